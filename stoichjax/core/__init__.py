@@ -1,0 +1,1 @@
+"""The model, its switches and coordinates, errors and JAX set-up."""

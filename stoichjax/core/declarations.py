@@ -1,0 +1,97 @@
+"""How a model declares its states and parameters."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from stoichjax.core.errors import StoichjaxError
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """One state of a model, with its default start.
+
+    A `population` can die out: its rate is zero when it is. `pool_of` names the population that this state is a
+    second pool of (its phosphorus, say), so that both vanish together. `quota_of` names the population whose
+    nutrient ratio this state is, which stays finite when the population is gone.
+    """
+
+    name: str
+    initial: float
+    unit: str = ""
+    meaning: str = ""
+    _: dataclasses.KW_ONLY
+    population: bool = False
+    pool_of: str | None = None
+    quota_of: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """What a model says of one parameter. The range is closed, except at zero where `positive` is set."""
+
+    default: float
+    unit: str = ""
+    meaning: str = ""
+    range: tuple[float, float] = (-math.inf, math.inf)
+    positive: bool = False
+    ours: bool = False
+
+    @property
+    def range_text(self) -> str:
+        low, high = self.range
+        opening = "(" if math.isinf(low) or (self.positive and low == 0) else "["
+        return f"{opening}{low:g}, {high:g}{')' if math.isinf(high) else ']'}"
+
+    def allows(self, value: Any) -> Any:
+        """Whether each value is valid. Works on traced values too."""
+        low, high = self.range
+        inside = (value >= low) & (value <= high) & (abs(value) < math.inf)
+        return inside & (value > 0) if self.positive else inside
+
+    def checked(self, name: str, value: Any) -> Any:
+        """`value` as float64, refused if it is known to be out of range."""
+        value = as_float(f"Parameter {name}", value)
+        if not is_traced(value) and not np.all(valid := self.allows(np.asarray(value))):
+            wrong = np.asarray(value)[~np.asarray(valid)].flat[0]
+            meaning = f" ({self.meaning})" if self.meaning else ""
+            raise StoichjaxError(f"Parameter {name}{meaning} must lie in {self.range_text}, but is {wrong:g}.")
+        return value
+
+
+def parameter(
+    default: float,
+    unit: str = "",
+    meaning: str = "",
+    *,
+    range: tuple[float, float] = (0.0, math.inf),
+    positive: bool = False,
+    ours: bool = False,
+) -> Any:
+    """Declare a parameter, as a field of a `Model`.
+
+    It is nonnegative unless `range` says otherwise; `positive` also excludes zero. `ours` marks a default that the
+    model's source does not give.
+    """
+    return eqx.field(default=default, metadata={"parameter": Parameter(default, unit, meaning, range, positive, ours)})
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any part of `tree` is under `jit`, `vmap` or `grad`, so that its value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(what: str, value: Any) -> Any:
+    """A strongly typed float64, so that 2, 2.0 and an array share one compiled function."""
+    if is_traced(value):
+        return jax.numpy.asarray(value).astype(float)
+    try:
+        if value is None or isinstance(value, str | bytes):
+            raise TypeError
+        return np.asarray(value, dtype=np.float64)[()]
+    except (TypeError, ValueError):
+        raise StoichjaxError(f"{what} must be a number, but is {value!r}.") from None

@@ -1,0 +1,26 @@
+"""The one error and the one warning that stoichjax gives."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class StoichjaxError(Exception):
+    """Bad input or a failed computation. The message names the cause and the remedy."""
+
+
+class StoichjaxWarning(UserWarning):
+    """A result that needs care before it is trusted."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, StoichjaxWarning, stacklevel=3)
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> StoichjaxError:
+    """The error for a mistyped name, with the nearest known one."""
+    known = list(known)
+    folded = {candidate.lower(): candidate for candidate in known}
+    near = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    return StoichjaxError(f"Unknown {what} {name!r}.{hint} Known: {', '.join(known) or 'none'}.")

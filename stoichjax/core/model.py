@@ -1,0 +1,233 @@
+"""The base class of every model."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stoichjax.core.declarations import Parameter, State, as_float, is_traced
+from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.core.inspection import check_definition
+from stoichjax.core.setup import require_float64
+from stoichjax.core.switches import Switch, current_tape, ratio, smooth_minimum, synthesizing_unit
+
+Initial = Mapping[str, Any] | Sequence[float] | Array | np.ndarray | None
+SYNTHESIZING_UNIT = "synthesizing_unit"
+
+
+class Model(eqx.Module):
+    """A system of rate equations whose fields are its parameters.
+
+    A subclass lists `states`, declares each parameter with `parameter` and defines `rates`, writing every kink with
+    `self.minimum` or `self.maximum`. It may add `derived`, `region` and `domain`.
+    """
+
+    name: ClassVar[str]
+    states: ClassVar[tuple[State, ...]] = ()
+    source: ClassVar[str] = ""
+    time_unit: ClassVar[str] = ""
+
+    _width: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _synthesizing: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+    _frozen: tuple[tuple[str, str], ...] = eqx.field(default=(), static=True, kw_only=True, repr=False)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" not in cls.__dict__:
+            cls.name = cls.__name__
+
+    def __init__(self, **values: Any) -> None:
+        require_float64()
+        defaults = {name: declared.default for name, declared in _declared(type(self)).items()}
+        given = {name: values.pop(name) for name in list(values) if name.startswith("_")}
+        for field in dataclasses.fields(self):
+            if field.name not in defaults:
+                setattr(self, field.name, given.get(field.name, field.default))
+        for name, value in _checked(type(self), defaults | values).items():
+            setattr(self, name, value)
+
+    def __check_init__(self) -> None:
+        check_definition(self)
+
+    # What a subclass supplies.
+
+    def rates(self, state: Sequence[Array]) -> Sequence[Array]:
+        """The time derivative of each state, in the order of `states`."""
+        raise StoichjaxError(f"Model {self.name} must define rates(self, state).")
+
+    def derived(self, state: Sequence[Array]) -> Mapping[str, Array]:
+        """Named functions of the state, which runs report and fits can observe."""
+        return {}
+
+    def region(self, state: Sequence[Array]) -> Mapping[str, Array]:
+        """Named quantities that are nonnegative at every real equilibrium. A run may start outside."""
+        return {}
+
+    def domain(self, state: Sequence[Array]) -> Mapping[str, Array]:
+        """Named quantities that must be nonnegative for the equations to make sense. A run must start inside."""
+        return {}
+
+    # The kink.
+
+    def minimum(self, switch: str, /, **sides: Any) -> Array:
+        """The smaller of two named sides, as in `self.minimum("food", H=gamma, L=Q/q)`. A tie goes to the first."""
+        return self._switch(switch, sides, 1.0)
+
+    def maximum(self, switch: str, /, **sides: Any) -> Array:
+        """The larger of two named sides, which is their sum less their minimum."""
+        return self._switch(switch, sides, -1.0)
+
+    def _switch(self, name: str, sides: dict[str, Any], sign: float) -> Array:
+        if len(sides) != 2:
+            raise StoichjaxError(f"Switch {name!r} needs two named sides. Nest switches for more than two.")
+        first_name, second_name = sides
+        a, b = (jnp.asarray(side, dtype=float) for side in sides.values())
+        gap = b - a if sign > 0 else a - b
+        # A NaN on either side must reach the solver, not hide behind the other side.
+        first = (gap >= 0) | jnp.isnan(a)
+        if (tape := current_tape.get()) is not None:
+            if tape.forced is not None:
+                first = tape.forced[len(tape.switches)] == 0
+            tape.switches.append(Switch(name, (first_name, second_name)))
+            tape.margins.append(ratio(gap, jnp.abs(a) + jnp.abs(b)))
+        if name in (frozen := dict(self._frozen)):
+            return a if frozen[name] == first_name else b
+        if self.smoothing is None:
+            return jnp.where(first, a, b)
+        smaller = synthesizing_unit(a, b) if self._synthesizing else smooth_minimum(a, b, self._width)
+        return smaller if sign > 0 else a + b - smaller
+
+    # The readings.
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with other parameter values."""
+        return self._with(**_checked(type(self), values))
+
+    def smoothed(self, width: Any) -> Self:
+        """A copy with every kink rounded over the relative `width`, or replaced by `"synthesizing_unit"`."""
+        if isinstance(width, str):
+            if width != SYNTHESIZING_UNIT:
+                raise unknown_name("smoothing", width, [SYNTHESIZING_UNIT])
+            return self._with(_width=None, _synthesizing=True)
+        width = as_float("The smoothing width", width)
+        if not is_traced(width) and not 0 <= width < 1:
+            raise StoichjaxError(f"The smoothing width is relative and must lie in [0, 1), but is {width:g}.")
+        return self._with(_width=width if is_traced(width) or width > 0 else None, _synthesizing=False)
+
+    def on_branch(self, **sides: str) -> Self:
+        """A copy with the named switches held on one side, as in `on_branch(food="H")`."""
+        known = dict(self.switches)
+        for switch, side in sides.items():
+            if switch not in known:
+                raise unknown_name(f"switch of {self.name}", switch, known)
+            if side not in known[switch]:
+                raise unknown_name(f"side of switch {switch}", side, known[switch])
+        return self._with(_frozen=tuple(sorted((dict(self._frozen) | sides).items())))
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with `fields` set unchecked, for solvers that step outside a parameter's range."""
+        new = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(new, name, value)
+        return new
+
+    # What a model tells of itself.
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of each parameter."""
+        return {name: getattr(self, name) for name in _declared(type(self))}
+
+    @property
+    def declared(self) -> dict[str, Parameter]:
+        """The default, unit, meaning and range of each parameter."""
+        return dict(_declared(type(self)))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states)
+
+    @property
+    def populations(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states if state.population)
+
+    @property
+    def switches(self) -> tuple[Switch, ...]:
+        """The name and the two sides of each switch, in the order in which `rates` meets them."""
+        return check_definition(self)
+
+    @property
+    def smoothing(self) -> Any:
+        """The argument of `smoothed`, or None for the exact model."""
+        return SYNTHESIZING_UNIT if self._synthesizing else self._width
+
+    @property
+    def branch(self) -> dict[str, str]:
+        """The switches that `on_branch` holds, with their sides."""
+        return dict(self._frozen)
+
+    def vector_field(self, state: Any) -> Array:
+        """`rates`, from an array to an array."""
+        return jnp.stack([jnp.asarray(rate, dtype=float) for rate in self.rates(tuple(jnp.asarray(state, float)))])
+
+    def initial_state(self, initial: Initial = None) -> Any:
+        """The default start as an array, with the values of `initial` (by name, or all in order) put in."""
+        names = self.state_names
+        if initial is not None and not isinstance(initial, Mapping):
+            if jnp.shape(values := as_float("The initial state", initial)) != (len(names),):
+                raise StoichjaxError(f"The initial state of {self.name} needs one value each for {', '.join(names)}.")
+            initial = dict(zip(names, values, strict=True))
+        start = {state.name: np.float64(state.initial) for state in self.states}
+        for name, value in (initial or {}).items():
+            if name not in start:
+                raise unknown_name(f"state of {self.name}", name, names)
+            start[name] = value = as_float(f"Initial {name}", value)
+            if jnp.ndim(value):
+                raise StoichjaxError(f"Initial {name} must be one number. Use jax.vmap or sweep for many.")
+            if not is_traced(value) and not 0 <= value < np.inf:
+                raise StoichjaxError(f"Initial {name} must be finite and nonnegative, but is {value:g}.")
+        return (jnp if is_traced(start) else np).stack(list(start.values()))
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in self.parameters.items())
+        smoothed = "" if self.smoothing is None else f".smoothed({self.smoothing})"
+        held = ", ".join(f"{switch}={side!r}" for switch, side in self._frozen)
+        return f"{self.name}({values}){smoothed}" + (f".on_branch({held})" if held else "")
+
+
+@functools.cache
+def _declared(cls: type[Model]) -> dict[str, Parameter]:
+    declared = {}
+    for field in dataclasses.fields(cls):
+        if field.name.startswith("_"):
+            continue
+        if hasattr(Model, field.name) or field.name == "name":
+            raise StoichjaxError(f"Model {cls.name} cannot call a parameter {field.name!r}: Model uses that name.")
+        if not isinstance(field.default, int | float):
+            raise StoichjaxError(f"Parameter {field.name} of {cls.name} needs a default: `= sj.parameter(1.0)`.")
+        declared[field.name] = field.metadata.get("parameter", Parameter(field.default))
+    return declared
+
+
+def _checked(cls: type[Model], values: Mapping[str, Any]) -> dict[str, Any]:
+    declared = _declared(cls)
+    for name in values:
+        if name not in declared:
+            raise unknown_name(f"parameter of {cls.name}", name, declared)
+    return {name: declared[name].checked(name, value) for name, value in values.items()}
+
+
+def require_model(model: Any) -> Model:
+    """`model`, if it is one model with a single value for each parameter."""
+    if not isinstance(model, Model):
+        raise StoichjaxError(f'Expected a model such as stoichjax.model("lin"), but got {model!r}.')
+    for name, value in model.parameters.items():
+        if jnp.ndim(value):
+            raise StoichjaxError(f"Parameter {name} holds many values. Use jax.vmap or sweep for a batch.")
+    return model

@@ -1,0 +1,42 @@
+"""JAX settings that importing stoichjax makes, without importing JAX or creating an array."""
+
+import os
+import re
+import sys
+from importlib import metadata
+
+from stoichjax.core.errors import StoichjaxError
+
+_OPTIONS = "--xla_backend_extra_options="
+_SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def with_small_loops(flags: str) -> str:
+    """Add the option that compiles a CPU loop as one kernel to XLA `flags`, keeping all that they hold."""
+    if _SMALL_LOOPS in flags:
+        return flags
+    option = f"{_OPTIONS}{_SMALL_LOOPS}=1000000000"
+    # XLA reads only the last copy of a flag, so the option joins the user's list.
+    if _OPTIONS in flags:
+        return flags.replace(_OPTIONS, f"{option},")
+    return f"{flags} {option}".strip()
+
+
+def configure() -> None:
+    """Turn on float64 and fast small loops, unless STOICHJAX_CONFIGURE is 0."""
+    if os.environ.get("STOICHJAX_CONFIGURE") == "0":
+        return
+    if tuple(int(part) for part in re.findall(r"\d+", metadata.version("jaxlib"))[:2]) < (0, 12):
+        os.environ["XLA_FLAGS"] = with_small_loops(os.environ.get("XLA_FLAGS", ""))
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
+
+def require_float64() -> None:
+    """Refuse to compute in single precision, where no stated tolerance can be met."""
+    import jax
+
+    if not jax.config.read("jax_enable_x64"):
+        raise StoichjaxError('stoichjax needs float64. Call jax.config.update("jax_enable_x64", True) first.')

@@ -1,0 +1,55 @@
+"""The named minimum: its smooth readings, and the tape on which solvers watch and steer it."""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Switch(NamedTuple):
+    name: str
+    sides: tuple[str, str]
+
+
+@dataclasses.dataclass
+class Tape:
+    """What the switches did in one call of `rates`. `forced[i]`, if given, is the side (0 or 1) of the i-th."""
+
+    forced: Any = None
+    switches: list[Switch] = dataclasses.field(default_factory=list)
+    margins: list[Array] = dataclasses.field(default_factory=list)
+
+
+current_tape: contextvars.ContextVar[Tape | None] = contextvars.ContextVar("tape", default=None)
+
+
+@contextlib.contextmanager
+def recording(forced: Any = None) -> Iterator[Tape]:
+    tape = Tape(forced)
+    token = current_tape.set(tape)
+    try:
+        yield tape
+    finally:
+        current_tape.reset(token)
+
+
+def ratio(numerator: Any, denominator: Any) -> Array:
+    """`numerator / denominator`, but 0 with finite derivatives where both are exactly 0."""
+    return numerator / jnp.where((numerator == 0) & (denominator == 0), 1.0, denominator)
+
+
+def smooth_minimum(a: Array, b: Array, width: Any) -> Array:
+    """`(a + b - sqrt((a - b)^2 + 4 width^2 a b))/2`, without cancellation where one side is tiny."""
+    square = (a - b) ** 2 + 4 * width**2 * a * b
+    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+    positive = a + b > 0
+    return jnp.where(positive, 2 * a * b * (1 - width**2) / jnp.where(positive, a + b + root, 1.0), (a + b - root) / 2)
+
+
+def synthesizing_unit(a: Array, b: Array) -> Array:
+    """Kooijman's rate for two complementary substrates."""
+    return ratio(a * b * (a + b), a**2 + a * b + b**2)

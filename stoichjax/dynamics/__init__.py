@@ -1,0 +1,1 @@
+"""Equilibria, cycles, continuation, and bifurcation points and curves."""

@@ -1,0 +1,1 @@
+"""Integration, its derivatives, and the small kernels that the other solvers share."""
