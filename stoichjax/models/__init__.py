@@ -1,0 +1,44 @@
+"""The catalogue, one file per paper."""
+
+from stoichjax.models.classic import LotkaVolterra, RosenzweigMacArthur
+from stoichjax.models.daphnia import DaphniaCompetition
+from stoichjax.models.khe import KHE, KHEDroop
+from stoichjax.models.lin import Lin, LinTwoProducers, LinTwoProducersNutrient
+from stoichjax.models.lin_variants import (
+    LinDaphnia,
+    LinNonstoichiometric,
+    LinTwoProducersDaphnia,
+    LinTwoProducersNonstoichiometric,
+)
+from stoichjax.models.lke import LKE, LKETwoGrazers
+from stoichjax.models.mrl import MRL
+from stoichjax.models.wkl import WKL, WKLQSS, WKLFull, WKLLinear
+from stoichjax.models.zhang import Zhang, Zhang4D, Zhang5D
+from stoichjax.models.zimmermann import Zimmermann, Zimmermann5D
+
+__all__ = [
+    "KHE",
+    "LKE",
+    "MRL",
+    "WKL",
+    "WKLQSS",
+    "DaphniaCompetition",
+    "KHEDroop",
+    "LKETwoGrazers",
+    "Lin",
+    "LinDaphnia",
+    "LinNonstoichiometric",
+    "LinTwoProducers",
+    "LinTwoProducersDaphnia",
+    "LinTwoProducersNonstoichiometric",
+    "LinTwoProducersNutrient",
+    "LotkaVolterra",
+    "RosenzweigMacArthur",
+    "WKLFull",
+    "WKLLinear",
+    "Zhang",
+    "Zhang4D",
+    "Zhang5D",
+    "Zimmermann",
+    "Zimmermann5D",
+]

@@ -1,0 +1,58 @@
+"""Find a model by its catalogue name, or in a user's file."""
+
+import hashlib
+import sys
+import types
+from pathlib import Path
+from typing import Any
+
+from stoichjax import models
+from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.core.model import Model
+
+CATALOGUE: dict[str, type[Model]] = {
+    cls.name: cls for cls in sorted((getattr(models, name) for name in models.__all__), key=lambda cls: cls.name)
+}
+
+
+def model(name: str, /, **parameters: Any) -> Model:
+    """The catalogue model `name`, or the class that `"file.py:ClassName"` names, with the given parameters."""
+    if not isinstance(name, str):
+        raise StoichjaxError(f'A model is named by text, such as "lin" or "file.py:ClassName", not by {name!r}.')
+    if name in CATALOGUE:
+        return CATALOGUE[name](**parameters)
+    file, _, class_name = name.rpartition(":")
+    if name.endswith(".py"):
+        raise StoichjaxError(f"Name the class too: {name}:ClassName.")
+    if not file:
+        raise unknown_name("model", name, CATALOGUE)
+    try:
+        source = Path(file).read_text(encoding="utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        raise StoichjaxError(f"Cannot read the model file {file}: {getattr(error, 'strerror', error)}.") from None
+    return class_from_source(source, class_name, str(Path(file).resolve()))(**parameters)
+
+
+def class_from_source(source: str, class_name: str, file: str) -> type[Model]:
+    """Run `source` as a module, once for each distinct text, and take a model class from it."""
+    key = f"_stoichjax_model_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
+    if key not in sys.modules:
+        module = sys.modules[key] = types.ModuleType(key)
+        vars(module).update(__file__=file, __stoichjax_source__=source)
+        # As for a script, the file may import its neighbours.
+        sys.path.append(str(Path(file).parent))
+        try:
+            exec(compile(source, file, "exec"), vars(module))
+        except Exception as error:
+            del sys.modules[key]
+            raise StoichjaxError(f"The model file {file} failed with {type(error).__name__}: {error}") from error
+        finally:
+            sys.path.remove(str(Path(file).parent))
+    classes = {
+        name: value
+        for name, value in vars(sys.modules[key]).items()
+        if isinstance(value, type) and issubclass(value, Model) and value is not Model
+    }
+    if class_name not in classes:
+        raise unknown_name(f"model class in {file}", class_name, classes)
+    return classes[class_name]
