@@ -1,0 +1,59 @@
+"""The `stoichjax` command. No module of this package imports JAX until a command runs."""
+
+import importlib
+import importlib.util
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from stoichjax import __version__
+from stoichjax.core.errors import StoichjaxError, StoichjaxWarning
+
+COMMANDS = (
+    "demo", "models", "simulate", "equilibria", "cycles", "bifurcations", "sweep", "lyapunov",
+    "check", "fit", "sample", "compare", "sensitivity", "thresholds", "design",
+)  # fmt: skip
+
+
+def _overview(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Simulate, map, continue and fit models of ecological stoichiometry."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def application() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback(invoke_without_command=True)(_overview)
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"stoichjax.cli.{name}"):
+            app.command(name)(importlib.import_module(f"stoichjax.cli.{name}").command)
+    return app
+
+
+def _keep_compiled_code() -> None:
+    """Let a repeated command skip compilation. An empty STOICHJAX_CACHE turns this off."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    if folder := os.environ.get("STOICHJAX_CACHE", str(home / "stoichjax")):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}" if category is StoichjaxWarning else f"{category.__name__}: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    _keep_compiled_code()
+    os.environ.setdefault("MPLBACKEND", "agg")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            application()(arguments, prog_name="stoichjax")
+        except StoichjaxError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,78 @@
+"""The options that commands share, and their parsers."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stoichjax.core.errors import StoichjaxError
+
+if TYPE_CHECKING:
+    from stoichjax.core.model import Model
+
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A catalogue name, or file.py:ClassName.")]
+Set = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter.")]
+Init = Annotated[list[str] | None, typer.Option("--init", metavar="STATE=VALUE", help="Set an initial state.")]
+Smooth = Annotated[
+    str | None, typer.Option(metavar="WIDTH", help="Round the kinks over this relative width, or synthesizing_unit.")
+]
+Branch = Annotated[list[str] | None, typer.Option(metavar="SWITCH=SIDE", help="Hold a switch on one side.")]
+Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the result as netCDF, or its table as .csv.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result (.png, .pdf, .svg).")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
+OwnModel = Annotated[
+    str | None, typer.Option("--model", metavar="FILE.py:CLASS", help="Your model, if its file has moved or changed.")
+]
+Trust = Annotated[bool, typer.Option("--trust", help="Run the model source that is stored in the result.")]
+
+
+def number(text: str, where: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if math.isnan(value):
+        raise StoichjaxError(f"{text!r} in {where} is not a number.")
+    return value
+
+
+def pairs(items: list[str] | None, form: str) -> dict[str, str]:
+    """Repeated NAME=TEXT arguments. `form` shows the right spelling in an error."""
+    found: dict[str, str] = {}
+    for item in items or []:
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not (name and equals and text):
+            raise StoichjaxError(f"Expected {form}, but got {item!r}.")
+        if found.setdefault(name, text) != text:
+            raise StoichjaxError(f"{name} is given twice, as {found[name]} and as {text}.")
+    return found
+
+
+def numbers(items: list[str] | None, form: str) -> dict[str, float]:
+    return {name: number(text, f"{name}={text}") for name, text in pairs(items, form).items()}
+
+
+def ranges(items: list[str] | None) -> dict[str, tuple[float, float]]:
+    """Repeated NAME=LO:HI arguments."""
+    found = {}
+    for name, text in pairs(items, "NAME=LO:HI").items():
+        if text.count(":") != 1:
+            raise StoichjaxError(f"Expected {name}=LO:HI, but got {name}={text}.")
+        low, high = (number(end, f"{name}={text}") for end in text.split(":"))
+        found[name] = (low, high)
+    return found
+
+
+def initial(items: list[str] | None) -> dict[str, float]:
+    return numbers(items, "--init STATE=VALUE")
+
+
+def build_model(name: str, settings: list[str] | None, smooth: str | None, branch: list[str] | None) -> "Model":
+    from stoichjax.models.catalogue import model
+
+    built = model(name, **numbers(settings, "--set NAME=VALUE")).on_branch(**pairs(branch, "--branch SWITCH=SIDE"))
+    if smooth is None:
+        return built
+    return built.smoothed(smooth if smooth[:1].isalpha() else number(smooth, "--smooth"))

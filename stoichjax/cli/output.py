@@ -1,0 +1,70 @@
+"""Where a command's result goes: the terminal, a file and a figure."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.results.files import PathLike, check_output, replacing
+
+_FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """Made before the work starts, so that a bad path is refused at once."""
+
+    out: Path | None
+    plot: Path | None
+    as_json: bool
+    inputs: Sequence[PathLike] = ()
+
+    def __post_init__(self) -> None:
+        for path in filter(None, (self.out, self.plot)):
+            check_output(path, self.inputs)
+        if self.plot:
+            check_figure(self.plot)
+        if self.out and self.plot and self.out.resolve() == self.plot.resolve():
+            raise StoichjaxError("--out and --plot name the same file.")
+        if self.out and self.out.suffix.lower() != ".csv" and self.out.exists():
+            from stoichjax.results.netcdf import check_replaceable
+
+            check_replaceable(self.out)
+
+    def deliver(self, result: Any, draw: Callable[[], Any] | None = None) -> None:
+        """Save, print and draw a `Result`, in the order that loses least if a step fails."""
+        if self.out and self.out.suffix.lower() == ".csv":
+            from stoichjax.tables.export import write_csv
+
+            write_csv(result.to_pandas(), self.out)
+        elif self.out:
+            result.save(self.out)
+        if self.as_json:
+            print_json(result.to_dict())
+        else:
+            print(result)
+        if self.plot:
+            save_figure((draw or result.plot)(), self.plot)
+
+
+def print_json(document: Any) -> None:
+    from stoichjax.results.text import plain
+
+    print(json.dumps(plain(document), allow_nan=False))
+
+
+def check_figure(path: Path) -> None:
+    if path.suffix.lower() not in _FIGURES:
+        raise StoichjaxError(f"Cannot draw {path}: a figure's name ends in {', '.join(_FIGURES)}.")
+
+
+def save_figure(axes: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+    import numpy as np
+
+    figure = np.ravel(axes)[0].figure
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=150)
+    plt.close(figure)

@@ -1,0 +1,1 @@
+"""What all results share: printing, and netCDF files that record their model."""

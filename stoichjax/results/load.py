@@ -1,0 +1,43 @@
+"""Open a saved result as the kind of object that was saved."""
+
+import json
+import pkgutil
+from typing import Any
+
+from stoichjax.core.errors import unknown_name
+from stoichjax.core.model import Model
+from stoichjax.results.files import PathLike
+from stoichjax.results.netcdf import read
+from stoichjax.results.record import rebuild
+
+# Each class has `_from_xarray(tree, model)`. They stand in higher layers, so they are named here and not imported.
+_CLASSES = {
+    "run": "solve.run:Run",
+    "equilibria": "dynamics.results:Equilibria",
+    "cycles": "dynamics.results:Cycles",
+    "diagram": "dynamics.diagram:Diagram",
+    "plane": "dynamics.plane:Plane",
+    "fit": "inference.fit_result:Fit",
+    "posterior": "inference.posterior:Posterior",
+    "sensitivity": "forecast.sensitivity_result:Sensitivity",
+    "sobol": "forecast.sobol:Sobol",
+    "thresholds": "forecast.thresholds_result:Thresholds",
+    "design": "forecast.design_result:Design",
+}
+_DATASETS = ("sweep", "lyapunov", "orbit_diagram")
+
+
+def load(path: PathLike, *, model: Model | None = None, trust: bool = False) -> Any:
+    """Open a saved result.
+
+    A user's own model is taken from its file if that is unchanged. Otherwise pass it as `model`, or set `trust` to
+    run the source text stored in the result.
+    """
+    tree = read(path)
+    kind = tree.attrs["stoichjax_kind"]
+    if kind in _DATASETS:
+        return tree.to_dataset()
+    if kind not in _CLASSES:
+        raise unknown_name("kind of result", kind, [*_CLASSES, *_DATASETS])
+    cls = pkgutil.resolve_name(f"stoichjax.{_CLASSES[kind]}")
+    return cls._from_xarray(tree, rebuild(json.loads(tree.attrs["model"]), model=model, trust=trust))

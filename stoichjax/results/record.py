@@ -1,0 +1,112 @@
+"""A model as JSON, and back."""
+
+import ast
+import inspect
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.core.model import Model
+from stoichjax.models.catalogue import CATALOGUE, class_from_source
+
+
+def describe(model: Model) -> dict[str, Any]:
+    """All that `rebuild` needs. For a user's model that includes its source text."""
+    smoothing = model.smoothing
+    record = {
+        "name": model.name,
+        "states": list(model.state_names),
+        "parameters": {name: float(value) for name, value in model.parameters.items()},
+        "smoothing": smoothing if smoothing is None or isinstance(smoothing, str) else float(smoothing),
+        "branch": model.branch,
+    }
+    if CATALOGUE.get(model.name) is not type(model):
+        file, source = _origin(type(model))
+        record |= {"class": type(model).__name__, "file": file, "source": source}
+    return record
+
+
+def rebuild(record: dict[str, Any], *, model: Model | None = None, trust: bool = False) -> Model:
+    """The model that `describe` recorded, with its parameters and reading.
+
+    A stored source text is code, so it runs only with `trust`, or if its file is still here with the same text.
+    `model` supplies the class instead.
+    """
+    cls = type(model) if model is not None else _find_class(record, trust)
+    rebuilt = cls(**record["parameters"])
+    if list(rebuilt.state_names) != record["states"]:
+        raise StoichjaxError(f"The result has states {record['states']}, which {rebuilt.name} does not match.")
+    return rebuilt.on_branch(**record["branch"]).smoothed(record["smoothing"] or 0)
+
+
+def _find_class(record: dict[str, Any], trust: bool) -> type[Model]:
+    if "class" not in record:
+        if record["name"] not in CATALOGUE:
+            raise StoichjaxError(f"The result's model {record['name']!r} is not in this catalogue. Upgrade stoichjax.")
+        return CATALOGUE[record["name"]]
+    name, file, source = record["class"], record["file"], record["source"]
+    if source:
+        for cls in _subclasses(Model):
+            if cls.__name__ == name and _origin(cls)[1] == source:
+                return cls
+        text = _read(file)
+        if trust or source in (text, _definitions(text)):
+            return class_from_source(source, name, file)
+    remedy = ", or, if you trust the result's author, run the copy stored in it (trust=True, --trust)" if source else ""
+    raise StoichjaxError(
+        f"The result uses the model {name} from {file or 'an interactive session'}, which is gone or has changed. "
+        f"Supply the model (model=..., --model file.py:{name}){remedy}."
+    )
+
+
+def _subclasses(cls: type[Model]) -> Iterator[type[Model]]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
+
+
+def _origin(cls: type[Model]) -> tuple[str, str]:
+    """The file that defines `cls`, and a text that defines it again. Either may be empty."""
+    module = sys.modules.get(cls.__module__)
+    file = getattr(module, "__file__", None) or ""
+    if hasattr(module, "__stoichjax_source__"):
+        return file, vars(module)["__stoichjax_source__"]
+    if cls.__qualname__ != cls.__name__:
+        return file, ""
+    if not file:
+        try:
+            return "", _definitions("".join(inspect.findsource(cls.rates)[0]))
+        except (OSError, TypeError):
+            return "", ""
+    return str(Path(file).resolve()), _definitions(_read(file)) if cls.__module__ == "__main__" else _read(file)
+
+
+def _read(file: str) -> str:
+    try:
+        return Path(file).read_text(encoding="utf-8-sig") if file.endswith(".py") else ""
+    except (OSError, UnicodeError):
+        return ""
+
+
+def _definitions(script: str) -> str:
+    """A script's imports and definitions, and the assignments they need, without the work that the script does."""
+    try:
+        body = ast.parse(script).body
+    except SyntaxError:
+        return ""
+
+    def names(node: ast.AST, context: type) -> set[str]:
+        return {n.id for n in ast.walk(node) if isinstance(n, ast.Name) and isinstance(n.ctx, context)}
+
+    def defines(node: ast.stmt) -> set[str]:
+        if isinstance(node, ast.FunctionDef):
+            return {node.name}
+        return names(node, ast.Store) if isinstance(node, ast.Assign | ast.AnnAssign) else set()
+
+    kept = [node for node in body if isinstance(node, ast.Import | ast.ImportFrom | ast.ClassDef)]
+    for node in kept:  # The list grows while it is read, until nothing more is needed.
+        needed = names(node, ast.Load) - names(node, ast.Store)
+        kept += [other for other in body if other not in kept and defines(other) & needed]
+    return "\n".join(ast.unparse(node) for node in body if node in kept)
