@@ -1,0 +1,1 @@
+"""Users' tables as checked observations. Nothing here imports JAX."""
