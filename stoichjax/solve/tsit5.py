@@ -5,6 +5,7 @@ from typing import Any
 
 import diffrax
 import jax
+import numpy as np
 
 TABLEAU = diffrax.Tsit5.tableau
 
@@ -21,3 +22,27 @@ def step(field: Callable[[Any], Any], y: Any, slope: Any, dt: Any) -> tuple[Any,
         new = jax.tree.map(lambda start, change: start + dt * change, y, weighted(row.tolist(), stages))
         stages.append(field(new))
     return new, jax.tree.map(lambda error: dt * error, weighted(TABLEAU.b_error.tolist(), stages)), stages
+
+
+def _power_weights() -> list[list[float]]:
+    """Weights of the stages in the terms of degree 1 to 4 of the dense output, from the order conditions."""
+    a = np.zeros((7, 7))
+    for i, row in enumerate(TABLEAU.a_lower):
+        a[i + 1, : i + 1] = row
+    c = a.sum(axis=1)
+    trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
+    orders, densities = np.array([1, 2, 3, 3, 4, 4, 4, 4]), np.array([1, 2, 3, 6, 4, 8, 12, 24])
+    # The conditions leave one degree of freedom, which the value and slopes at the ends use up.
+    middle = np.linalg.lstsq(trees, 0.5**orders / densities, rcond=1e-10)[0]
+    first, last = np.eye(7)[[0, 6]]
+    conditions = np.array([[1, 0, 0, 0], [1, 2, 3, 4], [1, 1, 1, 1], 0.5 ** np.arange(1, 5)])
+    return np.linalg.solve(conditions, np.array([first, last, a[6], middle])).tolist()
+
+
+_POWERS = _power_weights()
+
+
+def dense(stages: Sequence[Any], dt: Any) -> list[Any]:
+    """c1 to c4 such that the state at the fraction s of a step is `y + c1 s + c2 s^2 + c3 s^3 + c4 s^4`."""
+    terms = [stages[0], *(weighted(row, stages) for row in _POWERS[1:])]
+    return jax.tree.map(lambda term: dt * term, terms)

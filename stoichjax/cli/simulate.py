@@ -1,0 +1,49 @@
+"""`stoichjax simulate`."""
+
+import math
+from typing import Annotated
+
+import typer
+
+from stoichjax.cli import options, schedule_options
+from stoichjax.cli.output import Output
+from stoichjax.core.errors import StoichjaxError
+
+
+def command(
+    model: options.ModelName,
+    until: Annotated[float, typer.Option(metavar="T", help="The end time. The run starts at 0.")],
+    points: Annotated[int, typer.Option(min=2, max=10_000_000, help="How many evenly spaced times to report.")] = 501,
+    set_: options.Set = None,
+    init: options.Init = None,
+    smooth: options.Smooth = None,
+    branch: options.Branch = None,
+    event: schedule_options.Events = None,
+    input_: schedule_options.Inputs = None,
+    solver: Annotated[str, typer.Option(help="tsit5, dopri5, dopri8 or, for a stiff model, kvaerno5.")] = "tsit5",
+    rtol: Annotated[float, typer.Option(help="Relative tolerance.")] = 1e-8,
+    max_steps: Annotated[int, typer.Option(min=1, help="The most steps between two events.")] = 1_000_000,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+) -> None:
+    """Run a model through time."""
+    output = Output(out, plot, json)
+    if not 0 < until < math.inf:
+        raise StoichjaxError(f"--until must be a finite time after 0, but is {until:g}.")
+
+    import numpy as np
+
+    from stoichjax.solve.simulate import simulate
+
+    run = simulate(
+        options.build_model(model, set_, smooth, branch),
+        np.linspace(0, until, points),
+        initial=options.initial(init),
+        inputs=schedule_options.inputs(input_),
+        events=schedule_options.events(event),
+        solver=solver,
+        rtol=rtol,
+        max_steps=max_steps,
+    )
+    output.deliver(run)
