@@ -20,6 +20,8 @@ _READING = {
     "dates": "dmy|mdy|ymd",
     "missing": "TEXT",
     "long": "NAMES,VALUES|no",
+    "wide": "PATTERN",
+    "fill": "COL",
     "ratios": "mass|molar",
 }
 
@@ -51,18 +53,18 @@ def table_keywords(
 ) -> dict[str, Any]:
     """The keywords of `read_table` that these flags give. A flag that is absent gives none."""
     form = "--read OPTION=VALUE"
-    missing = [item for item in read or [] if item.partition("=")[0].strip() == "missing"]
-    keywords: dict[str, Any] = dict(pairs([item for item in read or [] if item not in missing], form))
-    for name in keywords:
+    lists: dict[str, list[str]] = {"time": time or [], "series": series or [], "missing": [], "fill": []}
+    single = []
+    for item in read or []:
+        ((name, value),) = pairs([item], form).items()
         if name not in _READING:
             raise unknown_name("option of --read", name, _READING)
-    given = {
-        "time": time,
-        "series": series,
-        "observe": pairs(observe, "--observe STATE=COL[*FACTOR]"),
-        "missing": [pairs([item], form)["missing"] for item in missing],
-    }
-    return keywords | {name: value for name, value in given.items() if value}
+        if name in lists:
+            lists[name].append(value)
+        else:
+            single.append(item)
+    given = {**lists, **pairs(single, form), "observe": pairs(observe, "--observe STATE=COL[*FACTOR]")}
+    return {name: value for name, value in given.items() if value}
 
 
 def load_table(

@@ -1,15 +1,139 @@
-"""Which columns observe which states."""
+"""Which columns observe which states, and by what factor."""
 
-from typing import Any
+import math
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
-from stoichjax.core.errors import unknown_name
+import numpy as np
+
+from stoichjax.core.errors import StoichjaxError, unknown_name, warn
+from stoichjax.tables.grid import Log
+from stoichjax.tables.names import find_column, is_unit, key, listed, matches, quote, split_unit, stem, tidy
 from stoichjax.tables.observations import Observations, Observed
+from stoichjax.tables.ratios import elements, ratio_factor
+from stoichjax.tables.times import DAYS, unit_named
+
+if TYPE_CHECKING:
+    from stoichjax.core.model import Model
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_SCALED = re.compile(rf"(?:(?P<before>{_NUMBER}) ?\* ?)?(?P<column>.+?)(?P<after>(?: ?[*/] ?{_NUMBER})*)")
 
 
-def link(data: Observations, model: Any) -> dict[str, Observed]:
-    known = [*model.state_names, *model.derived(tuple(model.initial_state()))]
+def split_factor(text: Any, columns: Iterable[str] = ()) -> tuple[str, float | None]:
+    """("daphnia", 0.045) from "daphnia*0.045". The factor is None if there is none."""
+    if isinstance(text, tuple | list) and len(text) == 2:
+        text = f"{text[0]}*{text[1]}"
+    if not isinstance(text, str) or not (found := _SCALED.fullmatch(text := tidy(text))):
+        raise StoichjaxError(f'Expected a column\'s name, or "COL*FACTOR", but got {text!r}.')
+    if text.casefold() in map(str.casefold, columns):
+        return text, None
+    if re.search(r"\* ?[^ )\]]", found["column"]) and not re.search(r"[(\[].*\*.*[)\]]", found["column"]):
+        raise StoichjaxError(f"Cannot read the factor in {quote(text)}. Write COL*FACTOR, as in daphnia*0.045.")
+    if not (found["before"] or found["after"]):
+        return text, None
+    factor = float(found["before"] or 1)
+    for sign, number in re.findall(rf"([*/]) ?({_NUMBER})", found["after"]):
+        factor *= float(number) if sign == "*" else 1 / (float(number) or math.nan)
+    if not 0 < factor < math.inf:
+        raise StoichjaxError(f"The factor in {quote(text)} must be a positive number.")
+    return found["column"], factor
+
+
+def observed(data: Observations, name: str, text: Any, log: Log) -> Observed:
+    """The column and factor that `text` gives for `name`, with the column's cells checked."""
+    column, factor = split_factor(text, data.columns)
+    column = data.find(column)
+    if not data.measurements(column).value.size:
+        raise StoichjaxError(f"The column {quote(column)}, which is to observe {name}, has no values.")
+    if factor is None:
+        return Observed(column, ratio_factor(name, column, data._ratios, log))
+    if data._ratios == "molar" and (elements(name) or elements(column)):
+        log.doubts.append(f"{name} has a factor of its own, so ratios=molar was not applied to {quote(column)}.")
+    return Observed(column, factor)
+
+
+def link(data: Observations, model: "Model") -> dict[str, Observed]:
+    """The user's links and those that the columns' names make, in the model's order."""
+    with np.errstate(all="ignore"):
+        known = list(dict.fromkeys([*model.state_names, *model.derived(tuple(model.initial_state()))]))
     for name in data.observe:
         if name not in known:
             raise unknown_name(f"state or derived quantity of {model.name}", name, known)
-    found = {name: Observed(name) for name in model.state_names if name in data.columns} | data.observe
-    return {name: found[name] for name in known if name in found}
+    log, links = Log(), dict(data.observe)
+    used = {*data.series_columns, *(each.column for each in links.values())}
+    free = [column for column in data.columns if column not in used]
+    for state in model.states:
+        if state.name not in links and (column := _namesake(data, model, state.name, free, known, log)):
+            links[state.name] = observed(data, state.name, column, log)
+            unit = split_unit(column)[1]
+            if unit and links[state.name].factor == 1 and _differs(unit, state.unit):
+                log.doubts.append(
+                    f"The column {quote(column)} was taken as {state.name} ({state.unit or state.meaning}) as it "
+                    f"stands. To convert it or to confirm this, give observe {state.name}=COL*FACTOR."
+                )
+        pair = elements(links[state.name].column) if state.name in links else None
+        if state.quota_of and pair and pair[0] == "C":
+            remedy = f"Observe {':'.join(pair)} with it" if ":".join(pair) in known else "Give its reciprocal"
+            raise StoichjaxError(
+                f"{state.name} is nutrient per carbon, but {quote(links[state.name].column)} is the inverse. {remedy}."
+            )
+    if not links:
+        raise StoichjaxError(
+            f"No column is named like a state of {model.name} ({', '.join(model.state_names)}). Say what was "
+            f"measured, with observe STATE=COL. The columns are {listed(data.columns)}."
+        )
+    if not any(state.name in links for state in model.states if state.quota_of or state.pool_of):
+        for name in (name for name in known if ":" in name and name not in links):
+            for column in (column for column in free if elements(column) and elements(column) == elements(name)):
+                log.doubts.append(f"The column {quote(column)} is not used. To fit it, give observe {name}=COL.")
+    ours, theirs = unit_named(model.time_unit), data.time_unit
+    if ours and theirs and ours != theirs:
+        log.doubts.append(
+            f"The table's time is in {theirs}s, but the rates of {model.name} are per {ours}. It was not converted: "
+            f"give time=COL*{DAYS[theirs] / DAYS[ours]:.6g} to do so, or time=COL*1 to work per {theirs}."
+        )
+    for doubt in log.doubts:
+        warn(doubt)
+    return {name: links[name] for name in known if name in links}
+
+
+def _namesake(data: Observations, model: "Model", name: str, free: list[str], known: list[str], log: Log) -> str | None:
+    """The column named like the state `name`. Letter case counts wherever the model itself tells names by it."""
+    found = [column for column in matches(name, free) if (data._columns[column].text != "").any()]
+    if found and stem(found[0]) != key(name):
+        found = [column for column in found if stem(column) not in map(key, known)]
+        rivals = [other for other in known if key(other).casefold() == key(name).casefold()]
+        rivals += [other for other in model.declared if any(key(other) == stem(column) for column in found)]
+        if found and len(rivals) > 1:
+            message = (
+                f"The column {quote(found[0])} could mean {' or '.join(rivals)} in {model.name}. If it is the state, "
+                f"give observe {name}={found[0]}; if not, name the columns that are observed."
+            )
+            if not data.observe and not _is_treatment(data, found[0]):
+                raise StoichjaxError(message)
+            if not _is_treatment(data, found[0]):
+                log.doubts.append(f"{message} It was not used.")
+            return None
+    return find_column(name, found) if found else None
+
+
+def _is_treatment(data: Observations, column: str) -> bool:
+    try:
+        data.per_series(column)
+    except StoichjaxError:
+        return False
+    return True
+
+
+def _differs(unit: str, expected: str) -> bool:
+    """Whether a header's bracket contradicts a state's unit, or is no unit and so may name another quantity."""
+
+    def core(text: str) -> str:
+        return re.sub(r"[\W_]|per|-1|⁻¹", "", text.lower())
+
+    # "mg/l" agrees with "mg C/l", but "mg P/l" does not.
+    return (
+        core(unit) not in (core(expected), core(re.sub(r" [A-Z]\b", "", expected))) if expected else not is_unit(unit)
+    )

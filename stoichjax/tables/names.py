@@ -1,12 +1,22 @@
 """Column names as people write them: with units, stray spaces and any letter case."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
 
-_UNIT = re.compile(r"[(\[{,]|\s/\s?|\sin\s")
+_AMOUNT = r"(?:[mµμunk]?g|[mµμun]?mol|cells?|ind|animals|no|#)"
+_CONCENTRATION = rf"{_AMOUNT}[\s_.]*[CNP]?[\s_./]*(?:per[\s_.]*)?(?:[mµμu]?l|lit(?:er|re)|m\^?[23]|{_AMOUNT})"
+_WORDS = (
+    r"[mµμunk]?g|[mµμun]?mol|[mµμun]M|[mµμu]l|[cm]m|%|°C|-|d|h|hrs?|s|sec|min|(?:minute|hour|day|week|year|count|cell)s?"
+    r"|ind\.?|individuals|animals|number|thousands|units?|molar|(?:by )?mass|atomic"
+)
+_UNIT = re.compile(rf"{_WORDS}|{_CONCENTRATION}.{{0,6}}|per .{{1,12}}|.{{0,20}}(?:/|-1|⁻¹).{{0,12}}", re.IGNORECASE)
+_TAIL = re.compile(rf"\s*[(\[{{]|(?P<loose>,\s*|\s/\s|\sin\s|[\s_.]+(?={_CONCENTRATION}|[µμu]M$))", re.IGNORECASE)
+# "algae (sd)" and "algae (log10)" are not algae.
+_OTHER_QUANTITY = re.compile(r"\b(?:sd|se|sem|std|stdev|err|error|ci|cv|var|ln|log\d*)\b", re.IGNORECASE)
 
 
 def tidy(text: str) -> str:
@@ -16,15 +26,24 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
+def is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text.strip("()[] ")))
+
+
+@functools.lru_cache(maxsize=8192)
 def split_unit(name: str) -> tuple[str, str]:
-    """("algae", "mg C/l") from "algae (mg C/l)", "algae [mg C/l]" or "algae, mg C/l"."""
-    mark = _UNIT.search(name, 1)
-    return (name[: mark.start()].strip(), name[mark.end() :].strip(" )]}")) if mark else (name, "")
+    """("algae", "mg C/l") from "algae (mg C/l)", "algae [mg C/l]", "algae, mg C/l" or "algae mg C/l"."""
+    for mark in _TAIL.finditer(name[:200], 1):
+        unit = name[mark.end() :].strip(" )]}")
+        if (not mark["loose"] or is_unit(unit)) and not _OTHER_QUANTITY.search(unit):
+            return name[: mark.start()], unit
+    return name, ""
 
 
+@functools.lru_cache(maxsize=8192)
 def key(name: str) -> str:
-    """What is left of a name without its spacing and footnote marks. Letter case is kept."""
-    return re.sub(r"[\s_.*\-]+", "", unicodedata.normalize("NFKC", tidy(name)))
+    """What is left of a name without its spacing and footnote marks. Letter case, signs and decimals are kept."""
+    return re.sub(r"[\s_*#]|(?<!\d)\.|\.(?!\d)|(?<=\w)-(?=\w)", "", unicodedata.normalize("NFKC", tidy(name)))
 
 
 def stem(name: str) -> str:
@@ -33,7 +52,7 @@ def stem(name: str) -> str:
 
 def words(name: str) -> list[str]:
     """The lower-case words of a name, camelCase included."""
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z][a-zD])", " ", name).casefold())
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def matches(name: str, columns: Iterable[str]) -> list[str]:
@@ -63,6 +82,16 @@ def find_column(name: str, columns: Iterable[str]) -> str:
     if len(found) > 1:
         raise StoichjaxError(f"{name!r} could be the column {listed(found, 'or')}. Give the name in full.")
     return found[0]
+
+
+def look_alikes(labels: Iterable[str]) -> list[str]:
+    """The first labels that differ only in spacing, leading zeros or the case of a word, and so may be one label."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        form = re.sub(r"(?<![\d.])0+(?=\d)|[\s_]", "", label)
+        if (other := seen.setdefault(form.casefold() if len(form) > 1 else form, label)) != label:
+            return [other, label]
+    return []
 
 
 def listed(names: Iterable[object], conjunction: str = "and", most: int = 8) -> str:

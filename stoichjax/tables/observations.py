@@ -43,6 +43,11 @@ class Column(NamedTuple):
     below: np.ndarray
     fault: str = ""
 
+    @property
+    def exact(self) -> bool:
+        """Whether `value` says all that the column holds."""
+        return not (self.fault or self.below.any())
+
     def take(self, rows: np.ndarray) -> "Column":
         return Column(self.text[rows], self.value[rows], self.below[rows], self.fault)
 
@@ -62,7 +67,9 @@ class Observations:
     observe: dict[str, Observed]
     source: Path | None = None
     time_unit: str = ""
+    series_columns: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    _ratios: str | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -94,7 +101,7 @@ class Observations:
         """The one value that each series has in a column: numbers if the whole column is numbers, else text."""
         name = self.find(column)
         cells = self._columns[name]
-        values = cells.text if cells.fault or cells.below.any() else cells.value
+        values = cells.value if cells.exact else cells.text
         rows = np.flatnonzero(cells.text != "")
         present, first = np.unique(self.series[rows], return_index=True)
         if len(present) < len(self.series_names):
@@ -114,7 +121,7 @@ class Observations:
         """A copy that also observes the columns named like states of `model`, with all names checked."""
         from stoichjax.tables.linking import link
 
-        return dataclasses.replace(self, observe=link(self, model), time_unit=model.time_unit or self.time_unit)
+        return dataclasses.replace(self, observe=link(self, model))
 
     def _numeric(self, column: str) -> Column:
         cells = self._columns[self.find(column)]
@@ -130,7 +137,7 @@ class Observations:
             [np.array(self.series_names, dtype=object)[self.series], self.time], names=["series", "time"]
         )
         data = {
-            name: np.where(cells.text == "", None, cells.text) if cells.fault or cells.below.any() else cells.value  # type: ignore[call-overload]
+            name: cells.value if cells.exact else [text or None for text in cells.text]
             for name, cells in self._columns.items()
         }
         return pd.DataFrame(data, index=index)
@@ -146,7 +153,9 @@ class Observations:
             "observe": self.observe,
             "source": self.source and str(self.source),
             "time_unit": self.time_unit,
+            "series_columns": self.series_columns,
             "notes": self.notes,
+            "ratios": self._ratios,
         }
         data: dict[str, Any] = {name: ("row", getattr(self, name)) for name in ("series", "time", "line")}
         for part in ("text", "value", "below"):
@@ -172,10 +181,12 @@ class Observations:
             {name: Observed(*observed) for name, observed in about["observe"].items()},
             about["source"] and Path(about["source"]),
             about["time_unit"],
+            tuple(about["series_columns"]),
             tuple(about["notes"]),
+            about["ratios"],
         )
 
     def __repr__(self) -> str:
-        from stoichjax.tables.summary import as_text
+        from stoichjax.tables.summary import report
 
-        return as_text(self)
+        return report(self)

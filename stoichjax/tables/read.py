@@ -1,38 +1,224 @@
-"""Read a table of time series."""
+"""Read a table of time series, as a person saved it."""
 
+import dataclasses
+import os
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from stoichjax.tables.names import find_column, matches
-from stoichjax.tables.observations import Column, Observations, Observed
+from stoichjax.core.errors import StoichjaxError, unknown_name, warn
+from stoichjax.tables import shapes
+from stoichjax.tables.dates import ORDERS
+from stoichjax.tables.grid import MAX_BYTES, Grid, Log, Table, as_text, lines_text
+from stoichjax.tables.header import IsTime, cut_table, find_header, widest_row
+from stoichjax.tables.linking import observed, split_factor
+from stoichjax.tables.names import find_column, listed, matches, quote, tidy
+from stoichjax.tables.numbers import blanked, is_number, read_columns
+from stoichjax.tables.observations import Column, Observations
+from stoichjax.tables.ratios import BASES
+from stoichjax.tables.series import check_series, choose_series, read_series
+from stoichjax.tables.text import DELIMITERS, read_text
+from stoichjax.tables.times import choose_times, merge_calendar, names_time, read_times
+
+Names = str | Sequence[str] | None
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    b"\x1f\x8b": "compressed",
+    b"%PDF": "a PDF",
+    b"\x89HDF": "netCDF, which xarray can open for read_table",
+}
 
 
-def read_table(source: Any, *, time: Any = None, series: Any = None, observe: Any = None) -> Observations:
-    """Clean CSV files and data frames."""
-    is_frame = isinstance(source, pd.DataFrame)
-    frame = source.reset_index(drop=True) if is_frame else pd.read_csv(source, skipinitialspace=True)
+def read_table(
+    source: Any,
+    *,
+    time: Names = None,
+    series: Names = None,
+    observe: Mapping[str, Any] | None = None,
+    long: Names | bool = None,
+    wide: str | None = None,
+    fill: Names = None,
+    missing: Names = None,
+    ratios: str | None = None,
+    dates: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    header: int | str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+) -> Observations:
+    """Read a CSV, TSV or xlsx file, a pandas or xarray object, or a dict of columns. Print the result to check it.
 
-    def pick(given: Any, *usual: str) -> Any:
-        if given:
-            return find_column(given if isinstance(given, str) else given[0], frame)
-        return next((found for name in usual for found in matches(name, frame)), None)
+    `time` and `series` name columns, and are found by their usual names if left out. `observe` maps a state or a
+    derived quantity to `"COL"` or `"COL*FACTOR"`; a column named like a state needs no entry.
 
-    time, series = pick(time, "time", "day", "year", "t"), pick(series, "series", "jar")
-    frame = frame.sort_values([series, time] if series else time, kind="stable")
-    index, names = pd.factorize(frame[series].astype(str) if series else np.full(len(frame), "1", dtype=object))
-    columns = {}
-    for name in frame.columns.drop(time):
-        value = pd.to_numeric(frame[name], errors="coerce").to_numpy(float)
-        text = np.array(["" if pd.isna(cell) else str(cell) for cell in frame[name]], dtype=object)
-        fault = f"Column {name!r} holds text." if (np.isnan(value) & (text != "")).any() else ""
-        columns[name] = Column(text, value, np.zeros(len(frame), bool), fault)
-    links = {}
-    for name, text in (observe or {}).items():
-        column, _, factor = text.partition("*")
-        links[name] = Observed(find_column(column, columns), float(factor or 1))
-    path = None if is_frame else Path(source)
-    line = frame.index.to_numpy() + 2
-    return Observations(tuple(names), index, frame[time].to_numpy(float), line, columns, links, path)
+    The other options settle what a table leaves open, and an error asks for them when they are needed:
+    `long=("NAMES", "VALUES")` or `False`; `wide="{name}_{series}"`; `fill`, the columns whose empty cells repeat the
+    one above; `missing`, further marks of a missing value; `ratios`, "mass" or "molar"; `dates`, "dmy", "mdy" or
+    "ymd"; `decimal`, "point" or "comma"; `sheet`; `header`, a line number; `delimiter`; `encoding`.
+    """
+    if not isinstance(observe := {} if observe is None else observe, Mapping):
+        raise StoichjaxError(f'observe maps states to columns, as in {{"P": "algae"}}, but is {observe!r}.')
+    ratios, dates = _choice("ratios", ratios, BASES), _choice("dates", dates, ORDERS)
+    decimal = _choice("decimal", {".": "point", ",": "comma"}.get(decimal or "", decimal), ("point", "comma"))
+    scaled = [split_factor(text) for text in _names(time)]
+    if len({factor for _, factor in scaled}) > 1:
+        raise StoichjaxError("Give all time columns the same factor.")
+    times, time_factor = [name for name, _ in scaled], scaled[0][1] if scaled else None
+    wanted = [split_factor(text)[0] for text in observe.values()]
+    log = Log()
+
+    def is_time(name: str) -> bool:
+        if wide and "{time}" in wide:
+            return False
+        return any(matches(text, [name]) for text in times) if times else names_time(name)
+
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    if path is None:
+        from stoichjax.tables.frames import read_frame
+
+        grid, header = read_frame(source), 1
+    else:
+        grid = _read_file(path, sheet, encoding, delimiter, [*times, *wanted, *_names(series)], is_time, log)
+    table = cut_table(grid, _header_row(grid, header, is_time), is_time, log)
+    table = shapes.filled_down(table, _names(fill))
+    if missing is not None:
+        table = blanked(table, _names(missing))
+    if wide:
+        table = shapes.from_wide(table, wide, log)
+    table = merge_calendar(table, times, dates, log)
+    clocks = choose_times(table, times, log)
+    pair = _long_columns(table, long, clocks, wanted, _names(series))
+    taken = {*clocks, *pair, *(name for text in wanted for name in matches(text, table.columns))}
+    groups = choose_series(table, None if series is None else _names(series), taken)
+    if both := set(groups) & {*clocks, *pair}:
+        raise StoichjaxError(f"The column {listed(both)} cannot be the series and have another use too.")
+    if len(clocks) > 1:
+        table = shapes.from_own_times(table, clocks, groups, log)
+    clock = next(name for name in table.columns if name in clocks)
+    when, unit = read_times(table, clock, dates, decimal, grid.delimiter, log, named=bool(times))
+    log.notes.insert(0, f"Time is the column {quote(clock)}{f' times {time_factor:g}' if time_factor else ''}.")
+    series_names, index = read_series(table, groups, log)
+    if len(clocks) == 1:
+        # In long form each name is a series of its own, as far as repeated times go.
+        apart = (
+            read_series(table, [*groups, *pair[:1]], Log())[1] if pair and all(table.columns[pair[0]] != "") else index
+        )
+        check_series(table, groups, apart, when, taken, series is not None, log)
+        _check_copies(table, log)
+    if pair:
+        table = shapes.from_long(table, pair[0], pair[1], log)
+    columns = read_columns(table, decimal, grid.delimiter)
+    del columns[clock]
+    if not set(columns) - set(groups):
+        raise StoichjaxError("The table has times, but no column of values.")
+    order = np.lexsort((table.line, when, index))
+    columns = {name: (_as_labels(name, c) if name in groups else c).take(order) for name, c in columns.items()}
+    when, unit = when * (time_factor or 1), "" if time_factor else unit
+    data = Observations(
+        series_names, index[order], when[order], table.line[order], columns, {}, path, unit, tuple(groups), (), ratios
+    )
+    links = {name: observed(data, name, text, log) for name, text in observe.items()}
+    for doubt in log.doubts:
+        warn(doubt)
+    return dataclasses.replace(data, observe=links, notes=(*log.notes, *log.doubts))
+
+
+def _names(value: Any) -> list[str]:
+    values = [] if value is None else value if isinstance(value, list | tuple) else [value]
+    return [tidy(str(each)) for each in values]
+
+
+def _choice(option: str, value: str | None, allowed: Collection[str]) -> str | None:
+    if value is not None and value not in allowed:
+        raise unknown_name(f"value of {option}", value, allowed)
+    return value
+
+
+def _read_file(
+    path: Path,
+    sheet: str | None,
+    encoding: str | None,
+    delimiter: str | None,
+    names: list[str],
+    is_time: IsTime,
+    log: Log,
+) -> Grid:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise StoichjaxError(f"Cannot read the table {path}: {getattr(error, 'strerror', error)}.") from None
+    if len(raw) > MAX_BYTES:
+        raise StoichjaxError(f"{path} is larger than {MAX_BYTES // 10**6} MB, which is the limit. Thin it or split it.")
+    for signature, kind in _OTHER_FORMATS.items():
+        if raw.startswith(signature):
+            raise StoichjaxError(f"{path} is {kind}. Save the table as CSV or xlsx.")
+    if not raw.startswith(b"PK\x03\x04"):
+        if sheet is not None:
+            raise StoichjaxError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
+        delimiter = (DELIMITERS | {r"\t": "\t"}).get(delimiter or "", delimiter)
+        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+            raise StoichjaxError(f"The delimiter is one character, or {listed(DELIMITERS, 'or')}, not {delimiter!r}.")
+        return read_text(raw, encoding, delimiter, names, log)
+    from stoichjax.tables.workbook import read_workbook
+
+    sheets = {
+        name: grid for name, grid in read_workbook(raw, None if sheet is None else str(sheet)).items() if grid.rows
+    }
+    found = [name for name, grid in sheets.items() if find_header(grid, is_time) is not None] or list(sheets)
+    if len(found) > 1:
+        raise StoichjaxError(f"The table could be on the sheet {listed(found, 'or')}. Name it with sheet=NAME.")
+    log.notes += [f"The sheet is {quote(name)}." for name in found]
+    return sheets[found[0]] if found else Grid([], [])
+
+
+def _header_row(grid: Grid, header: int | str | None, is_time: IsTime) -> int:
+    if not grid.rows:
+        raise StoichjaxError("The table is empty.")
+    if header is not None:
+        if not str(header).isdecimal() or int(header) not in grid.lines:
+            raise StoichjaxError(f"header={header} must be the number of a line that is not empty, counted from 1.")
+        return grid.lines.index(int(header))
+    if (top := find_header(grid, is_time)) is not None:
+        return top
+    top = widest_row(grid)
+    if len(grid.rows[top]) < 2:
+        raise StoichjaxError(
+            f"Line {grid.lines[top]} has only one column: {quote(as_text(grid.rows[top][0]))}. A table needs times and "
+            "values. If the line holds several, give delimiter=CHARACTER."
+        )
+    if all(map(is_number, grid.rows[top])):
+        raise StoichjaxError(f"Line {grid.lines[top]} holds numbers, not names. Add a header that names the columns.")
+    return top
+
+
+def _long_columns(
+    table: Table, long: Names | bool, clocks: list[str], wanted: list[str], series: list[str]
+) -> list[str]:
+    if long is False or long == "no":
+        return []
+    if long is None:
+        pair = shapes.choose_long(table, clocks, wanted)
+        return [] if any(matches(text, pair) for text in series) else pair
+    given = long.split(",") if isinstance(long, str) else _names(long)
+    pair = [find_column(text, table.columns) for text in given] if len(given) == 2 else []
+    if len(set(pair) - set(clocks)) != 2:
+        raise StoichjaxError(f"long names two columns, of names and of values, as in long=variable,value, not {long}.")
+    return pair
+
+
+def _check_copies(table: Table, log: Log) -> None:
+    seen: dict[tuple, int] = {}
+    rows = zip(table.line.tolist(), zip(*table.columns.values(), strict=True), strict=True)
+    if copies := [line for line, row in rows if seen.setdefault(row, line) != line]:
+        log.doubts.append(f"An earlier row is repeated in full on {lines_text(copies)}. Each counts as a measurement.")
+
+
+def _as_labels(name: str, column: Column) -> Column:
+    """Jars 1.1 and 1.10 are two, though their numbers are one."""
+    if column.fault or len(set(column.text)) == len(set(column.value)):
+        return column
+    return column._replace(fault=f"The column {quote(name)} holds the labels of the series, not numbers.")

@@ -1,0 +1,87 @@
+"""Dates as days, without a guess at the order of day and month."""
+
+import datetime
+import re
+from collections.abc import Callable
+
+import numpy as np
+from dateutil import parser
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.names import quote
+
+ORDERS = ("dmy", "mdy", "ymd")
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
+    r"(?:(?:t|,? )(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
+    re.IGNORECASE | re.ASCII,
+)
+_COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)( .*)?", re.ASCII)
+_MONTHS = parser.parserinfo()
+_DAY = datetime.timedelta(days=1)
+
+
+def _parts(text: str) -> re.Match[str] | None:
+    if compact := _COMPACT.fullmatch(text):
+        text = compact.expand(r"\1-\2-\3\4")
+    return _DATE.fullmatch(text)
+
+
+def is_date(text: str) -> bool:
+    return _parts(text) is not None
+
+
+def read_dates(texts: np.ndarray, order: str | None, place: Callable[[int], str]) -> tuple[np.ndarray, str]:
+    """Days since the earliest date, and that date. `place` names the cell of a row in an error."""
+    rows = {text: row for row, text in reversed(list(enumerate(texts)))}
+    rows = dict(sorted(rows.items(), key=lambda item: item[1]))
+
+    def fault(text: str, cause: str) -> StoichjaxError:
+        return StoichjaxError(f"{place(rows[text])}: {quote(text)} {cause}")
+
+    parts = {}
+    for text in rows:
+        if (found := _parts(text)) is None:
+            raise fault(text, "is not a date, as other cells of the column are. Write it as 2024-03-01.")
+        parts[text] = found
+    first = next(iter(parts))
+    for text, found in parts.items():
+        # A spreadsheet turns those dates that it can into its own form, often with day and month swapped.
+        if _is_open(found) != _is_open(parts[first]) or bool(found[5]) != bool(parts[first][5]):
+            raise fault(text, f"is not written like {quote(first)}. Write all dates in one form, such as 2024-03-01.")
+    readings = {each: [_moment(found, each) for found in parts.values()] for each in ([order] if order else ORDERS)}
+    valid = {each: [m for m in moments if m] for each, moments in readings.items() if all(moments)}
+    if not valid:
+        nearest = min(readings, key=lambda each: readings[each].count(None))
+        text = list(parts)[readings[nearest].index(None)]
+        how = f" in the order {nearest}" if _is_open(parts[text]) else ""
+        raise fault(text, f"is not a date{how}. Write it as 2024-03-01.")
+    for i, text in enumerate(parts):
+        if len({moments[i] for moments in valid.values()}) > 1:
+            choices = " or ".join(f"dates={each} for {moments[i]:%d %B %Y}" for each, moments in valid.items())
+            raise fault(text, f"leaves the order of day and month open. Give {choices}.")
+    moments = next(iter(valid.values()))
+    origin = min(moments)
+    days = {text: (moment - origin) / _DAY for text, moment in zip(parts, moments, strict=True)}
+    return np.array([days[text] for text in texts]), str(origin).removesuffix(" 00:00:00")
+
+
+def _is_open(found: re.Match[str]) -> bool:
+    return found[1].isdigit() and found[2].isdigit() and len(found[1]) < 3
+
+
+def _moment(found: re.Match[str], order: str) -> datetime.datetime | None:
+    """The date read in `order`, which a month's name or a leading full year overrules. None if there is no such."""
+    if not _is_open(found):
+        order = "mdy" if found[1].isalpha() else "ymd" if len(found[1]) == 4 else "dmy"
+    year, month, day = (found[order.index(letter) + 1] for letter in "ymd")
+    if len(year) not in (2, 4) or len(day) > 2:
+        return None
+    try:
+        # Two-digit years turn at 1969, as in POSIX.
+        century = 0 if len(year) == 4 else 1900 if int(year) > 68 else 2000
+        date = datetime.datetime(century + int(year), _MONTHS.month(month) or int(month), int(day))
+        return parser.parse(f"{found[4]} {(found[5] or '').upper()}", default=date) if found[4] else date
+    except (ValueError, OverflowError):
+        return None

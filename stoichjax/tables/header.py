@@ -1,0 +1,167 @@
+"""Find the header and the data among a grid's titles, units, notes and totals."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.grid import Cell, Grid, Log, Table, as_text, check_size, lines_text
+from stoichjax.tables.names import is_unit, quote
+from stoichjax.tables.numbers import is_missing, is_number, is_value
+from stoichjax.tables.text import check_widths
+from stoichjax.tables.times import is_time_value
+
+SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|std?\.? ?dev|mittelwert):?", re.I)
+_SPREAD = re.compile(r"(sd|se|sem|min|max|n|count):?", re.IGNORECASE)
+_SEARCHED = 1000
+
+IsTime = Callable[[str], bool]
+
+
+def find_header(grid: Grid, is_time: IsTime) -> int | None:
+    """The first row that names a time column with a time close below it."""
+    rows = grid.rows[:_SEARCHED]
+    for i, row in enumerate(rows):
+        found = [
+            above
+            for above in range(max(i - 3, 0), i)
+            if len(_filled(rows[above])) > 1
+            and any(_heads(*pair, is_time) for pair in zip(rows[above], row, strict=False))
+        ]
+        if found:
+            # A row of units can name a time too: "days".
+            return next((above for above in reversed(found) if not _is_units(rows[above])), found[0])
+    return None
+
+
+def _heads(name: Cell, below: Cell, is_time: IsTime) -> bool:
+    return isinstance(name, str) and name != "" and is_time_value(below) and is_time(name)
+
+
+def widest_row(grid: Grid) -> int:
+    """The likely header of a table that names no time column."""
+    counts = [len(_filled(row)) for row in grid.rows[:_SEARCHED]]
+    return next(i for i, count in enumerate(counts) if count >= min(max(counts), max(2, max(counts) - 1)))
+
+
+def cut_table(grid: Grid, top: int, is_time: IsTime, log: Log) -> Table:
+    """The columns under the header in row `top`."""
+    header = [as_text(cell) for cell in grid.rows[top]]
+    clocks = [i for i, name in enumerate(header) if name and is_time(name)]
+    start = top + 1
+    second = grid.rows[start] if start < len(grid.rows) else []
+    if _is_second_header(second, header):
+        header = _joined(header, [as_text(cell) for cell in second], clocks)
+        start += 1
+    elif top and _has_twins(header):
+        header = _grouped([as_text(cell) for cell in grid.rows[top - 1]], header, clocks)
+    if top:
+        log.notes.append(f"The header is on line {grid.lines[top]}.")
+    body = _data_rows(Grid(grid.rows[start:], grid.lines[start:], grid.delimiter), grid.rows[top:start], clocks, log)
+    if not body.rows:
+        raise StoichjaxError(f"The table has no rows of data below its header on line {grid.lines[top]}.")
+    if body.delimiter:
+        check_widths(body, len(header), log)
+    check_size(len(body.rows), max(map(len, body.rows)))
+    columns = itertools.zip_longest(header, itertools.zip_longest(*body.rows, fillvalue=""))
+    counts = Counter(header)
+    named = {}
+    for i, (name, cells) in enumerate(columns, 1):
+        if name or any(cell != "" for cell in cells or ()):
+            unique = f"column {i}" if not name else f"{name} [column {i}]" if counts[name] > 1 else name
+            named[unique + "'" * (unique in named)] = np.array(cells or [""] * len(body.rows), dtype=object)
+    return Table(named, np.array(body.lines))
+
+
+def _filled(row: list[Cell]) -> list[Cell]:
+    return [cell for cell in row if not is_missing(cell)]
+
+
+def _is_units(row: list[Cell]) -> bool:
+    cells = [as_text(cell) for cell in _filled(row)]
+    return 2 * sum(is_unit(cell) or cell.startswith(("(", "[")) for cell in cells) >= max(len(cells), 1)
+
+
+def _is_second_header(row: list[Cell], header: list[str]) -> bool:
+    cells = _filled(row)
+    if any(map(is_value, cells)) or any(map(is_time_value, cells)) or [as_text(cell) for cell in row] == header:
+        return False
+    return _is_units(row) or (len(cells) > 1 and not as_text(row[0]).startswith("#"))
+
+
+def _has_twins(header: list[str]) -> bool:
+    return any(name and count > 1 for name, count in Counter(header).items())
+
+
+def _joined(upper: list[str], lower: list[str], clocks: list[int]) -> list[str]:
+    """One header from two rows, of which the lower holds units, or the names within the upper's groups."""
+    lower = ["" if is_missing(cell) else cell for cell in lower + [""] * (len(upper) - len(lower))]
+    if not _is_units(list(lower)) and not any(lower[i] for i in clocks):
+        return _grouped(upper, [low or up for up, low in itertools.zip_longest(upper, lower, fillvalue="")], clocks)
+    return [
+        f"{name} ({unit.strip('()[]')})" if name and unit else name for name, unit in zip(upper, lower, strict=False)
+    ]
+
+
+def _grouped(groups: list[str], names: list[str], clocks: list[int]) -> list[str]:
+    """Repeated names with their group before them. A group's name stands over its first column only."""
+    spread = itertools.accumulate(groups + [""] * len(names), lambda last, group: group or last)
+    counts = Counter(names)
+    return [
+        f"{group} {name}".strip() if name and counts[name] > 1 and i not in clocks else name
+        for i, (group, name) in enumerate(zip(spread, names, strict=False))
+    ]
+
+
+def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Log) -> Grid:
+    """Without comments, repeats of the header, and the notes and totals at the foot."""
+
+    def timed(row: list[Cell]) -> bool:
+        return any(is_time_value(row[i]) for i in clocks if i < len(row)) if clocks else any(map(is_value, row))
+
+    def hashed(row: list[Cell]) -> bool:
+        return isinstance(row[0], str) and row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", row[0])
+
+    named = [i for i in range(max(map(len, headers))) if any(row[i : i + 1] not in ([], [""]) for row in headers)]
+    repeats = [_filled(row) for row in headers]
+    kept, skipped, marked = [], [], []
+    for row, line in zip(body.rows, body.lines, strict=True):
+        if timed(row):
+            marked += [line] * hashed(row)
+        elif hashed(row) or _filled(row) in repeats or not _filled([row[i] for i in named if i < len(row)]):
+            skipped.append(line)
+            continue
+        kept.append((row, line))
+    foot = len(kept)
+    while foot and (not timed(kept[foot - 1][0]) or _is_total(kept[foot - 1][0])):
+        foot -= 1
+    firsts = {_filled(row)[0] for row, _ in kept[:foot] if _filled(row)}
+    totals = []
+    for row, line in kept[foot:]:
+        if _is_total(row) and _filled(row)[0] not in firsts:
+            totals.append(line)
+        elif not any(map(is_number, row)) or (len(_filled(row)) == 2 and as_text(row[0]).endswith(":")):
+            skipped.append(line)
+    dropped = {*totals, *skipped}
+    kept = [(row, line) for row, line in kept if line not in dropped]
+    if 0 < len(marked) < len(kept):
+        raise StoichjaxError(f"Line {marked[0]} starts with #, but holds data. Delete the line or the #.")
+    for row, line in kept:
+        if not timed(row) and not any(map(is_value, row)):
+            raise StoichjaxError(
+                f"Line {line} holds text among the data: {quote(as_text(_filled(row)[0]))}. Put a label in a column of "
+                "its own, start a note with #, or give header=LINE if the table begins here."
+            )
+    if skipped:
+        log.notes.append(f"No data on {lines_text(sorted(skipped))}.")
+    if totals:
+        log.doubts.append(f"Left out {lines_text(totals)}: totals or averages below the data.")
+    return Grid([row for row, _ in kept], [line for _, line in kept], body.delimiter)
+
+
+def _is_total(row: list[Cell]) -> bool:
+    first = as_text(next(iter(_filled(row)), ""))
+    return bool(SUMMARY.fullmatch(first) or (len(first) > 1 and _SPREAD.fullmatch(first)))

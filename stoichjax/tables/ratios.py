@@ -1,0 +1,72 @@
+"""Ratios of elements, such as C:P, which tables give in moles or by mass and models take by mass."""
+
+import re
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.grid import Log
+from stoichjax.tables.names import quote, words
+
+BASES = ("mass", "molar")
+# Standard atomic weights, IUPAC's abridged values.
+_WEIGHTS = {"C": 12.011, "N": 14.007, "P": 30.974, "S": 32.06, "Si": 28.085, "Fe": 55.845}
+_ELEMENT = "Si|Fe|C|N|P|S"
+_AMOUNT = r"[mµμun]?(?:g|mol)"
+_RATIO = re.compile(
+    rf"(?<![a-z])(?:{_AMOUNT} ?)?({_ELEMENT})(?: ?[:/] ?|[ _]?to[ _]?|[_.]|(?=[NP]))(?:{_AMOUNT} ?)?({_ELEMENT})(?![a-z\d])",
+    re.IGNORECASE,
+)
+
+
+def elements(name: str) -> tuple[str, str] | None:
+    """("C", "P") from "C:P", "seston C/P", "CP_ratio" or "mol C/mol P"."""
+    for found in _RATIO.finditer(name):
+        top, bottom = found[1].capitalize(), found[2].capitalize()
+        # C_P may be the carbon of P, and NP a treatment, unless the name says more.
+        if top != bottom and (
+            re.search("[:/]|to", found[0]) or _basis(name) or "ratio" in words(name) or top + bottom == "CP"
+        ):
+            return top, bottom
+    return None
+
+
+def _basis(name: str) -> str | None:
+    moles = len(re.findall(r"(?<![a-z])[mµμun]?mol(?:es?)?(?=[^a-z]|[cnp]\b|$)", name, re.IGNORECASE))
+    grams = len(re.findall(r"(?<![a-z])[mµμun]?g(?=[^a-z]|[cnp]\b|$)", name, re.IGNORECASE))
+    found = set(words(name))
+    if moles and grams:
+        return "mixed"
+    if found & {"molar", "atomic", "atom", "atoms"} or moles > 1 or (moles and "/" not in name.partition("mol")[2]):
+        return "molar"
+    return "mass" if found & {"mass", "weight", "wt"} or grams > 1 else None
+
+
+def ratio_factor(name: str, column: str, ratios: str | None, log: Log) -> float:
+    """What turns `column` into the quantity `name`, where the user gave no factor: 1 unless it is a molar ratio."""
+    wanted, found = elements(name) if ":" in name else None, elements(column)
+    pair, basis = found or wanted, _basis(column)
+    if wanted and found and wanted != found:
+        raise StoichjaxError(f"The column {quote(column)} holds {':'.join(found)}, so it cannot observe {name}.")
+    prefixes = re.findall(r"(?<![a-z])([mµμun]?)(?:g|mol)(?=[^a-z]|[cnp]\b|$)", column.lower())
+    if (pair and (basis == "mixed" or len(set(prefixes)) > 1)) or (
+        not pair and basis == "molar" and len(prefixes) != 1
+    ):
+        raise StoichjaxError(
+            f"The column {quote(column)} is not a plain ratio by mass. Give the factor that turns it into {name}: "
+            f"observe {name}=COL*FACTOR."
+        )
+    if pair is None:
+        return 1.0
+    if basis and ratios and basis != ratios:
+        raise StoichjaxError(
+            f"The column {quote(column)} says {basis}, but ratios={ratios} was given. Drop the option."
+        )
+    factor = _WEIGHTS[pair[0]] / _WEIGHTS[pair[1]]
+    if (basis or ratios) == "molar":
+        log.notes.append(f"{quote(column)} is a molar {':'.join(pair)}, and was multiplied by {factor:.4g} for mass.")
+        return factor
+    if not (basis or ratios):
+        log.doubts.append(
+            f"The column {quote(column)} does not say whether {':'.join(pair)} is by mass or in moles, which differ "
+            f"{max(factor, 1 / factor):.3g}-fold. It was taken by mass. Give ratios=mass or ratios=molar."
+        )
+    return 1.0

@@ -1,0 +1,133 @@
+"""Which columns tell the series apart, and the series of each row."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.grid import Log, Table
+from stoichjax.tables.header import SUMMARY
+from stoichjax.tables.names import find_column, listed, look_alikes, matches, quote, split_unit, words
+from stoichjax.tables.numbers import is_missing, is_number, labels
+
+_VESSELS = {
+    "series", "jar", "flask", "bottle", "beaker", "vessel", "tank", "tube", "vial", "well", "chemostat", "reactor",
+    "microcosm", "mesocosm", "aquatron", "aquarium", "container", "enclosure", "culture",
+}  # fmt: skip
+_GROUPS = {"replicate", "rep", "treatment", "id", "run", "trial", "experiment", "group", "site", "lake", "pond", "plot"}
+_SUFFIXES = {"id", "no", "nr", "num", "number", "name", "label", "code"}
+
+
+def choose_series(table: Table, given: Sequence[str] | None, taken: Collection[str]) -> list[str]:
+    """The series columns: those given, else the vessel's, else all that name groups. `taken` have other uses."""
+    if given is not None:
+        if list(given) == ["none"] and not matches("none", table.columns):
+            return []
+        return list(dict.fromkeys(find_column(text, table.columns) for text in given))
+    kinds = {}
+    for name, cells in table.columns.items():
+        found = words(split_unit(name)[0])
+        if name not in taken and found and _SUFFIXES.issuperset(found[1:]) and not all(map(is_missing, cells)):
+            kinds[name] = found[0]
+    vessels = [name for name, kind in kinds.items() if kind in _VESSELS]
+    # An id that differs on every row numbers the samples.
+    groups = [n for n, kind in kinds.items() if kind in _GROUPS and len(set(table.columns[n])) < len(table.line)]
+    names = vessels or groups
+    joint = len(set(zip(*(table.columns[name] for name in names), strict=True)))
+    if finest := [name for name in sorted(names) if len(set(table.columns[name])) == joint]:
+        return finest[:1]
+    if vessels:
+        raise StoichjaxError(f"The series could be in {listed(vessels, 'or')}. Name one or all with series=COL.")
+    return names
+
+
+def read_series(table: Table, names: Sequence[str], log: Log) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names of the series in natural order, and the index of each row's."""
+    columns = []
+    for name in names:
+        cells = labels(table.columns[name])
+        distinct = dict.fromkeys(cells)
+        if "" in distinct:
+            raise StoichjaxError(
+                f"{table.place((cells == '').argmax(), name)}: the series is missing. Fill it in, or give fill=COL to "
+                "repeat the one above."
+            )
+        if total := next(filter(SUMMARY.fullmatch, distinct), None):
+            log.doubts.append(
+                f"{table.place((cells == total).argmax(), name)}: {quote(total)} was taken as a series of its own. "
+                "Delete these rows if they sum up others."
+            )
+        if all(re.fullmatch(r"\d+([.,]0{1,2})?", label) for label in distinct):
+            cells = np.array([re.split("[.,]", label)[0] for label in cells], dtype=object)
+        if alike := look_alikes(dict.fromkeys(cells)):
+            log.doubts.append(
+                f"{listed(alike)} in column {quote(name)} are two series. If they are one, spell them alike."
+            )
+        columns.append(cells)
+    keys = list(zip(*columns, strict=True)) if names else [("1",)] * len(table.line)
+    index = {key: i for i, key in enumerate(sorted(set(keys), key=lambda key: [*map(_natural, key), key]))}
+    series_names = tuple("/".join(key) for key in index)
+    if len(set(series_names)) < len(index):
+        series_names = tuple(map(str, index))
+    return series_names, np.array([index[key] for key in keys])
+
+
+def _natural(label: str) -> list[str | tuple[int, str]]:
+    """A key that puts jar 2 before jar 10."""
+    parts = re.split(r"([0-9]+)", label)
+    return [(len(part.lstrip("0")), part.lstrip("0")) if i % 2 else part for i, part in enumerate(parts)]
+
+
+def check_series(
+    table: Table,
+    names: Sequence[str],
+    series: np.ndarray,
+    time: np.ndarray,
+    taken: Collection[str],
+    named: bool,
+    log: Log,
+) -> None:
+    """Notice jars that would be merged into one series, since their rows pass for repeated measurements."""
+    rows = len(time)
+    moments = _codes(series, time)
+    repeats = rows - moments.max() - 1
+    for name, cells in table.columns.items():
+        if name in names or name in taken or not 1 < len(set(cells)) <= rows / 2 or (cells == "").any():
+            continue
+        level = _codes(labels(cells).astype(str))
+        finer, visits = _codes(series, level), _codes(moments, level)
+        # Jars are each sampled at several times, which a measured value rarely is by chance.
+        sampled = np.bincount(finer[np.unique(visits, return_index=True)[1]])
+        if finer.max() == series.max() or sampled.min() < 2:
+            continue
+        advice = f"give series={' series='.join([*names, name])}"
+        if (
+            repeats >= rows / 4
+            and rows - visits.max() - 1 <= repeats / 2
+            and 2 * sampled.mean() > (moments.max() + 1) / (series.max() + 1)
+        ):
+            message = (
+                f"Times repeat within a series, and the column {quote(name)} tells those rows apart. If it marks "
+                f"separate series, {advice}; if it names what was measured, give long={name},VALUES"
+            )
+            if not named:
+                raise StoichjaxError(f"{message}; if neither, give series={' series='.join(names) or 'none'}.")
+            log.doubts.append(f"{message}.")
+            return
+        if not named and not names and not any(map(is_number, set(cells))):
+            log.doubts.append(f"All rows were taken as one series. If {quote(name)} marks several, {advice}.")
+            return
+    if not named and not names and repeats >= rows / 3:
+        log.doubts.append(
+            "Times repeat, and no column has a usual name for the series, so the rows were taken as repeated "
+            "measurements of one series. If they are several, give series=COL."
+        )
+
+
+def _codes(*columns: np.ndarray) -> np.ndarray:
+    """An integer for each row, the same where all columns agree."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes = np.unique(codes * len(column) + np.unique(column, return_inverse=True)[1], return_inverse=True)[1]
+    return codes

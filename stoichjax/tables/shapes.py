@@ -1,0 +1,164 @@
+"""Bring long tables, wide tables and those with several time columns to one shape: a time and columns of values."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.grid import Log, Table, check_size
+from stoichjax.tables.names import find_column, listed, look_alikes, matches, quote, split_unit, stem
+from stoichjax.tables.numbers import is_missing, is_number, labels
+from stoichjax.tables.times import is_plain_time, served, unit_named
+
+_NAMES = {
+    "variable", "var", "name", "key", "state", "species", "taxon", "organism", "parameter", "quantity", "analyte",
+    "measure", "measurement", "variablename",
+}  # fmt: skip
+_VALUES = {
+    "value", "val", "measurement", "result", "reading", "amount", "abundance", "density", "count", "biomass",
+    "concentration",
+}  # fmt: skip
+_FIELDS = {"name": r".+?", "series": r".+?", "time": r"-?\d[\d.,:/ -]*"}
+
+
+def filled_down(table: Table, names: Sequence[str]) -> Table:
+    """Repeat a value through the empty cells below it, as merged cells and labels written once need."""
+    columns = dict(table.columns)
+    for name in (find_column(text, columns) for text in names):
+        rows = np.arange(len(table.line))
+        columns[name] = columns[name][np.maximum.accumulate(np.where(columns[name] != "", rows, 0))]
+    return Table(columns, table.line)
+
+
+def _stacked(table: Table, blocks: Sequence[dict[str, np.ndarray]]) -> Table:
+    """One copy of the rows for each block of columns."""
+    names = list(dict.fromkeys(name for block in blocks for name in block))
+    check_size(len(table.line) * len(blocks), len(names))
+    empty = np.full(len(table.line), "", dtype=object)
+    columns = {name: np.concatenate([block.get(name, empty) for block in blocks]) for name in names}
+    return Table(columns, np.tile(table.line, len(blocks)))
+
+
+def from_wide(table: Table, pattern: str, log: Log) -> Table:
+    """Stack the columns whose headers fit `pattern`, which holds {series} or {time} and perhaps {name}."""
+    pieces = re.split(r"\{(name|series|time)\}", pattern)
+    fields = pieces[1::2]
+    if len(set(fields)) < len(fields) or not {"series", "time"}.intersection(fields):
+        raise StoichjaxError(f"wide={pattern} needs {{series}} or {{time}}, once each, as in wide={{name}}_{{series}}.")
+    form = "".join(f"(?P<{p}>{_FIELDS[p]})" if i % 2 else re.escape(p) for i, p in enumerate(pieces))
+    blocks: dict[tuple[tuple[str, str], ...], dict[str, np.ndarray]] = {}
+    shared = {}
+    for column, cells in table.columns.items():
+        label, unit = split_unit(column)
+        found = re.fullmatch(form, label, re.IGNORECASE)
+        if found is None or is_plain_time(column):
+            shared[column] = cells
+            continue
+        keys = found.groupdict()
+        name = keys.pop("name", "value") + (f" ({unit})" if unit else "")
+        block = blocks.setdefault(
+            tuple(keys.items()), {k: np.full(len(cells), v, dtype=object) for k, v in keys.items()}
+        )
+        if name in block:
+            raise StoichjaxError(f"Under wide={pattern}, the column {quote(column)} repeats another. Rename it.")
+        block[name] = cells
+    if not blocks:
+        raise StoichjaxError(f"No column fits wide={pattern}. The columns are {listed(table.columns)}.")
+    if clash := [name for name in shared if any(name in block for block in blocks.values())]:
+        raise StoichjaxError(f"wide={pattern} makes a column {quote(clash[0])}, but the table has one. Rename that.")
+    log.notes.append(f"Wide form: {len(table.columns) - len(shared)} columns were stacked.")
+    return _stacked(table, [shared | block for block in blocks.values()])
+
+
+def choose_long(table: Table, clocks: Collection[str], observed: Sequence[str]) -> list[str]:
+    """The column of names and the column of values, if the table is plainly in long form."""
+    values = [n for n, cells in table.columns.items() if stem(n).lower() in _VALUES and any(map(is_number, cells))]
+    if len(values) != 1 or any(matches(text, values) for text in observed):
+        return []
+    absent = [text for text in observed if not matches(text, table.columns)]
+    found = []
+    for name, cells in table.columns.items():
+        if name in clocks or name in values or any(map(is_number, cells[:50])):
+            continue
+        levels = set(labels(cells)) - {""}
+        usual = stem(name).lower() in _NAMES and len(levels) > (stem(values[0]).lower() != "value")
+        if any(matches(text, levels) for text in absent) if absent else usual:
+            found.append(name)
+    return [found[0], values[0]] if len(found) == 1 else []
+
+
+def from_long(table: Table, names: str, values: str, log: Log) -> Table:
+    """A column for each level of `names`. Rows stay apart, so that repeated measurements do too."""
+    columns = dict(table.columns)
+    levels, cells = labels(columns.pop(names)), columns.pop(values)
+    for row in np.flatnonzero(levels == ""):
+        if not is_missing(cells[row]):
+            raise StoichjaxError(f"{table.place(row, names)}: the name is missing. Fill it in, or give fill=COL.")
+    if alike := look_alikes(dict.fromkeys(levels)):
+        log.doubts.append(
+            f"{listed(alike)} in column {quote(names)} were kept apart. If they are one, spell them alike."
+        )
+    units = np.full(len(levels), split_unit(values)[1], dtype=object)
+    if unit_columns := matches("unit", columns) or matches("units", columns):
+        units = labels(columns.pop(unit_columns[0]))
+    # A name in two units becomes two columns, which cannot be taken for one.
+    known = {level: unit for level, unit in zip(levels, units, strict=True) if unit}
+    full = [
+        f"{level} ({unit or known[level]})" if level in known else level
+        for level, unit in zip(levels, units, strict=True)
+    ]
+    distinct = sorted({name for name, level in zip(full, levels, strict=True) if level})
+    check_size(len(levels), len(columns) + len(distinct))
+    for name in distinct:
+        if name in columns:
+            raise StoichjaxError(f"{quote(name)} is both a column and a name in the column {quote(names)}. Rename one.")
+        columns[name] = np.where(np.array(full, dtype=object) == name, cells, "")
+    log.notes.append(f"Long form: {quote(names)} names the values in {quote(values)}.")
+    return Table(columns, table.line)
+
+
+def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], log: Log) -> Table:
+    """Stack the columns that have a time column each, under the name of the first."""
+    names = list(table.columns)
+    clocks = [name for name in names if name in clocks]
+    if len({unit_named(name) for name in clocks} - {""}) > 1:
+        raise StoichjaxError(f"The time columns {listed(clocks)} differ in unit. Give all times in one unit.")
+    owner = {name: clock for clock in clocks for name in served(clock, names)}
+    rest = [name for name in names if name not in (*clocks, *owner, *series)]
+    # Where the last column is a time, each time follows its values.
+    walk = names[::-1] if names[-1] in clocks and not owner else names
+    clock = None
+    for name in walk:
+        if name in clocks:
+            clock = name
+        elif name in rest and clock:
+            owner[name] = clock
+    if idle := [clock for clock in clocks if clock not in owner.values()]:
+        raise StoichjaxError(
+            f"The time column {quote(idle[0])} serves no other column. Name one time column, or put each before "
+            "its values, or call it after them, as in 'day algae'."
+        )
+    keys = list(zip(*(table.columns[name] for name in series), table.line * 0, strict=True))
+    for name in rest:
+        pairs = {(key, cell) for key, cell in zip(keys, table.columns[name], strict=True) if is_number(cell)}
+        if name not in owner and len(pairs) > len({key for key, _ in pairs}) and not name.startswith("column "):
+            raise StoichjaxError(f"Cannot tell which time column serves {quote(name)}. Put its time column before it.")
+    shared = {name: table.columns[name] for name in names if name not in owner and name not in clocks}
+    blocks, keep = [], []
+    for clock in clocks:
+        own = {name: table.columns[name] for name in names if owner.get(name) == clock}
+        timed = ~np.array([is_missing(cell) for cell in table.columns[clock]])
+        for name, cells in own.items():
+            # Only a label or a treatment, which repeats from the rows that have a time, may go on without one.
+            known = set(cells[timed]) if len(set(cells[timed])) <= len(set(keys)) < timed.sum() else set()
+            for row in np.flatnonzero(~timed):
+                if is_number(cells[row]) and cells[row] not in known:
+                    raise StoichjaxError(
+                        f"{table.place(row, clock)}: the time of {quote(name)} is missing. Fill it in."
+                    )
+        blocks.append({clocks[0]: table.columns[clock]} | shared | own)
+        keep.append(timed)
+        log.notes.append(f"{quote(clock)} is the time of {listed(own)}.")
+    stacked, rows = _stacked(table, blocks), np.concatenate(keep)
+    return Table({name: cells[rows] for name, cells in stacked.columns.items()}, stacked.line[rows])

@@ -1,0 +1,162 @@
+"""Delimited text as a grid: its encoding, its delimiter and its rows."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.grid import MAX_COLUMNS, Cell, Grid, Log, check_size, lines_text
+from stoichjax.tables.names import tidy
+from stoichjax.tables.numbers import is_value
+
+DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = (
+    "cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp949",
+    "cp950",
+)  # fmt: skip
+_SAMPLE = 200_000
+
+
+def read_text(raw: bytes, encoding: str | None, delimiter: str | None, names: Sequence[str], log: Log) -> Grid:
+    """`names` are the columns that the user asked for, which can tell one code page from another."""
+    text = _decode(raw, encoding, names, log).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        raise StoichjaxError("The file is not text, or is damaged. Save the table as CSV or xlsx.")
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    # A file whose line ends were converted twice has an empty line after each row.
+    check_size(text.count("\n") // (1 + (b"\r\r\n" in raw)) - 1, 0)
+    delimiter = delimiter or max(DELIMITERS.values(), key=lambda candidate: _score(text[:_SAMPLE], candidate))
+    if delimiter != " ":
+        check_size(0, 0, text.count(delimiter))
+    rows: list[list[Cell]] = []
+    lines, cells = [], 0
+    for line, row in _split(text, delimiter):
+        cells += len(row)
+        check_size(0, len(row), cells)
+        _check_quotes(row, line, delimiter)
+        if any(tidied := [tidy(cell) for cell in row]):
+            rows.append(list(tidied))
+            lines.append(line)
+    return Grid(rows, lines, delimiter)
+
+
+def _decode(raw: bytes, encoding: str | None, names: Sequence[str], log: Log) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
+    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+    if not encoding and abs(even - odd) > len(raw[:2000]) / 4:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise StoichjaxError(
+            f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or a code page such as cp1252."
+        ) from None
+    except UnicodeError as error:
+        line = len(raw[: getattr(error, "start", 0) + 1].splitlines())
+        if encoding:
+            raise StoichjaxError(f"Line {line} is not valid {encoding}. Save the table again as UTF-8.") from None
+    foreign = [row for row in raw[:_SAMPLE].splitlines() if not row.isascii()]
+    page = _code_page(b"\n".join(foreign), names)
+    if page == "cp1252" and any(
+        re.search(rb"[\xc2\xc3][\x80-\xbf]", row) and _decoded(row, "utf-8") for row in foreign
+    ):
+        raise StoichjaxError(f"Line {line} is not UTF-8, but other lines are. Save the table again as UTF-8.")
+    log.doubts.append(f"The file is not UTF-8 and was read as {page}. If a name looks wrong, give encoding=NAME.")
+    # Bytes that the page lacks stay distinct, so that two labels never become one.
+    return raw.decode(page, errors="backslashreplace")
+
+
+def _decoded(raw: bytes, encoding: str) -> str:
+    try:
+        return raw.decode(encoding)
+    except UnicodeError:
+        return ""
+
+
+def _code_page(sample: bytes, names: Sequence[str]) -> str:
+    if wanted := [word for name in names for word in re.findall(r"[^\x00-\x7f]+", name.casefold())]:
+        for page in _CODE_PAGES:
+            if all(word in _decoded(sample, page).casefold() for word in wanted):
+                return page
+    # A detector needs whole words. Lone accents and signs are Western far more often than it guesses.
+    if re.search(rb"[\x80-\xff]{4}", sample):
+        import charset_normalizer
+
+        if best := charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best():
+            return best.encoding
+    return "cp1252"
+
+
+def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    source: Iterator[str] = io.StringIO(text)
+    if delimiter == " ":
+        source = (re.sub(r"^#\s+", "#", line.replace("\t", " ").strip()) + "\n" for line in source)
+    # A quote in a comment opens no cell.
+    source = (line.replace('"', "") if line.startswith("# ") else line for line in source)
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error:
+        raise StoichjaxError(f'Line {line} has a cell that does not end. Look for a stray quote (").') from None
+
+
+def _score(sample: str, delimiter: str) -> int:
+    """How many characters become numbers and dates, if this is the delimiter."""
+    try:
+        rows = [row for _, row in itertools.islice(_split(sample, delimiter), 300) if len(row) > 1]
+    except StoichjaxError:
+        return 0
+    cells = (tidy(cell) for row in rows for cell in row[:MAX_COLUMNS])
+    others = re.compile(r"[;\t|]|,(?! \d{4})" if delimiter != "," else r"[;\t|]")
+    # A date with more cells stuck to it is no date, but a decimal comma is part of its number.
+    good = (
+        cell
+        for cell in cells
+        if is_value(cell) and not others.search(re.sub(r"^([^,:/]*\d),(?=\d+\S{0,4}$)", r"\1", cell))
+    )
+    return sum(map(len, good)) * (1 if delimiter == " " else 2) + (delimiter != " " and bool(rows))
+
+
+def _check_quotes(row: list[str], line: int, delimiter: str) -> None:
+    """A stray quote, such as a ditto mark, makes one cell of all the rows up to the next one."""
+    for i, cell in enumerate(row):
+        if "\n" in cell:
+            for inner in cell.split("\n")[1:]:
+                parts = inner.split(delimiter)
+                if len(parts) > max(i, 1) and any(is_value(tidy(part)) for part in parts):
+                    raise StoichjaxError(
+                        f'Line {line}, column {i + 1}: a quote (") opens a cell that swallows the next row. Remove it.'
+                    )
+
+
+def check_widths(body: Grid, width: int, log: Log) -> None:
+    """Refuse rows whose cells may have slipped into the wrong columns."""
+    usual = max(width, Counter(map(len, body.rows)).most_common(1)[0][0])
+    short = []
+    for row, line in zip(body.rows, body.lines, strict=True):
+        split_number = len(row) > usual and body.delimiter == "," and re.search(r"\d,\d", ",".join(map(str, row)))
+        if any(row[width:]) or split_number or (len(row) < width and body.delimiter == " "):
+            raise StoichjaxError(
+                f"Line {line} has {len(row)} cells, but the header has {width}. Give each column a name and each "
+                'row one cell for it, and put quotes around a cell that holds the delimiter, such as "1,5".'
+            )
+        if len(row) < width:
+            short.append(line)
+    if short:
+        log.doubts.append(f"Too few cells on {lines_text(short)}: the last columns were taken as missing there.")
