@@ -15,7 +15,7 @@ from stoichjax.tables.text import check_widths
 from stoichjax.tables.times import is_time_value
 
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|std?\.? ?dev|mittelwert):?", re.I)
-_SPREAD = re.compile(r"(sd|se|sem|min|max|n|count):?", re.IGNORECASE)
+_SPREAD = re.compile(r"(sd|se|sem|min|max|count):?", re.IGNORECASE)
 _SEARCHED = 1000
 
 IsTime = Callable[[str], bool]
@@ -41,10 +41,27 @@ def _heads(name: Cell, below: Cell, is_time: IsTime) -> bool:
     return isinstance(name, str) and name != "" and is_time_value(below) and is_time(name)
 
 
-def widest_row(grid: Grid) -> int:
-    """The likely header of a table that names no time column."""
+def header_row(grid: Grid, header: int | str | None, is_time: IsTime) -> int:
+    """The index of the header among the rows. `header` is the user's line number for it."""
+    if not grid.rows:
+        raise StoichjaxError("The table is empty.")
+    if header is not None:
+        if not str(header).isdecimal() or int(header) not in grid.lines:
+            raise StoichjaxError(f"header={header} must be the number of a line that is not empty, counted from 1.")
+        return grid.lines.index(int(header))
+    if (top := find_header(grid, is_time)) is not None:
+        return top
+    # With no time column in sight, the first row that is about full is the likely header.
     counts = [len(_filled(row)) for row in grid.rows[:_SEARCHED]]
-    return next(i for i, count in enumerate(counts) if count >= min(max(counts), max(2, max(counts) - 1)))
+    top = next(i for i, count in enumerate(counts) if count >= min(max(counts), max(2, max(counts) - 1)))
+    if len(grid.rows[top]) < 2:
+        raise StoichjaxError(
+            f"Line {grid.lines[top]} has only one column: {quote(as_text(grid.rows[top][0]))}. A table needs times and "
+            "values. If the line holds several, give delimiter=CHARACTER."
+        )
+    if all(map(is_number, grid.rows[top])):
+        raise StoichjaxError(f"Line {grid.lines[top]} holds numbers, not names. Add a header that names the columns.")
+    return top
 
 
 def cut_table(grid: Grid, top: int, is_time: IsTime, log: Log) -> Table:
@@ -108,7 +125,9 @@ def _joined(upper: list[str], lower: list[str], clocks: list[int]) -> list[str]:
 
 def _grouped(groups: list[str], names: list[str], clocks: list[int]) -> list[str]:
     """Repeated names with their group before them. A group's name stands over its first column only."""
-    spread = itertools.accumulate(groups + [""] * len(names), lambda last, group: group or last)
+    spread = groups + [""] * len(names)
+    for i in range(1, len(spread)):
+        spread[i] = spread[i] or spread[i - 1]
     counts = Counter(names)
     return [
         f"{group} {name}".strip() if name and counts[name] > 1 and i not in clocks else name
@@ -135,16 +154,25 @@ def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Lo
             skipped.append(line)
             continue
         kept.append((row, line))
-    foot = len(kept)
-    while foot and (not timed(kept[foot - 1][0]) or _is_total(kept[foot - 1][0])):
-        foot -= 1
-    firsts = {_filled(row)[0] for row, _ in kept[:foot] if _filled(row)}
-    totals = []
-    for row, line in kept[foot:]:
-        if _is_total(row) and _filled(row)[0] not in firsts:
-            totals.append(line)
-        elif not any(map(is_number, row)) or (len(_filled(row)) == 2 and as_text(row[0]).endswith(":")):
+    firsts = Counter(_first(row) for row, _ in kept)
+
+    def total(row: list[Cell]) -> bool:
+        """A label on several rows with a time is that of a series or a quantity, whatever it says."""
+        if timed(row):
+            return bool(SUMMARY.fullmatch(_first(row))) and firsts[_first(row)] == 1
+        return bool(SUMMARY.fullmatch(_first(row)) or _SPREAD.fullmatch(_first(row)))
+
+    def detail(row: list[Cell]) -> bool:
+        return len(_filled(row)) == 2 and _first(row).endswith(":")
+
+    totals: list[int] = []
+    for row, line in reversed(kept):
+        if total(row):
+            totals.insert(0, line)
+        elif detail(row) or not (timed(row) or any(map(is_number, row))):
             skipped.append(line)
+        else:
+            break
     dropped = {*totals, *skipped}
     kept = [(row, line) for row, line in kept if line not in dropped]
     if 0 < len(marked) < len(kept):
@@ -152,7 +180,7 @@ def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Lo
     for row, line in kept:
         if not timed(row) and not any(map(is_value, row)):
             raise StoichjaxError(
-                f"Line {line} holds text among the data: {quote(as_text(_filled(row)[0]))}. Put a label in a column of "
+                f"Line {line} holds text among the data: {quote(_first(row))}. Put a label in a column of "
                 "its own, start a note with #, or give header=LINE if the table begins here."
             )
     if skipped:
@@ -162,6 +190,5 @@ def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Lo
     return Grid([row for row, _ in kept], [line for _, line in kept], body.delimiter)
 
 
-def _is_total(row: list[Cell]) -> bool:
-    first = as_text(next(iter(_filled(row)), ""))
-    return bool(SUMMARY.fullmatch(first) or (len(first) > 1 and _SPREAD.fullmatch(first)))
+def _first(row: list[Cell]) -> str:
+    return as_text(next((cell for cell in row if not is_missing(cell)), ""))

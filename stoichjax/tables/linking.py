@@ -15,6 +15,7 @@ from stoichjax.tables.ratios import elements, ratio_factor
 from stoichjax.tables.times import DAYS, unit_named
 
 if TYPE_CHECKING:
+    from stoichjax.core.declarations import State
     from stoichjax.core.model import Model
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -43,8 +44,9 @@ def split_factor(text: Any, columns: Iterable[str] = ()) -> tuple[str, float | N
 
 def observed(data: Observations, name: str, text: Any, log: Log) -> Observed:
     """The column and factor that `text` gives for `name`, with the column's cells checked."""
-    column, factor = split_factor(text, data.columns)
-    column = data.find(column)
+    asked, factor = split_factor(text, data.columns)
+    column = data.find(asked)
+    _check_case(asked, column, log)
     if not data.measurements(column).value.size:
         raise StoichjaxError(f"The column {quote(column)}, which is to observe {name}, has no values.")
     if factor is None:
@@ -65,7 +67,7 @@ def link(data: Observations, model: "Model") -> dict[str, Observed]:
     used = {*data.series_columns, *(each.column for each in links.values())}
     free = [column for column in data.columns if column not in used]
     for state in model.states:
-        if state.name not in links and (column := _namesake(data, model, state.name, free, known, log)):
+        if state.name not in links and (column := _namesake(data, model, state, free, known, log)):
             links[state.name] = observed(data, state.name, column, log)
             unit = split_unit(column)[1]
             if unit and links[state.name].factor == 1 and _differs(unit, state.unit):
@@ -99,24 +101,25 @@ def link(data: Observations, model: "Model") -> dict[str, Observed]:
     return {name: links[name] for name in known if name in links}
 
 
-def _namesake(data: Observations, model: "Model", name: str, free: list[str], known: list[str], log: Log) -> str | None:
-    """The column named like the state `name`. Letter case counts wherever the model itself tells names by it."""
-    found = [column for column in matches(name, free) if (data._columns[column].text != "").any()]
-    if found and stem(found[0]) != key(name):
-        found = [column for column in found if stem(column) not in map(key, known)]
-        rivals = [other for other in known if key(other).casefold() == key(name).casefold()]
-        rivals += [other for other in model.declared if any(key(other) == stem(column) for column in found)]
-        if found and len(rivals) > 1:
-            message = (
-                f"The column {quote(found[0])} could mean {' or '.join(rivals)} in {model.name}. If it is the state, "
-                f"give observe {name}={found[0]}; if not, name the columns that are observed."
-            )
-            if not data.observe and not _is_treatment(data, found[0]):
-                raise StoichjaxError(message)
-            if not _is_treatment(data, found[0]):
-                log.doubts.append(f"{message} It was not used.")
-            return None
-    return find_column(name, found) if found else None
+def _namesake(
+    data: Observations, model: "Model", state: "State", free: list[str], known: list[str], log: Log
+) -> str | None:
+    """The column named like `state`. Another letter case will do only where it can mean nothing else."""
+    found = matches(state.name, [column for column in free if (data._columns[column].text != "").any()])
+    if found and stem(found[0]) != key(state.name):
+        # By custom p is the phosphorus in a producer, and P is something else.
+        found = [column for column in found if stem(column) not in map(key, known) and not state.pool_of]
+        found = [c for c in found if stem(c) not in map(key, model.declared) or not _is_treatment(data, c)]
+    if not found:
+        return None
+    column = find_column(state.name, found)
+    _check_case(state.name, column, log)
+    return column
+
+
+def _check_case(name: str, column: str, log: Log) -> None:
+    if len(name) == 1 and stem(column) == name.swapcase() != name:
+        log.doubts.append(f"There is no column {name!r}, so {quote(column)} was taken for it. Rename it to be sure.")
 
 
 def _is_treatment(data: Observations, column: str) -> bool:

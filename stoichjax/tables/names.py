@@ -14,7 +14,10 @@ _WORDS = (
     r"|ind\.?|individuals|animals|number|thousands|units?|molar|(?:by )?mass|atomic"
 )
 _UNIT = re.compile(rf"{_WORDS}|{_CONCENTRATION}.{{0,6}}|per .{{1,12}}|.{{0,20}}(?:/|-1|⁻¹).{{0,12}}", re.IGNORECASE)
-_TAIL = re.compile(rf"\s*[(\[{{]|(?P<loose>,\s*|\s/\s|\sin\s|[\s_.]+(?={_CONCENTRATION}|[µμu]M$))", re.IGNORECASE)
+_TAIL = re.compile(
+    rf"\s?[(\[{{\uff08\uff3b]|(?P<loose>,\s*|\s/\s|\sin\s|[\s_.]+(?={_CONCENTRATION}|[µμu]M$))", re.IGNORECASE
+)
+_INVISIBLE = re.compile(r"[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 # "algae (sd)" and "algae (log10)" are not algae.
 _OTHER_QUANTITY = re.compile(r"\b(?:sd|se|sem|std|stdev|err|error|ci|cv|var|ln|log\d*)\b", re.IGNORECASE)
 
@@ -22,7 +25,7 @@ _OTHER_QUANTITY = re.compile(r"\b(?:sd|se|sem|std|stdev|err|error|ci|cv|var|ln|l
 def tidy(text: str) -> str:
     """`text` with single spaces, composed accents and no invisible characters."""
     if not text.isascii():
-        text = "".join(c for c in unicodedata.normalize("NFC", text) if unicodedata.category(c) != "Cf")
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
     return " ".join(text.split())
 
 
@@ -34,7 +37,7 @@ def is_unit(text: str) -> bool:
 def split_unit(name: str) -> tuple[str, str]:
     """("algae", "mg C/l") from "algae (mg C/l)", "algae [mg C/l]", "algae, mg C/l" or "algae mg C/l"."""
     for mark in _TAIL.finditer(name[:200], 1):
-        unit = name[mark.end() :].strip(" )]}")
+        unit = name[mark.end() :].strip(" )]}\uff09\uff3d")
         if (not mark["loose"] or is_unit(unit)) and not _OTHER_QUANTITY.search(unit):
             return name[: mark.start()], unit
     return name, ""
@@ -84,14 +87,10 @@ def find_column(name: str, columns: Iterable[str]) -> str:
     return found[0]
 
 
-def look_alikes(labels: Iterable[str]) -> list[str]:
-    """The first labels that differ only in spacing, leading zeros or the case of a word, and so may be one label."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        form = re.sub(r"(?<![\d.])0+(?=\d)|[\s_]", "", label)
-        if (other := seen.setdefault(form.casefold() if len(form) > 1 else form, label)) != label:
-            return [other, label]
-    return []
+def loose_key(label: str) -> str:
+    """The same for labels that differ only in spacing, leading zeros or the case of a word. P1 and p1 differ."""
+    form = re.sub(r"(?<![\d.])0+(?=\d)", "", key(label))
+    return form.casefold() if len(form) > 2 else form
 
 
 def listed(names: Iterable[object], conjunction: str = "and", most: int = 8) -> str:

@@ -81,7 +81,7 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
 
 
-def blanked(table: Table, missing: Collection[str]) -> Table:
+def blanked(table: Table, missing: Collection[str], spared: Collection[str]) -> Table:
     """The table with the user's own marks for a missing value made empty."""
     marks = {mark.casefold() for mark in missing}
     codes = {float(mark) for mark in marks if _PLAIN.fullmatch(mark)}
@@ -91,7 +91,8 @@ def blanked(table: Table, missing: Collection[str]) -> Table:
         coded = not reading.below and {value for value in reading[:2] if not math.isnan(value)}
         return "" if as_text(cell).casefold() in marks or (coded and coded <= codes) else cell
 
-    return Table({name: np.frompyfunc(blank, 1, 1)(cells) for name, cells in table.columns.items()}, table.line)
+    changed = {name: np.frompyfunc(blank, 1, 1)(cells) for name, cells in table.columns.items() if name not in spared}
+    return Table(table.columns | changed, table.line)
 
 
 def labels(cells: Iterable[Cell]) -> np.ndarray:

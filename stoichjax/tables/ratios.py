@@ -11,9 +11,9 @@ BASES = ("mass", "molar")
 _WEIGHTS = {"C": 12.011, "N": 14.007, "P": 30.974, "S": 32.06, "Si": 28.085, "Fe": 55.845}
 _ELEMENT = "Si|Fe|C|N|P|S"
 _AMOUNT = r"[mµμun]?(?:g|mol)"
+_PART = rf"(?:{_AMOUNT} ?)?({_ELEMENT})"
 _RATIO = re.compile(
-    rf"(?<![a-z])(?:{_AMOUNT} ?)?({_ELEMENT})(?: ?[:/] ?|[ _]?to[ _]?|[_.]|(?=[NP]))(?:{_AMOUNT} ?)?({_ELEMENT})(?![a-z\d])",
-    re.IGNORECASE,
+    rf"(?<![a-z]){_PART}(?: ?[:/] ?|[ _-]to[ _-]|(?-i:to(?=[A-Z]))|[_.]|(?=[NP])){_PART}(?![a-z\d])", re.IGNORECASE
 )
 
 

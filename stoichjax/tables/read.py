@@ -11,24 +11,18 @@ import numpy as np
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.tables import shapes
 from stoichjax.tables.dates import ORDERS
-from stoichjax.tables.grid import MAX_BYTES, Grid, Log, Table, as_text, lines_text
-from stoichjax.tables.header import IsTime, cut_table, find_header, widest_row
+from stoichjax.tables.files import read_file
+from stoichjax.tables.grid import Log, Table, lines_text
+from stoichjax.tables.header import cut_table, header_row
 from stoichjax.tables.linking import observed, split_factor
 from stoichjax.tables.names import find_column, listed, matches, quote, tidy
-from stoichjax.tables.numbers import blanked, is_number, read_columns
+from stoichjax.tables.numbers import blanked, read_columns
 from stoichjax.tables.observations import Column, Observations
 from stoichjax.tables.ratios import BASES
 from stoichjax.tables.series import check_series, choose_series, read_series
-from stoichjax.tables.text import DELIMITERS, read_text
 from stoichjax.tables.times import choose_times, merge_calendar, names_time, read_times
 
 Names = str | Sequence[str] | None
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"\x1f\x8b": "compressed",
-    b"%PDF": "a PDF",
-    b"\x89HDF": "netCDF, which xarray can open for read_table",
-}
 
 
 def read_table(
@@ -81,11 +75,9 @@ def read_table(
 
         grid, header = read_frame(source), 1
     else:
-        grid = _read_file(path, sheet, encoding, delimiter, [*times, *wanted, *_names(series)], is_time, log)
-    table = cut_table(grid, _header_row(grid, header, is_time), is_time, log)
+        grid = read_file(path, sheet, encoding, delimiter, [*times, *wanted, *_names(series)], is_time, log)
+    table = cut_table(grid, header_row(grid, header, is_time), is_time, log)
     table = shapes.filled_down(table, _names(fill))
-    if missing is not None:
-        table = blanked(table, _names(missing))
     if wide:
         table = shapes.from_wide(table, wide, log)
     table = merge_calendar(table, times, dates, log)
@@ -95,6 +87,9 @@ def read_table(
     groups = choose_series(table, None if series is None else _names(series), taken)
     if both := set(groups) & {*clocks, *pair}:
         raise StoichjaxError(f"The column {listed(both)} cannot be the series and have another use too.")
+    if missing is not None:
+        # Day 0 stays a day where 0 marks a missing count. Several time columns may be padded with the mark.
+        table = blanked(table, _names(missing), [*groups, *clocks * (len(clocks) == 1)])
     if len(clocks) > 1:
         table = shapes.from_own_times(table, clocks, groups, log)
     clock = next(name for name in table.columns if name in clocks)
@@ -135,64 +130,6 @@ def _choice(option: str, value: str | None, allowed: Collection[str]) -> str | N
     if value is not None and value not in allowed:
         raise unknown_name(f"value of {option}", value, allowed)
     return value
-
-
-def _read_file(
-    path: Path,
-    sheet: str | None,
-    encoding: str | None,
-    delimiter: str | None,
-    names: list[str],
-    is_time: IsTime,
-    log: Log,
-) -> Grid:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise StoichjaxError(f"Cannot read the table {path}: {getattr(error, 'strerror', error)}.") from None
-    if len(raw) > MAX_BYTES:
-        raise StoichjaxError(f"{path} is larger than {MAX_BYTES // 10**6} MB, which is the limit. Thin it or split it.")
-    for signature, kind in _OTHER_FORMATS.items():
-        if raw.startswith(signature):
-            raise StoichjaxError(f"{path} is {kind}. Save the table as CSV or xlsx.")
-    if not raw.startswith(b"PK\x03\x04"):
-        if sheet is not None:
-            raise StoichjaxError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
-        delimiter = (DELIMITERS | {r"\t": "\t"}).get(delimiter or "", delimiter)
-        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-            raise StoichjaxError(f"The delimiter is one character, or {listed(DELIMITERS, 'or')}, not {delimiter!r}.")
-        return read_text(raw, encoding, delimiter, names, log)
-    from stoichjax.tables.workbook import read_workbook
-
-    sheets = {
-        name: grid for name, grid in read_workbook(raw, None if sheet is None else str(sheet)).items() if grid.rows
-    }
-    found = [name for name, grid in sheets.items() if find_header(grid, is_time) is not None] or list(sheets)
-    if len(found) > 1:
-        raise StoichjaxError(f"The table could be on the sheet {listed(found, 'or')}. Name it with sheet=NAME.")
-    log.notes += [f"The sheet is {quote(name)}." for name in found]
-    return sheets[found[0]] if found else Grid([], [])
-
-
-def _header_row(grid: Grid, header: int | str | None, is_time: IsTime) -> int:
-    if not grid.rows:
-        raise StoichjaxError("The table is empty.")
-    if header is not None:
-        if not str(header).isdecimal() or int(header) not in grid.lines:
-            raise StoichjaxError(f"header={header} must be the number of a line that is not empty, counted from 1.")
-        return grid.lines.index(int(header))
-    if (top := find_header(grid, is_time)) is not None:
-        return top
-    top = widest_row(grid)
-    if len(grid.rows[top]) < 2:
-        raise StoichjaxError(
-            f"Line {grid.lines[top]} has only one column: {quote(as_text(grid.rows[top][0]))}. A table needs times and "
-            "values. If the line holds several, give delimiter=CHARACTER."
-        )
-    if all(map(is_number, grid.rows[top])):
-        raise StoichjaxError(f"Line {grid.lines[top]} holds numbers, not names. Add a header that names the columns.")
-    return top
 
 
 def _long_columns(

@@ -1,6 +1,7 @@
 """Which columns tell the series apart, and the series of each row."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.tables.grid import Log, Table
 from stoichjax.tables.header import SUMMARY
-from stoichjax.tables.names import find_column, listed, look_alikes, matches, quote, split_unit, words
+from stoichjax.tables.names import find_column, listed, loose_key, matches, quote, split_unit, words
 from stoichjax.tables.numbers import is_missing, is_number, labels
 
 _VESSELS = {
@@ -60,10 +61,14 @@ def read_series(table: Table, names: Sequence[str], log: Log) -> tuple[tuple[str
             )
         if all(re.fullmatch(r"\d+([.,]0{1,2})?", label) for label in distinct):
             cells = np.array([re.split("[.,]", label)[0] for label in cells], dtype=object)
-        if alike := look_alikes(dict.fromkeys(cells)):
-            log.doubts.append(
-                f"{listed(alike)} in column {quote(name)} are two series. If they are one, spell them alike."
-            )
+        seen: dict[str, str] = {}
+        for label in dict.fromkeys(cells):
+            if (other := seen.setdefault(loose_key(label), label)) != label:
+                pair = listed([other, label])
+                log.doubts.append(f"{pair} in column {quote(name)} are two series. If they are one, spell them alike.")
+                break
+        else:
+            check_strays(table, name, cells, log)
         columns.append(cells)
     keys = list(zip(*columns, strict=True)) if names else [("1",)] * len(table.line)
     index = {key: i for i, key in enumerate(sorted(set(keys), key=lambda key: [*map(_natural, key), key]))}
@@ -71,6 +76,17 @@ def read_series(table: Table, names: Sequence[str], log: Log) -> tuple[tuple[str
     if len(set(series_names)) < len(index):
         series_names = tuple(map(str, index))
     return series_names, np.array([index[key] for key in keys])
+
+
+def check_strays(table: Table, name: str, cells: np.ndarray, log: Log) -> None:
+    """A label that occurs once, among others that occur often, is likely mistyped."""
+    counts = Counter(label for label in cells if label)
+    strays = [label for label, count in counts.items() if count == 1]
+    if strays and 5 * len(strays) <= counts.total():
+        log.doubts.append(
+            f"{table.place((cells == strays[0]).argmax(), name)}: {quote(strays[0])} is on no other row. "
+            "Correct it if it is mistyped."
+        )
 
 
 def _natural(label: str) -> list[str | tuple[int, str]]:

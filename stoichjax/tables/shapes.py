@@ -1,14 +1,16 @@
 """Bring long tables, wide tables and those with several time columns to one shape: a time and columns of values."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.tables.grid import Log, Table, check_size
-from stoichjax.tables.names import find_column, listed, look_alikes, matches, quote, split_unit, stem
+from stoichjax.tables.names import find_column, listed, loose_key, matches, quote, split_unit, stem
 from stoichjax.tables.numbers import is_missing, is_number, labels
+from stoichjax.tables.series import check_strays
 from stoichjax.tables.times import is_plain_time, served, unit_named
 
 _NAMES = {
@@ -95,10 +97,13 @@ def from_long(table: Table, names: str, values: str, log: Log) -> Table:
     for row in np.flatnonzero(levels == ""):
         if not is_missing(cells[row]):
             raise StoichjaxError(f"{table.place(row, names)}: the name is missing. Fill it in, or give fill=COL.")
-    if alike := look_alikes(dict.fromkeys(levels)):
-        log.doubts.append(
-            f"{listed(alike)} in column {quote(names)} were kept apart. If they are one, spell them alike."
-        )
+    commonest: dict[str, str] = {}
+    spelling = {level: commonest.setdefault(loose_key(level), level) for level, _ in Counter(levels).most_common()}
+    log.doubts += [
+        f"{quote(a)} in column {quote(names)} was read as {quote(b)}." for a, b in spelling.items() if a != b
+    ]
+    levels = np.array([spelling[level] for level in levels], dtype=object)
+    check_strays(table, names, levels, log)
     units = np.full(len(levels), split_unit(values)[1], dtype=object)
     if unit_columns := matches("unit", columns) or matches("units", columns):
         units = labels(columns.pop(unit_columns[0]))
@@ -110,10 +115,11 @@ def from_long(table: Table, names: str, values: str, log: Log) -> Table:
     ]
     distinct = sorted({name for name, level in zip(full, levels, strict=True) if level})
     check_size(len(levels), len(columns) + len(distinct))
+    names_of_rows = np.array(full, dtype=object)
     for name in distinct:
         if name in columns:
             raise StoichjaxError(f"{quote(name)} is both a column and a name in the column {quote(names)}. Rename one.")
-        columns[name] = np.where(np.array(full, dtype=object) == name, cells, "")
+        columns[name] = np.where(names_of_rows == name, cells, "")
     log.notes.append(f"Long form: {quote(names)} names the values in {quote(values)}.")
     return Table(columns, table.line)
 
@@ -124,6 +130,9 @@ def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], l
     clocks = [name for name in names if name in clocks]
     if len({unit_named(name) for name in clocks} - {""}) > 1:
         raise StoichjaxError(f"The time columns {listed(clocks)} differ in unit. Give all times in one unit.")
+    for twins in (matches(stem(name), names) for name in series):
+        if any(len(set(cells) - {""}) > 1 for cells in zip(*(table.columns[name] for name in twins), strict=True)):
+            raise StoichjaxError(f"The series could be in {listed(twins, 'or')}, which differ. Stack these blocks.")
     owner = {name: clock for clock in clocks for name in served(clock, names)}
     rest = [name for name in names if name not in (*clocks, *owner, *series)]
     # Where the last column is a time, each time follows its values.
@@ -137,7 +146,7 @@ def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], l
     if idle := [clock for clock in clocks if clock not in owner.values()]:
         raise StoichjaxError(
             f"The time column {quote(idle[0])} serves no other column. Name one time column, or put each before "
-            "its values, or call it after them, as in 'day algae'."
+            "its values, or call it after them, as in 'day algae'. If the headers are times, give wide=PATTERN."
         )
     keys = list(zip(*(table.columns[name] for name in series), table.line * 0, strict=True))
     for name in rest:
@@ -150,12 +159,11 @@ def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], l
         own = {name: table.columns[name] for name in names if owner.get(name) == clock}
         timed = ~np.array([is_missing(cell) for cell in table.columns[clock]])
         for name, cells in own.items():
-            # Only a label or a treatment, which repeats from the rows that have a time, may go on without one.
-            known = set(cells[timed]) if len(set(cells[timed])) <= len(set(keys)) < timed.sum() else set()
             for row in np.flatnonzero(~timed):
-                if is_number(cells[row]) and cells[row] not in known:
+                if is_number(cells[row]):
                     raise StoichjaxError(
-                        f"{table.place(row, clock)}: the time of {quote(name)} is missing. Fill it in."
+                        f"{table.place(row, clock)}: the time of {quote(name)} is missing. Fill it in or, if the "
+                        "column is a treatment, move it before the first time column."
                     )
         blocks.append({clocks[0]: table.columns[clock]} | shared | own)
         keep.append(timed)

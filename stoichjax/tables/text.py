@@ -9,9 +9,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.dates import is_date
 from stoichjax.tables.grid import MAX_COLUMNS, Cell, Grid, Log, check_size, lines_text
 from stoichjax.tables.names import tidy
-from stoichjax.tables.numbers import is_value
+from stoichjax.tables.numbers import is_number, is_value
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -33,7 +34,8 @@ def read_text(raw: bytes, encoding: str | None, delimiter: str | None, names: Se
     """`names` are the columns that the user asked for, which can tell one code page from another."""
     text = _decode(raw, encoding, names, log).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise StoichjaxError("The file is not text, or is damaged. Save the table as CSV or xlsx.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise StoichjaxError(f"Line {line} holds a NUL: the file is not text, or is damaged. Save it as CSV or xlsx.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     # A file whose line ends were converted twice has an empty line after each row.
@@ -123,14 +125,8 @@ def _score(sample: str, delimiter: str) -> int:
     except StoichjaxError:
         return 0
     cells = (tidy(cell) for row in rows for cell in row[:MAX_COLUMNS])
-    others = re.compile(r"[;\t|]|,(?! \d{4})" if delimiter != "," else r"[;\t|]")
-    # A date with more cells stuck to it is no date, but a decimal comma is part of its number.
-    good = (
-        cell
-        for cell in cells
-        if is_value(cell) and not others.search(re.sub(r"^([^,:/]*\d),(?=\d+\S{0,4}$)", r"\1", cell))
-    )
-    return sum(map(len, good)) * (1 if delimiter == " " else 2) + (delimiter != " " and bool(rows))
+    found = sum(len(cell) for cell in cells if is_number(cell) or is_date(cell))
+    return found * (1 if delimiter == " " else 2) + (delimiter != " " and bool(rows))
 
 
 def _check_quotes(row: list[str], line: int, delimiter: str) -> None:

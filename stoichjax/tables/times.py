@@ -77,9 +77,11 @@ def _subject(name: str) -> list[str] | None:
     """The words of a name besides those of time: none for "Time (d)", ["algae"] for "day_algae". None if no time."""
     label, unit = split_unit(name)
     found = words(label)
-    if found[:1] in (["t"], ["tag"]) and (unit_named(unit) or not unit or unit.startswith("column ")):
+    # T alone may be the time, but T1 is a tank and T_P total phosphorus.
+    short = found[:1] == ["tag"] or (found[:1] == ["t"] and (label == "T" or "T" not in label[:2]))
+    if short and (unit_named(unit) or not unit or unit.startswith("column ")):
         found[0] = "time"
-    if not _TIME_WORDS.intersection(found) or "per" in found or "/" in label.replace("e/t", "").replace("e/T", ""):
+    if not _TIME_WORDS.intersection(found) or "per" in found or ("/" in label and "date" not in found):
         return None
     return [word for word in found if word not in _TIME_WORDS and word not in _FILLERS and word not in _UNITS]
 
@@ -129,7 +131,8 @@ def choose_times(table: Table, given: Sequence[str], log: Log) -> list[str]:
     plain = [name for name in plain if name != "T" or len(plain) == 1]
     if not own and not plain:
         raise StoichjaxError(
-            f"No column has a usual name for time. Name it with time=COL, one of {listed(names, 'or')}."
+            f"No column has a usual name for time. Name it with time=COL, one of {listed(names, 'or')}. "
+            "If the headers are times, give wide=PATTERN."
         )
     if not plain or (not own and len({_family(name) for name in plain}) == 1):
         return own or plain
@@ -223,15 +226,17 @@ def read_times(
             )
         raise StoichjaxError(fault)
     unit = units[0] or unit_named(split_unit(name)[1]) or unit_named(split_unit(name)[0])
-    if _DATE_WORDS.intersection(words(name)) and not unit:
-        if ((column.value > 20_000) & (column.value < 80_000)).all():
+    dated = _DATE_WORDS.intersection(words(name))
+    if not unit and ((column.value > 20_000) & (column.value < 80_000)).all():
+        if dated:
             log.doubts.append(
                 f"{quote(name)} was read as a spreadsheet's serial dates: time is in days since the first."
             )
             return Times(column.value - column.value.min(), "day")
-        if not named:
-            raise StoichjaxError(
-                f"{table.place(0, name)}: {quote(texts[0])} is not a date. Write it as 2024-03-01, or give "
-                f"time={name} to take the numbers as they are."
-            )
+        log.doubts.append(f"{quote(name)} looks like a spreadsheet's serial dates. Its numbers were taken as they are.")
+    elif dated and not unit and not named:
+        raise StoichjaxError(
+            f"{table.place(0, name)}: {quote(texts[0])} is not a date. Write it as 2024-03-01, or give "
+            f"time={name} to take the numbers as they are."
+        )
     return Times(column.value, unit)
