@@ -89,8 +89,9 @@ class Model(eqx.Module):
         first_name, second_name = sides
         a, b = (jnp.asarray(side, dtype=float) for side in sides.values())
         gap = b - a if sign > 0 else a - b
-        # A NaN on either side must reach the solver, not hide behind the other side.
-        first = (gap >= 0) | jnp.isnan(a)
+        # Sides that agree to rounding are a tie, or an orbit that runs along the switch would flicker between two
+        # Jacobians. A NaN on either side must reach the solver, not hide behind the other side.
+        first = (gap > -1e-12 * a) | (a == b) | jnp.isnan(a)
         if (tape := current_tape.get()) is not None:
             if tape.forced is not None:
                 first = tape.forced[len(tape.switches)] == 0
