@@ -1,0 +1,256 @@
+"""Find and follow all bifurcation curves of a plane.
+
+Cuts across the plane supply the starting points. A curve runs between junctions and the plane's edges, so cuts are
+added between the junctions until a cut passes between every two. Cuts with cycles cost far more, and go where curves
+of cycles begin: beside the junctions of Hopf curves and of folds on cycles.
+"""
+
+import dataclasses
+import itertools
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from stoichjax.dynamics.continuation import CLOSED, RANGE, STALLED, TOO_LONG, Node, Path, correct, trace, typical
+from stoichjax.dynamics.curves import BAUTIN, OTHER_SIDE, TAKENS, CycleCurve, EquilibriumCurve
+from stoichjax.dynamics.cut import CROSSING, Cut, kink_kind
+from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, SWITCH, UNBOUNDED
+from stoichjax.dynamics.local_forms import criticality, lies_on_cycle
+from stoichjax.dynamics.records import Curve, Junction, Point, community
+from stoichjax.dynamics.shooting import Loop
+from stoichjax.dynamics.system import SPAN, System
+
+CUSP, SNIC_END = "cusp", "snic_end"
+_MOST_CUTS, _MOST_CYCLE_CUTS, _MOST_CURVES = 60, 16, 300
+_JUNCTION = 3e-3
+"""Events this near in position are one junction."""
+_snic: weakref.WeakKeyDictionary[Node, bool] = weakref.WeakKeyDictionary()
+
+
+class Chart:
+    def __init__(self, system: System, *, cycles: bool) -> None:
+        self.system = system
+        self.paths: list[Path] = []
+        self.notes: dict[str, str] = {}
+        """The first note of each sort."""
+        self._cuts: tuple[list[float], list[float]] = ([], [])
+        for held, share in itertools.product((0, 1), (0.0213, 0.2571, 0.5129, 0.7487, 0.9791)):
+            self._cut(held, share * SPAN, cycles=False)
+        for _ in range(3):
+            for held, position in itertools.islice(list(self._gaps()), _MOST_CUTS - sum(map(len, self._cuts))):
+                self._cut(held, position, cycles=False)
+        for held, position in self._cycle_cuts() if cycles else ():
+            self._cut(held, position, cycles=True)
+
+    def _at(self, position: np.ndarray) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.system.parameters(position).items())
+
+    def _marks(self) -> Iterator[tuple[Node, Any]]:
+        """Each event inside the plane, and each end of a curve there, with its label."""
+        for path in self.paths:
+            yield from ((node, node.event) for node in path.nodes[1:-1] if node.event is not None)
+            yield from ((tip, end) for tip, end in path.tips() if end not in (RANGE, CLOSED))
+
+    def _gaps(self) -> Iterator[tuple[int, float]]:
+        places = np.array([node.position for node, _ in self._marks()]).reshape(-1, 2)
+        for held in (0, 1):
+            for low, high in itertools.pairwise(np.unique([0, SPAN, *places[:, held]])):
+                if high - low > 0.01 and not any(low < old < high for old in self._cuts[held]):
+                    yield held, 0.48 * low + 0.52 * high
+
+    def _cycle_cuts(self) -> list[tuple[int, float]]:
+        cuts = [(held, share * SPAN) for share in (0.3291, 0.7103) for held in (0, 1)]
+        wishes = []
+        for piece, curve in self._pieces():
+            if (
+                curve.kind in ("hopf", "nonsmooth_hopf")
+                or curve.snic
+                or (curve.kind == "fold" and curve.changes_attractor)
+            ):
+                along = np.array([node.position for node in piece])
+                held = int(np.ptp(along, axis=0).argmax())
+                wishes.append((not curve.changes_attractor, 0, held, *np.percentile(along[[0, -1], held], [15, 85])))
+                ends = [
+                    node.position for node in (piece[0], piece[-1]) if 0.01 < min(*node.position, *SPAN - node.position)
+                ]
+                for end, held, side in itertools.product(ends, (0, 1), (-1, 1)):
+                    wishes.append(
+                        (not curve.changes_attractor, 1, held, *sorted(end[held] + side * np.array([0.02, 0.6])))
+                    )
+        for *_, held, low, high in sorted(wishes):
+            low, high = max(low, 0.0), min(high, SPAN)
+            if high - low > 0.01 and not any(axis == held and low < old < high for axis, old in cuts):
+                cuts.append((held, 0.49 * low + 0.51 * high))
+        return cuts[:_MOST_CYCLE_CUTS]
+
+    def _cut(self, held: int, position: float, *, cycles: bool) -> None:
+        self._cuts[held].append(position)
+        cut, axis = Cut(self.system.slice(held, position), cycles=cycles, snic=cycles), self.system.axes[held]
+        for note in cut.notes:
+            sort = "".join(letter for letter in note if letter.isalpha())[-40:]
+            self.notes.setdefault(sort, f"On the cut {axis.name} = {axis.value(position):.6g}: {note}")
+        for point, node in cut.found:
+            x = np.insert(node.x, len(node.x) - 1 + held, position)
+            signature = np.insert(node.view.signature, len(node.view.signature) - 1 + held, position)
+            problem = self._problem(point, node)
+            if problem is not None and not self._known(problem, signature):
+                self._follow(problem, x, held)
+
+    def _problem(self, point: Point, node: Node) -> Any:
+        base = dataclasses.replace(node.problem, system=self.system)  # type: ignore[type-var]
+        index = node.event[1] if point.population or point.switch else -1
+        if point.kind.startswith("branch_point"):
+            self.notes.setdefault(point.kind, f"Curves of kind {point.kind} are not followed.")
+            return None
+        if isinstance(node.view.detail, Loop):
+            base = dataclasses.replace(base, folds=(), settled=2e-3)
+            return CycleCurve(base, point.kind, index, node.view.detail.period)
+        base = dataclasses.replace(base, u=node.view.detail.local.u, rarest=np.log(1e-6))
+        if point.switch and not self.system.kinks[index]:
+            return None
+        return EquilibriumCurve(base, SWITCH if point.switch else point.kind, index)
+
+    def _known(self, problem: Any, signature: np.ndarray) -> bool:
+        for path in self.paths:
+            first: Any = path.nodes[0].problem
+            if (first.kind, first.index, first.face) == (problem.kind, problem.index, problem.face):
+                # A homoclinic curve's cycles depend on the period chosen for it, so only its place can be compared.
+                part = slice(-2, None) if problem.kind == "homoclinic" else slice(None)
+                if path.holds(problem.face, signature, 5e-3 if isinstance(problem, CycleCurve) else 3e-4, part):
+                    return True
+        return False
+
+    def _follow(self, problem: Any, x: np.ndarray, held: int) -> None:
+        seed = correct(problem, x, np.eye(len(x))[len(x) - 2 + held], 12)
+        if seed is None or len(self.paths) >= _MOST_CURVES:
+            self.notes.setdefault(problem.kind, f"A {problem.kind} curve could not be started at {self._at(x[-2:])}.")
+            return
+        if min(seed.view.walls.values()) < -1e-9 or problem.finished(seed) and problem.finished(seed.reversed()):
+            return
+        path = trace(seed, 250 if isinstance(problem, CycleCurve) else 2000)
+        if problem.kind == "fold":
+            _mark_folds(path)
+        self.paths.append(Path(path.nodes, path.ends))
+        for tip, end in path.tips():
+            # Models degenerate on the plane's edges, where a curve has nowhere left to go.
+            if end in (STALLED, TOO_LONG) and min(*tip.position, *SPAN - tip.position) > _JUNCTION:
+                reason = (
+                    "the corrector failed at the shortest step" if end == STALLED else "it reached the cap on steps"
+                )
+                what = f"{problem.kind} curve of {community(self.system.present(path.face))}"
+                self.notes[what + self._at(tip.position)] = (
+                    f"A {what} is unfinished at {self._at(tip.position)}: {reason}."
+                )
+
+    def _pieces(self) -> Iterator[tuple[Sequence[Node], Curve]]:
+        """The stretches of each path over which the curve keeps its nature."""
+        for path in self.paths:
+            labelled = ((self._nature(typical(piece)), piece) for piece in path.pieces())
+            for nature, group in itertools.groupby(labelled, key=lambda pair: pair[0]):
+                nodes = [node for _, piece in group for node in piece]
+                along = np.array([node.position for node in nodes])
+                along = along[np.append(True, np.any(np.diff(along, axis=0) != 0, axis=1))]
+                points = {axis.name: axis.value(column) for axis, column in zip(self.system.axes, along.T, strict=True)}
+                yield nodes, Curve(present=self.system.present(path.face), points=points, **nature)
+
+    def _nature(self, node: Node) -> dict[str, Any]:
+        problem: Any = node.problem
+        model, tests = self.system.model, node.view.tests
+        stable = all(value < 0 for label, value in tests.items() if label[0] != BAUTIN)  # type: ignore[index]
+        nature = {"kind": problem.kind, "changes_attractor": stable}
+        if problem.kind == SWITCH:
+            one, other = node.view.detail.spectrum, problem.other_side(node.x)
+            kind = kink_kind(one, other)
+            changes = kind != CROSSING and (one.stable or other.stable)
+            return {"kind": kind, "changes_attractor": changes, "switch": model.switches[problem.index].name}
+        if problem.kind == "hopf":
+            return nature | {"criticality": criticality(tests[BAUTIN, 0])}
+        if problem.kind == "fold":
+            return nature | {"snic": _on_cycle(node)}
+        return nature | ({"population": model.state_names[problem.index]} if problem.index >= 0 else {})
+
+    def curves(self) -> list[Curve]:
+        return [curve for _, curve in self._pieces()]
+
+    def junctions(self) -> list[Junction]:
+        pieces = list(self._pieces())
+        named = [(name, node) for node, label in self._marks() if (name := _junction_kind(node, label))]
+        named.sort(key=lambda pair: (pair[0] == "meeting", isinstance(pair[1].view.detail, Loop)))
+        junctions, places = [], []
+        for name, node in named:
+            reach = _JUNCTION * (10 if isinstance(node.view.detail, Loop) else 1)
+            inside = min(*node.position, *SPAN - node.position) > _JUNCTION
+            if inside and all(np.abs(node.position - place).max() > reach for place in places):
+                places.append(node.position)
+                near = [
+                    curve
+                    for nodes, curve in pieces
+                    if any(
+                        np.abs(one.position - node.position).max() < reach * (1 + 9 * isinstance(one.view.detail, Loop))
+                        for one in nodes
+                        if one.event is not None or one is nodes[0] or one is nodes[-1]
+                    )
+                ]
+                junctions.append(
+                    Junction(
+                        kind=name,
+                        values=self.system.parameters(node.position),
+                        present=self.system.present(node.problem.face),
+                        curves=tuple(sorted({curve.kind for curve in near})),
+                        changes_attractor=any(curve.changes_attractor for curve in near),
+                    )
+                )
+        return sorted(junctions, key=lambda junction: tuple(junction.values.values()))
+
+
+def _junction_kind(node: Node, label: Any) -> str | None:
+    """The name of the point that an event or an end of a curve marks."""
+    problem: Any = node.problem
+    sort = label if isinstance(label, str) else label[0]
+    if sort in (STALLED, TOO_LONG):
+        return "unfinished"
+    if sort in (TAKENS, CUSP, SNIC_END):
+        return sort
+    if sort == BAUTIN:
+        # The coefficient also changes sign through infinity, where another eigenvalue is zero.
+        return BAUTIN if abs(node.view.tests[label]) < 1e-3 else None
+    if problem.kind == SWITCH and sort in (EIGENVALUE, OTHER_SIDE):
+        spectrum = node.view.detail.spectrum if sort == EIGENVALUE else problem.other_side(node.x)
+        return "hopf_on_switch" if spectrum.eigenvalues[label[1]].imag else "fold_on_switch"
+    return None if sort == UNBOUNDED else "meeting"
+
+
+def _on_cycle(node: Node) -> bool:
+    if node not in _snic:
+        _snic[node] = lies_on_cycle(node)
+    return _snic[node]
+
+
+def _mark_folds(path: Path) -> None:
+    """Insert the cusps of a fold curve, and the points at which it joins or leaves a cycle."""
+    nodes = path.nodes
+    marks: list[tuple[int, Node]] = []
+    for i, (near, far) in enumerate(itertools.pairwise(nodes)):
+        heading = near.tangent[-2:]
+        if near.event is None and heading @ far.tangent[-2:] < 0 and min(*near.position, *SPAN - near.position) > 0.01:
+            marks.append((i, _bisect(near, far, lambda node, h=heading: h @ node.tangent[-2:] > 0, CUSP, 20)))
+    # The tips are degenerate, and the test is costly: it is made on a sample of the nodes between.
+    plain = [i for i, node in enumerate(nodes[1:-1], 1) if node.event is None]
+    for low, high in itertools.pairwise([*plain[:-1:8], *plain[-1:]]):
+        if (was := _on_cycle(nodes[low])) != _on_cycle(nodes[high]):
+            i = next(i for i in range(low, high) if _on_cycle(nodes[i + 1]) != was)
+            if nodes[i].event is None and nodes[i + 1].event is None:
+                marks.append((i, _bisect(*nodes[i : i + 2], lambda node, w=was: _on_cycle(node) == w, SNIC_END, 5)))
+    for i, node in sorted(marks, key=lambda mark: -mark[0]):
+        nodes.insert(i + 1, node)
+
+
+def _bisect(near: Node, far: Node, before: Callable[..., bool], sort: str, times: int) -> Node:
+    for _ in range(times):
+        middle = correct(far.problem, (near.x + far.x) / 2, far.x - near.x)
+        if middle is None:
+            break
+        near, far = (middle, far) if before(middle) else (near, middle)
+    return dataclasses.replace(far, event=(sort, 0))

@@ -1,0 +1,185 @@
+"""Curves of bifurcations in a plane: an equilibrium or a cycle, and one more equation that it meets."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+
+from stoichjax.dynamics.continuation import Linear, Node, Problem, View, correct, start_at
+from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, INVASION, SWITCH, EquilibriumProblem
+from stoichjax.dynamics.local_forms import lyapunov_coefficient, saddle_of
+from stoichjax.dynamics.search import Spectrum
+from stoichjax.dynamics.shooting import MULTIPLIER, SHRUNK, SMALLEST, CycleProblem
+
+BAUTIN, TAKENS, NO_SADDLE, OTHER_SIDE = "bautin", "bogdanov_takens", "no saddle", "other side"
+
+
+@dataclasses.dataclass(frozen=True)
+class CurveProblem(Problem):
+    """`base` with `condition` = 0. `index` is the invading population or the switch, where the kind has one."""
+
+    base: Any
+    kind: str
+    index: int = -1
+
+    difference = 1e-5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "system", self.base.system)
+        object.__setattr__(self, "face", self.base.face)
+
+    def condition(self, x: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        return self.base.weights(x)
+
+    def _slope(self, x: np.ndarray, value: float, plane: np.ndarray) -> np.ndarray:
+        """The condition's gradient within the surface of the base's solutions, which is all that Newton needs."""
+        weights = self.weights(x)
+        slopes = [(self.condition(x + self.difference * move / weights) - value) / self.difference for move in plane]
+        return weights * (np.array(slopes) @ plane)
+
+    def linearise(self, x: np.ndarray) -> Linear:
+        linear, weights = self.base.linearise(x), self.weights(x)
+        size = len(linear.residual)
+        if not np.isfinite(linear.jacobian).all() or not np.isfinite(linear.residual).all():
+            raise np.linalg.LinAlgError
+        basis, triangle = np.linalg.qr((linear.jacobian / weights).T, mode="complete")
+        onto = x - basis[:, :size] @ np.linalg.solve(triangle[:size].T, linear.residual) / weights
+        if np.abs(weights * (onto - x)).max() > 1:
+            raise np.linalg.LinAlgError
+        value = self.condition(onto)
+        slope = self._slope(onto, value, basis[:, size:].T)
+        length = np.linalg.norm(slope / weights)
+        if not length > 0:
+            raise np.linalg.LinAlgError
+        residual = np.append(linear.residual, (value + slope @ (x - onto)) / length)
+        return Linear(residual, np.vstack([linear.jacobian, slope / length]), linear.extra)
+
+
+def _critical_pair(eigenvalues: np.ndarray) -> list[int]:
+    """The two eigenvalues whose sum is nearest to zero, for their size."""
+    pairs = itertools.combinations(range(len(eigenvalues)), 2)
+    return list(min(pairs, key=lambda pair: abs(eigenvalues[list(pair)].sum()) / np.abs(eigenvalues[list(pair)]).sum()))
+
+
+@dataclasses.dataclass(frozen=True)
+class EquilibriumCurve(CurveProblem):
+    """A curve of kind transcritical, fold, hopf or switch."""
+
+    base: EquilibriumProblem
+    tolerance = 1e-9
+
+    def condition(self, x: np.ndarray) -> float:
+        if self.kind in ("transcritical", SWITCH):
+            local = self.system.examine(self.face, *self.base.unpack(x), self.base.sides)
+            return float((local.margins if self.kind == SWITCH else local.invasion)[self.index])
+        jacobian = self.base.linearise(x).jacobian[:, :-2]
+        if self.kind == "fold":
+            return float(np.linalg.det(jacobian))
+        return float(np.prod([a + b for a, b in itertools.combinations(np.linalg.eigvals(jacobian), 2)]).real)
+
+    def other_side(self, x: np.ndarray) -> Spectrum:
+        sides = self.base.sides ^ (np.arange(len(self.base.sides)) == self.index)
+        return Spectrum.of(self.system, self.face, self.system.examine(self.face, *self.base.unpack(x), sides))
+
+    def view(self, x: np.ndarray, linear: Linear) -> View:
+        """The base's view, less what is zero all along the curve."""
+        view = self.base.view(x, linear)
+        eigenvalues, critical = view.detail.spectrum.eigenvalues, []
+        if self.kind == "transcritical":
+            del view.tests[INVASION, self.index]
+        elif self.kind == SWITCH:
+            del view.walls[SWITCH, self.index]
+            view.tests |= {(OTHER_SIDE, i): value for i, value in enumerate(self.other_side(x).eigenvalues.real)}
+        elif self.kind == "fold":
+            critical = [int(np.abs(eigenvalues).argmin())]
+        else:
+            critical = _critical_pair(eigenvalues)
+            view.walls[TAKENS, 0] = squared = eigenvalues[critical].prod().real
+            coefficient = lyapunov_coefficient(Node(self, x, 0 * x, linear, view)) if squared > 1e-9 else 0.0
+            view.tests[BAUTIN, 0] = np.tanh(coefficient) if abs(coefficient) > 1e-7 else 0.0
+        view.tests = {label: value for label, value in view.tests.items() if label[0] != EIGENVALUE}  # type: ignore[index]
+        view.tests |= {(EIGENVALUE, i): value for i, value in enumerate(np.delete(eigenvalues, critical).real)}
+        view.noise = max(view.noise, 1e-9)
+        return view
+
+    def renew(self, node: Node) -> Node:
+        return dataclasses.replace(node, problem=dataclasses.replace(self, base=self.base.renew(node).problem))
+
+    def cross(self, node: Node, walls: list[Any]) -> Node | None:
+        """Go on beyond a switch if the condition holds there too. A fold or Hopf curve ends at a true kink."""
+        if any(sort != SWITCH for sort, _ in walls):
+            return None
+        problem = dataclasses.replace(self, base=self.base.flipped(node, [index for _, index in walls]))
+        beyond = start_at(problem, node.x, iterations=3)
+        if beyond is None or np.abs(self.weights(node.x) * (beyond.x - node.x)).max() > 1e-6:
+            return None
+        beyond.event = node.event
+        ahead = problem.base.view(beyond.x + 1e-4 * beyond.tangent, beyond.linear).walls[walls[0]]
+        return beyond if ahead > beyond.view.walls[walls[0]] else beyond.reversed()
+
+
+@dataclasses.dataclass(frozen=True)
+class CycleCurve(CurveProblem):
+    """A curve of a bifurcation of cycles. Homoclinic orbits are followed as cycles of one long `period`."""
+
+    base: CycleProblem
+    period: float = 0.0
+    _last_slope: list = dataclasses.field(default_factory=list, init=False, compare=False)
+
+    tolerance = 1e-5
+    difference = 2e-4
+    turn = 0.2
+    shortest_look = 3e-2
+
+    def _distances(self, multipliers: np.ndarray) -> np.ndarray:
+        """For each multiplier a bounded number, which is zero at this kind of bifurcation."""
+        size = np.abs(multipliers)
+        offset = {"fold_of_cycles": multipliers - 1, "period_doubling": multipliers + 1}.get(self.kind, size - 1)
+        return offset / (size + 1)
+
+    def condition(self, x: np.ndarray) -> float:
+        if self.kind == "homoclinic":
+            return float(np.log(self.base.unpack(x)[2].sum() / self.period))
+        if self.kind == "transcritical_of_cycles":
+            return float(self.base.lap(x)[1][self.face.index(self.index)])
+        distances = self._distances(self.base.linearise(x).extra.multipliers())
+        return float(distances[np.abs(distances).argmin()] if self.kind == "torus" else distances.prod().real)
+
+    def _slope(self, x: np.ndarray, value: float, plane: np.ndarray) -> np.ndarray:
+        """Each difference costs an integration, so the slope is kept through the iterations of a step."""
+        if not self._last_slope or np.abs(self.weights(x) * (x - self._last_slope[0])).max() > 0.01:
+            self._last_slope[:] = x, super()._slope(x, value, plane)
+        return self._last_slope[1]
+
+    def view(self, x: np.ndarray, linear: Linear) -> View:
+        view = self.base.view(x, linear)
+        multipliers = view.detail.multipliers
+        growth = view.detail.growth[: len(multipliers)]
+        if self.kind == "transcritical_of_cycles":
+            del view.tests[INVASION, self.index]
+        elif self.kind == "homoclinic":
+            saddle = saddle_of(self.system, self.face, x[-2:], view.detail.orbit)
+            view.walls[NO_SADDLE, 0] = -1.0 if saddle is None else 1.0
+        else:
+            critical = np.argsort(np.abs(self._distances(multipliers)))[: 2 if self.kind == "torus" else 1]
+            view.tests = {label: value for label, value in view.tests.items() if label[0] != MULTIPLIER}  # type: ignore[index]
+            view.tests |= {(MULTIPLIER, i): value for i, value in enumerate(np.delete(growth, critical))}
+        view.noise = max(view.noise, 1e-4)
+        return view
+
+    def longest_step(self, node: Node) -> float:
+        return self.base.longest_step(node)
+
+    def renew(self, node: Node) -> Node:
+        base, x, tangent = self.base.remeshed(node)
+        problem = dataclasses.replace(self, base=base)
+        fresh = None if tangent is None else correct(problem, x, tangent)
+        return fresh or dataclasses.replace(node, problem=dataclasses.replace(problem))
+
+    def finished(self, node: Node) -> str | None:
+        # The conditions on multipliers degenerate faster than the cycle itself as it shrinks.
+        return SHRUNK if node.view.detail.size < 10 * SMALLEST else self.base.finished(node)
