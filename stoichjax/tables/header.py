@@ -38,7 +38,7 @@ def find_header(grid: Grid, is_time: IsTime) -> int | None:
 
 
 def _heads(name: Cell, below: Cell, is_time: IsTime) -> bool:
-    return isinstance(name, str) and name != "" and is_time_value(below) and is_time(name)
+    return isinstance(name, str) and not is_number(name) and name != "" and is_time(name) and is_time_value(below)
 
 
 def header_row(grid: Grid, header: int | str | None, is_time: IsTime) -> int:

@@ -1,5 +1,6 @@
 """Which columns hold the time, and the time of each row."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -73,6 +74,7 @@ def is_time_value(cell: Cell) -> bool:
     return is_value(_without_unit(cell)[0]) or is_date(as_text(cell))
 
 
+@functools.lru_cache(maxsize=8192)
 def _subject(name: str) -> list[str] | None:
     """The words of a name besides those of time: none for "Time (d)", ["algae"] for "day_algae". None if no time."""
     label, unit = split_unit(name)
