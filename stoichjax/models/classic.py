@@ -17,10 +17,10 @@ class LotkaVolterra(Model):
     time_unit = "year"
     states = (State("x", 30.0, "", "prey", population=True), State("y", 4.0, "", "predator", population=True))
 
-    alpha: float = parameter(0.55, "1/year", "prey growth")
-    beta: float = parameter(0.028, "1/year", "prey loss per predator")
-    gamma: float = parameter(0.8, "1/year", "predator loss")
-    delta: float = parameter(0.024, "1/year", "predator gain per prey")
+    alpha: float = parameter(0.55, "1/year", "prey growth", ours=True)
+    beta: float = parameter(0.028, "1/year", "prey loss per predator", ours=True)
+    gamma: float = parameter(0.8, "1/year", "predator loss", ours=True)
+    delta: float = parameter(0.024, "1/year", "predator gain per prey", ours=True)
 
     def rates(self, state: Sequence[Array]) -> Sequence[Array]:
         x, y = state
@@ -32,6 +32,7 @@ class RosenzweigMacArthur(Model):
 
     name = "rosenzweig_macarthur"
     source = "Rosenzweig and MacArthur, as in Zimmermann (2006)"
+    cited_starts = ("x", "y")
     states = (State("x", 1.0, "", "prey", population=True), State("y", 1.0, "", "predator", population=True))
 
     r: float = parameter(0.15, "", "prey growth", range=(-math.inf, math.inf))

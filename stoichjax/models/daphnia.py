@@ -11,7 +11,7 @@ from stoichjax.models.aquatic import CARBON, PHOSPHORUS, PRODUCER, PRODUCER_PHOS
 
 
 class DaphniaCompetition(Model):
-    """Two grazers that persist chaotically. The defaults come from a numerical search and describe no real Daphnia."""
+    """Two grazers that persist chaotically, at defaults that describe no real Daphnia."""
 
     name = "daphnia_competition"
     source = "Wang, Dunning, Elser and Kuang (2009), as in Kuang (2023)"

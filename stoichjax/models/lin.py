@@ -26,6 +26,7 @@ class Lin(_Lin):
     """A producer with a variable quota, and a consumer that poor food limits."""
 
     name = "lin"
+    cited_starts = ("P", "C", "Q")
     states = (
         State("P", 2.0, "", "producer carbon", population=True),
         State("C", 1.0, "", "consumer carbon", population=True),

@@ -44,6 +44,7 @@ def pools(order: str, *initial: float) -> tuple[State, ...]:
 
 class _Zimmermann(Model):
     source = "Zimmermann (2006)"
+    cited_starts = ("P", "C", "p", "c", "s")
 
     r: float = parameter(0.5, "", "producer growth")
     b: float = parameter(0.05, "", "self-limitation")

@@ -1,0 +1,64 @@
+"""What a model says of itself, for `stoichjax models`."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from stoichjax.core.declarations import State
+from stoichjax.core.model import Model
+from stoichjax.models.catalogue import CATALOGUE
+
+
+def summary(cls: type[Model]) -> str:
+    """The class's own first paragraph. A dataclass without one is given its signature, which is left out."""
+    text = inspect.cleandoc(vars(cls).get("__doc__") or "")
+    return "" if text.startswith(f"{cls.__name__}(") else " ".join(text.partition("\n\n")[0].split())
+
+
+def overview(model: Model) -> dict[str, Any]:
+    """The declarations of a model as JSON values. `ours` marks a default that its source does not give."""
+    # A catalogue model's default starts are ours, but for those that it lists in `cited_starts`.
+    cited = getattr(model, "cited_starts", ()) if CATALOGUE.get(model.name) is type(model) else model.state_names
+    start = tuple(model.initial_state())
+    with np.errstate(all="ignore"):
+        derived, region, domain = (list(part(start)) for part in (model.derived, model.region, model.domain))
+    return {
+        "name": model.name,
+        "summary": summary(type(model)),
+        "source": model.source,
+        "time_unit": model.time_unit,
+        "states": {
+            state.name: {
+                "initial": state.initial,
+                "ours": state.name not in cited,
+                "unit": state.unit,
+                "role": _role(state),
+                "meaning": state.meaning,
+            }
+            for state in model.states
+        },
+        "parameters": {
+            name: {
+                "default": declared.default,
+                "ours": declared.ours,
+                "unit": declared.unit,
+                "range": declared.range,
+                "positive": declared.positive,
+                "meaning": declared.meaning,
+            }
+            for name, declared in model.declared.items()
+        },
+        "switches": {name: {"sides": sides, "held": model.branch.get(name)} for name, sides in model.switches},
+        "derived": derived,
+        "region": region,
+        "domain": domain,
+    }
+
+
+def _role(state: State) -> str:
+    if state.pool_of:
+        return f"pool of {state.pool_of}"
+    if state.quota_of:
+        return f"quota of {state.quota_of}"
+    return "population" if state.population else "other"
