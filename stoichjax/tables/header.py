@@ -41,7 +41,7 @@ def _heads(name: Cell, below: Cell, is_time: IsTime) -> bool:
     return isinstance(name, str) and not is_number(name) and name != "" and is_time(name) and is_time_value(below)
 
 
-def header_row(grid: Grid, header: int | str | None, is_time: IsTime) -> int:
+def header_row(grid: Grid, header: int | str | None, is_time: IsTime, log: Log) -> int:
     """The index of the header among the rows. `header` is the user's line number for it."""
     if not grid.rows:
         raise StoichjaxError("The table is empty.")
@@ -50,6 +50,9 @@ def header_row(grid: Grid, header: int | str | None, is_time: IsTime) -> int:
             raise StoichjaxError(f"header={header} must be the number of a line that is not empty, counted from 1.")
         return grid.lines.index(int(header))
     if (top := find_header(grid, is_time)) is not None:
+        above = [line for row, line in zip(grid.rows[:top], grid.lines, strict=False) if sum(map(is_number, row)) > 1]
+        if len(above) > 1:
+            log.doubts.append(f"The numbers on {lines_text(above)} stand above the header, and were left out.")
         return top
     # With no time column in sight, the first row that is about full is the likely header.
     counts = [len(_filled(row)) for row in grid.rows[:_SEARCHED]]
@@ -124,15 +127,16 @@ def _joined(upper: list[str], lower: list[str], clocks: list[int]) -> list[str]:
 
 
 def _grouped(groups: list[str], names: list[str], clocks: list[int]) -> list[str]:
-    """Repeated names with their group before them. A group's name stands over its first column only."""
+    """Repeated names, and bare units, with their group before them. A group's name stands over its first column only."""
     spread = groups + [""] * len(names)
     for i in range(1, len(spread)):
         spread[i] = spread[i] or spread[i - 1]
     counts = Counter(names)
-    return [
-        f"{group} {name}".strip() if name and counts[name] > 1 and i not in clocks else name
-        for i, (group, name) in enumerate(zip(spread, names, strict=False))
-    ]
+    full = list(names)
+    for i, (group, name) in enumerate(zip(spread, names, strict=False)):
+        if group and name and i not in clocks and (is_unit(name) or counts[name] > 1):
+            full[i] = f"{group} ({name})" if is_unit(name) else f"{group} {name}"
+    return full
 
 
 def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Log) -> Grid:

@@ -76,7 +76,7 @@ def read_table(
         grid, header = read_frame(source), 1
     else:
         grid = read_file(path, sheet, encoding, delimiter, [*times, *wanted, *_names(series)], is_time, log)
-    table = cut_table(grid, header_row(grid, header, is_time), is_time, log)
+    table = cut_table(grid, header_row(grid, header, is_time, log), is_time, log)
     table = shapes.filled_down(table, _names(fill))
     if wide:
         table = shapes.from_wide(table, wide, log)

@@ -131,8 +131,11 @@ def check_series(
                 raise StoichjaxError(f"{message}; if neither, give series={' series='.join(names) or 'none'}.")
             log.doubts.append(f"{message}.")
             return
-        if not named and not names and not any(map(is_number, set(cells))):
-            log.doubts.append(f"All rows were taken as one series. If {quote(name)} marks several, {advice}.")
+        # Jars that are sampled on different days show as blocks of rows, with the time starting again.
+        changes = np.diff(finer) != 0
+        blocks = changes.sum() == finer.max() and (changes & (np.diff(series) == 0) & (np.diff(time) < 0)).any()
+        if not named and (blocks or not (names or any(map(is_number, set(cells))))):
+            log.doubts.append(f"Rows that differ in {quote(name)} share a series. If it marks several, {advice}.")
             return
     if not named and not names and repeats >= rows / 3:
         log.doubts.append(

@@ -120,7 +120,7 @@ def choose_times(table: Table, given: Sequence[str], log: Log) -> list[str]:
     ]
     if given:
         chosen = list(dict.fromkeys(name for text in given for name in _twins(text, list(table.columns))))
-        siblings = [name for name in plain if any(_family(name) == _family(each) for each in chosen)]
+        siblings = [name for name in plain if name != "T" and any(_family(name) == _family(each) for each in chosen)]
         for name in (*own, *siblings):
             if name not in chosen and not any(np.array_equal(table.columns[name], table.columns[c]) for c in chosen):
                 log.doubts.append(
@@ -228,6 +228,8 @@ def read_times(
             )
         raise StoichjaxError(fault)
     unit = units[0] or unit_named(split_unit(name)[1]) or unit_named(split_unit(name)[0])
+    if ("doy" in words(name) or words(name) == ["day", "of", "year"]) and (np.diff(np.sort(column.value)) > 182).any():
+        log.doubts.append(f"{quote(name)} may run over New Year, which puts rows out of order. If so, give dates.")
     dated = _DATE_WORDS.intersection(words(name))
     if not unit and ((column.value > 20_000) & (column.value < 80_000)).all():
         if dated:

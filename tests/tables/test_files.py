@@ -67,6 +67,7 @@ def test_an_ordinary_file_reads_as_the_clean_one(read, triples, content):
     [
         (CLEAN + "Total,10.5,4.625,7\n", "Left out line 6"),
         (CLEAN + "mean,,1.2,2\nSD,,0.7,2\n", "Left out lines 6, 7"),
+        ("pot,age,a,d\n1,0,2,3\n1,1,2,4\n" + CLEAN, "lines 2, 3 stand above the header"),
         (CLEAN.replace(",\n", "\n"), "Too few cells on line 3"),
         (CLEAN.replace("algae", "algae (µg/l)").encode("cp1252"), "read as cp1252"),
     ],

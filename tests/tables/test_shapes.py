@@ -58,6 +58,7 @@ def test_a_long_table_is_not_taken_for_repeated_measurements(read):
     [
         ("day,algae,day,daphnia\n0,1,1,5\n2,2,4,6\n3,3,,\n", {}),
         ("day,algae,day,daphnia\n0,1,1,5\n2,2,4,6\n3,3,,\n", {"time": "day"}),
+        ("algae,,daphnia,\nday,mg/l,day,ind/l\n0,1,1,5\n2,2,4,6\n3,3,,\n", {}),
         ("day,algae,day.1,daphnia\n0,1,1,5\n2,2,4,6\n3,3,,\n", {}),
         ("algae,t1,daphnia,t2\n1,0,5,1\n2,2,6,4\n3,3,,\n", {}),
         ("time_daphnia,Algae time (d),algae (mg/l),daphnia\n1,0,1,5\n4,2,2,6\n,3,3,\n", {}),
@@ -117,7 +118,9 @@ def test_jars_are_never_merged_in_silence(read):
     ("content", "doubt"),
     [
         ("day,x\n0,1\n1,2\n0,3\n1,4\n", "Times repeat"),
-        ("pot,day,x\na,0,1\na,2,2\nb,1,3\nb,3,4\n", "If 'pot' marks several"),
+        ("pot,day,x\na,0,1\na,2,2\nb,1,3\nb,3,4\n", "differ in 'pot' share a series"),
+        ("light,rep,day,x\n9,1,0,1\n9,1,2,2\n50,1,1,3\n50,1,3,4\n", "differ in 'light' share a series"),
+        ("doy,x\n360,1\n364,2\n3,4\n", "New Year"),
         ("jar,day,x\nJar 1,0,1\njar1,1,2\n", "two series"),
         ("jar,day,x\n" + "".join(f"north,{i},1\n" for i in range(5)) + "nroth,5,1\n", "Line 7.*no other row"),
         ("jar,day,x\nA,0,1\nA,1,2\nA,1,2\n", "repeated in full on line 4"),
