@@ -1,6 +1,7 @@
 """The models of Lin, Peckham, Stech and Pastor."""
 
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 from jax import Array
 
@@ -27,7 +28,7 @@ class Lin(_Lin):
 
     name = "lin"
     cited_starts = ("P", "C", "Q")
-    states = (
+    states: ClassVar[tuple[State, ...]] = (
         State("P", 2.0, "", "producer carbon", population=True),
         State("C", 1.0, "", "consumer carbon", population=True),
         State("Q", 0.02, "", "producer nutrient:carbon", quota_of="P"),

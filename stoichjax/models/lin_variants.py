@@ -6,7 +6,7 @@ import equinox as eqx
 
 from stoichjax.core.declarations import State, parameter
 from stoichjax.models.aquatic import CARBON, PHOSPHORUS, QUOTA, RATE
-from stoichjax.models.lin import Lin, LinTwoProducers
+from stoichjax.models.lin import Lin, LinTwoProducers, _Lin
 
 _CROWDING = "l/mg C/day"
 
@@ -34,36 +34,34 @@ def _rescaled(states: tuple[State, ...]) -> tuple[State, ...]:
     )
 
 
-class LinDaphnia(Lin):
-    """lin for algae and Daphnia: times are three times, and densities a third of, those of lin."""
-
-    name = "lin_daphnia"
+class _Daphnia(_Lin):
     time_unit = "day"
-    states = _rescaled(Lin.states)
 
     alpha: float = parameter(2.75 / 3, RATE, "maximal grazing")
     h: float = parameter(0.75 / 3, CARBON, "half saturation", positive=True)
     q: float = parameter(0.05, QUOTA, "consumer nutrient:carbon", positive=True)
     d_C: float = parameter(0.17 / 3, RATE, "consumer death")
     N_T: float = parameter(0.1 / 3, PHOSPHORUS, "total nutrient")
+
+
+class LinDaphnia(_Daphnia, Lin):
+    """lin for algae and Daphnia: times are three times, and densities a third of, those of lin."""
+
+    name = "lin_daphnia"
+    states = _rescaled(Lin.states)
+
     b: float = parameter(2.0 / 3, RATE, "producer growth")
     lam: float = parameter(0.5, _CROWDING, "self-limitation")
     d_P: float = parameter(0.05 / 3, RATE, "producer death")
     beta: float = parameter(0.3 * 3, "l/mg C", "uptake")
 
 
-class LinTwoProducersDaphnia(LinTwoProducers):
+class LinTwoProducersDaphnia(_Daphnia, LinTwoProducers):
     """lin_two_producers, rescaled like lin_daphnia."""
 
     name = "lin_two_producers_daphnia"
-    time_unit = "day"
     states = _rescaled(LinTwoProducers.states)
 
-    alpha: float = parameter(2.75 / 3, RATE, "maximal grazing")
-    h: float = parameter(0.75 / 3, CARBON, "half saturation", positive=True)
-    q: float = parameter(0.05, QUOTA, "consumer nutrient:carbon", positive=True)
-    d_C: float = parameter(0.17 / 3, RATE, "consumer death")
-    N_T: float = parameter(0.1 / 3, PHOSPHORUS, "total nutrient")
     b1: float = parameter(2.0 / 3, RATE, "growth of producer 1")
     b2: float = parameter(1.9 / 3, RATE, "growth of producer 2")
     lam11: float = parameter(0.5, _CROWDING, "self-limitation of producer 1")

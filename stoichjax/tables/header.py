@@ -127,7 +127,7 @@ def _joined(upper: list[str], lower: list[str], clocks: list[int]) -> list[str]:
 
 
 def _grouped(groups: list[str], names: list[str], clocks: list[int]) -> list[str]:
-    """Repeated names, and bare units, with their group before them. A group's name stands over its first column only."""
+    """Repeated names, and bare units, with their group before them. A group stands over its first column only."""
     spread = groups + [""] * len(names)
     for i in range(1, len(spread)):
         spread[i] = spread[i] or spread[i - 1]
