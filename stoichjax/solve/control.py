@@ -11,18 +11,22 @@ from jax import Array
 _KINK_PENALTY = 100.0
 
 
-def error_ratio(error: Array, old: Array, new: Array, logged: Array, rtol: Any, atol: Array, slack: float) -> Array:
+def allowed_error(size: Array, logged: Any, rtol: Any, atol: Array) -> Array:
+    """An absolute error in a logarithm is a relative error in the population."""
+    return jnp.where(logged, rtol + 1e-15 * size, atol + rtol * size)
+
+
+def error_ratio(error: Array, old: Array, new: Array, logged: Array, rtol: Any, atol: Array) -> Array:
     """The largest error of a step, over what is allowed. Row 0 is the state, and the other rows its sensitivities.
 
-    An absolute error in a logarithm is a relative error in the population. A sensitivity may err by `slack` times
-    as much as its state, plus the same share of its own size.
+    A sensitivity may err as much as its state, plus the same share of its own size.
     """
     size = jnp.maximum(jnp.abs(old), jnp.abs(new))
-    allowed = jnp.where(logged, rtol + 1e-15 * size[0], atol + rtol * size[0])
+    allowed = allowed_error(size[0], logged, rtol, atol)
     ratio = jnp.max(jnp.abs(error[0]) / allowed)
     if len(error) > 1:
         # Steps across a kink shrink with this tolerance, and must stay longer than the rounding of time.
-        slack = jnp.maximum(slack, 1e-11 / rtol)
+        slack = jnp.maximum(1.0, 1e-11 / rtol)
         ratio = jnp.maximum(ratio, jnp.max(jnp.abs(error[1:]) / (slack * (allowed[None] + rtol * size[1:]))))
     return jnp.where(jnp.isfinite(ratio + jnp.sum(new)), ratio, jnp.inf)
 
@@ -55,7 +59,7 @@ class KinkController(diffrax.AbstractAdaptiveStepSizeController):
     def adapt_step_size(  # type: ignore[override]
         self, t0: Any, t1: Any, y0: Array, y1: Array, args: Any, error: Array, order: Any, state: Any
     ) -> Any:
-        ratio = error_ratio(error, y0, y1, self.logged, self.rtol, self.state_atol, 1.0)
+        ratio = error_ratio(error, y0, y1, self.logged, self.rtol, self.state_atol)
         ratio *= jnp.where(jnp.any(self.sides(t0, y0) != self.sides(t1, y1)), _KINK_PENALTY, 1.0)
         zero = jnp.zeros(())
         return self.inner.adapt_step_size(t0, t1, zero, zero, args, ratio, order, state)

@@ -55,7 +55,7 @@ class Report(NamedTuple):
     reached: Any
 
 
-def with_tangents(function: Callable[[Array, Array], Any], y: Array, theta: Array, seeds: Array) -> tuple[Array, Any]:
+def _with_tangents(function: Callable[[Array, Array], Any], y: Array, theta: Array, seeds: Array) -> tuple[Array, Any]:
     """Apply `function(z, theta) -> (value, extra)` to row 0 of `y`, and its derivative to the sensitivities below."""
     if not len(seeds):
         value, extra = function(y[0], theta)
@@ -79,8 +79,8 @@ def _integrate_jvp(primals: tuple, tangents: tuple) -> tuple:
     theta, unravel = ravel_pytree(varied)
     theta = theta.astype(float)
     if kinks(course.model).any():
-        theta, times = _first_order_only((theta, times))
-        still = _first_order_only(still)
+        theta, times = first_order_only((theta, times))
+        still = first_order_only(still)
     ys, report = _solve(lambda theta: eqx.combine(unravel(theta), still), theta, times, method)
     ys_dot = jnp.einsum("tpn,p->tn", ys[:, 1:], ravel_pytree(course_dot)[0] / _scales(theta))
     if times_dot is not None:
@@ -91,15 +91,16 @@ def _integrate_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def _first_order_only(tree: Any) -> Any:
+def first_order_only(tree: Any) -> Any:
+    """The identity, for use inside a derivative rule that must not be differentiated again."""
     return tree
 
 
-@_first_order_only.defjvp
+@first_order_only.defjvp
 def _refuse(*_: Any) -> Any:
     raise StoichjaxError(
         "Second derivatives of a run would miss the shift of each switching time. "
-        "Use model.smoothed(width), or take finite differences of the gradient."
+        "Take finite differences of the gradient, or simulate model.smoothed(width)."
     )
 
 
@@ -111,7 +112,7 @@ def _scales(theta: Array) -> Array:
 def _solve(build: Callable[[Array], Course], theta: Array, times: Array, method: Method) -> tuple[Array, Report]:
     """States and scaled sensitivities to `theta`, of shape (time, 1 + len(theta), state)."""
     model, start, schedule = build(theta)
-    lift = functools.partial(with_tangents, theta=theta, seeds=jnp.diag(_scales(theta)))
+    lift = functools.partial(_with_tangents, theta=theta, seeds=jnp.diag(_scales(theta)))
     biomass = layout(model).biomass
     implicit = isinstance(method.solver, diffrax.AbstractImplicitSolver)
     rtol = method.rtol * _STEP_SHARE

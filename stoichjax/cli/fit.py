@@ -1,0 +1,41 @@
+"""`stoichjax fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stoichjax.cli import options
+from stoichjax.cli.output import Output, save_figure
+from stoichjax.cli.study_options import Seed, Starts, StudyFlags, warning_once, with_study_flags
+from stoichjax.core.errors import StoichjaxError
+
+
+@with_study_flags
+def command(
+    flags: StudyFlags,
+    seed: Seed = None,
+    starts: Starts = None,
+    intervals: Annotated[str | None, typer.Option(metavar="KIND", help="profile (the default) or curvature.")] = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    plot_profiles: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the profile likelihoods.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Fit a model to a table by maximum likelihood."""
+    description, settings = flags.describe(seed=seed, starts=starts, intervals=intervals)
+    output = Output(out, plot, json, [description["table"], flags.model])
+    Output(out, plot_profiles, json, output.inputs)
+    if plot_profiles and settings.get("intervals") == "curvature":
+        raise StoichjaxError("--plot-profiles needs --intervals profile.")
+
+    from stoichjax import plot as figures
+    from stoichjax.inference.fit import fit
+    from stoichjax.inference.study_file import build_study
+
+    study = build_study(description)
+    with warning_once(json):
+        result = fit(study, progress=True, **settings)
+    output.deliver(result)
+    if plot_profiles:
+        save_figure(figures.profiles(result), plot_profiles)

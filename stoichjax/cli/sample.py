@@ -1,0 +1,48 @@
+"""`stoichjax sample`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stoichjax.cli import options
+from stoichjax.cli.output import Output, save_figure
+from stoichjax.cli.study_options import Seed, Starts, StudyFlags, warning_once, with_study_flags
+
+
+@with_study_flags
+def command(
+    flags: StudyFlags,
+    chains: Annotated[int | None, typer.Option(min=1, help="How many chains.  [default: 4]")] = None,
+    draws: Annotated[int | None, typer.Option(min=8, help="Draws of each chain.  [default: 1000]")] = None,
+    warmup: Annotated[int | None, typer.Option(min=10, help="Tuning draws of each chain.  [default: 300]")] = None,
+    target_accept: Annotated[float | None, typer.Option(help="Raise it against divergences.  [default: 0.8]")] = None,
+    max_depth: Annotated[int | None, typer.Option(min=1, help="Most doublings of a trajectory.  [default: 8]")] = None,
+    seed: Seed = None,
+    starts: Starts = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    plot_pairs: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the unknowns in pairs.")] = None,
+    plot_traces: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the chains.")] = None,
+    plot_priors: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw priors against posteriors.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Draw from the posterior of a model's unknowns with NUTS."""
+    tuning = {"warmup": warmup, "target_accept": target_accept, "max_depth": max_depth}
+    description, settings = flags.describe(chains=chains, draws=draws, seed=seed, starts=starts, **tuning)
+    output = Output(out, plot, json, [description["table"], flags.model])
+    extras = {"pairs": plot_pairs, "traces": plot_traces, "priors": plot_priors}
+    for path in extras.values():
+        Output(out, path, json, output.inputs)
+
+    from stoichjax import plot as figures
+    from stoichjax.inference.sample import sample
+    from stoichjax.inference.study_file import build_study
+
+    study = build_study(description)
+    with warning_once(json):
+        result = sample(study, progress=True, **settings)
+    output.deliver(result)
+    for name, path in extras.items():
+        if path:
+            save_figure(getattr(figures, name)(result), path)

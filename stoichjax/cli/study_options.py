@@ -1,0 +1,120 @@
+"""The options that describe a study, which `fit` and `sample` share."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from stoichjax.cli import options, schedule_options, table_options
+from stoichjax.cli.options import number, numbers, pairs
+from stoichjax.core.errors import StoichjaxError, StoichjaxWarning
+
+
+def _repeated(flag: str, metavar: str, text: str) -> Any:
+    return Annotated[list[str] | None, typer.Option(flag, metavar=metavar, help=text)]
+
+
+_MODEL = "A catalogue name or file.py:ClassName; or a TOML study file, whose settings the flags override."
+Set = _repeated("--set", "NAME=VALUE|@COL", "Set a parameter, or read it for each series from a column.")
+Init = _repeated("--init", "STATE=VALUE|@COL", "Set an initial state.")
+Free = _repeated("--free", "NAME[=LO:HI][@COL],...", "Estimate a parameter or init.STATE; with @COL, for each level.")
+Vary = _repeated("--vary", "NAME[@COL],...", "Let it differ at random between series, or between levels of COL.")
+Noise = _repeated("--noise", "STATE=KIND", "lognormal (the default), normal, poisson or negbin.")
+Error = _repeated("--error", "STATE=COL", "A column of known standard errors.")
+Limit = _repeated("--limit", "STATE=VALUE", "A detection limit, in the column's units.")
+Prior = _repeated("--prior", "NAME=PRIOR", "For sample, as in 'b=normal(1,0.5)'. It is truncated to the range.")
+Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the random numbers.  [default: 0]")]
+Starts = Annotated[int | None, typer.Option(min=1, help="How many local searches.  [default: 48 to 256]")]
+
+
+@dataclasses.dataclass(frozen=True)
+class StudyFlags:
+    model: Annotated[str, typer.Argument(metavar="MODEL", help=_MODEL)]
+    table: Annotated[Path | None, typer.Argument(metavar="TABLE", help="A CSV, TSV or xlsx file.")] = None
+    time: table_options.Time = None
+    series: table_options.Series = None
+    observe: table_options.Observe = None
+    read: table_options.Read = None
+    free: Free = None  # type: ignore[valid-type]
+    vary: Vary = None  # type: ignore[valid-type]
+    set_: Set = None  # type: ignore[valid-type]
+    init: Init = None  # type: ignore[valid-type]
+    noise: Noise = None  # type: ignore[valid-type]
+    error: Error = None  # type: ignore[valid-type]
+    limit: Limit = None  # type: ignore[valid-type]
+    prior: Prior = None  # type: ignore[valid-type]
+    input_: schedule_options.Inputs = None
+    event: schedule_options.Events = None
+    start: Annotated[str | None, typer.Option(metavar="TIME|each", help="When the series start.")] = None
+    segment: Annotated[float | None, typer.Option(metavar="LENGTH", help="Restart the state this often.")] = None
+    smooth: options.Smooth = None
+    branch: options.Branch = None
+    max_steps: Annotated[int | None, typer.Option(min=1, help="Solver steps allowed for a series.")] = None
+
+    def describe(self, **settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The study in the keys of a TOML file, and those of `settings` that a flag or the file gives."""
+        from stoichjax.inference.study_file import read_description, with_overrides
+        from stoichjax.inference.unknowns import as_entries
+
+        if self.model.lower().endswith(".toml"):
+            described = read_description(self.model)
+        elif self.table is None:
+            raise StoichjaxError("Name the table after the model, or give a TOML study file.")
+        else:
+            described = {"model": self.model}
+        reading = table_options.table_keywords(self.time, self.series, self.observe, self.read)
+        flags = {key: reading.pop(key, None) for key in ("time", "series", "observe")} | {
+            "table": self.table,
+            "read": reading,
+            "free": [entry for text in self.free or [] for entry in as_entries("free", text)],
+            "vary": [entry for text in self.vary or [] for entry in as_entries("vary", text)],
+            "set": _numbers_or_columns(self.set_, "--set NAME=VALUE"),
+            "init": _numbers_or_columns(self.init, "--init STATE=VALUE"),
+            "noise": pairs(self.noise, "--noise STATE=KIND"),
+            "error": {name: text.removeprefix("@") for name, text in pairs(self.error, "--error STATE=COL").items()},
+            "limit": numbers(self.limit, "--limit STATE=VALUE"),
+            "prior": pairs(self.prior, "--prior 'NAME=normal(1,0.5)'"),
+            "input": schedule_options.inputs(self.input_),
+            "event": schedule_options.events(self.event),
+            "start": self.start if self.start in (None, "each") else number(str(self.start), "--start"),
+            "segment": self.segment,
+            "smooth": self.smooth and (self.smooth if self.smooth[0].isalpha() else number(self.smooth, "--smooth")),
+            "branch": pairs(self.branch, "--branch SWITCH=SIDE"),
+            "max_steps": self.max_steps,
+        }
+        described = with_overrides(described, flags | settings)
+        return described, {name: described[name] for name in settings if name in described}
+
+
+def _numbers_or_columns(items: list[str] | None, form: str) -> dict[str, Any]:
+    return {k: text if text[0] == "@" else number(text, f"{k}={text}") for k, text in pairs(items, form).items()}
+
+
+def with_study_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's first argument, a `StudyFlags`, by the flags that make one."""
+    shared = inspect.signature(StudyFlags).parameters
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    @functools.wraps(command)
+    def expanded(**given: Any) -> None:
+        command(StudyFlags(**{name: given.pop(name) for name in shared}), **given)
+
+    expanded.__signature__ = inspect.Signature([*shared.values(), *own])  # type: ignore[attr-defined]
+    expanded.__annotations__ = {one.name: one.annotation for one in (*shared.values(), *own)}
+    return expanded
+
+
+@contextlib.contextmanager
+def warning_once(as_json: bool) -> Iterator[None]:
+    """A printed result ends with its warnings, so a terminal that shows both streams need not repeat them."""
+    with warnings.catch_warnings():
+        if not as_json and sys.stdout.isatty() and sys.stderr.isatty():
+            warnings.simplefilter("ignore", StoichjaxWarning)
+        yield

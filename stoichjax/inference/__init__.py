@@ -1,0 +1,1 @@
+"""The fitting problem, its optimisation and its posterior."""

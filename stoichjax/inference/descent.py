@@ -1,0 +1,92 @@
+"""Local optimisation: Fisher scoring with Levenberg-Marquardt damping, inside bounds.
+
+It runs on the host, so that searches, profiles and posteriors all share one compiled likelihood.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from stoichjax.inference.objective import Objective, Point
+
+# No coordinate moves further than this in one step: a factor of 7 for a positive unknown.
+_LONGEST_STEP = 2.0
+_STALL = 6
+
+
+def descend(
+    objective: Objective,
+    x: np.ndarray,
+    *,
+    fixed: Any = False,
+    steps: int = 100,
+    tolerance: float = 1e-3,
+    damping: float = 1.0,
+) -> tuple[Point, bool]:
+    """The lowest point reached from x, and whether it has stopped falling by more than `tolerance`."""
+    low, high = objective.bounds
+    point, growth, history = objective(np.clip(x, low, high)), 2.0, []
+    if not np.isfinite(point.value):
+        return point, False
+    for _ in range(steps):
+        move, damping = _step(point, low, high, fixed, damping)
+        expected = _gain(point, move)
+        # A small gain may only reflect heavy damping, so ask what a nearly undamped step would give.
+        if expected < tolerance and _gain(point, _step(point, low, high, fixed, min(damping, 1e-3))[0]) < tolerance:
+            return point, True
+        trial = objective(np.clip(point.x + move, low, high))
+        if trial.value < point.value:
+            quality = min((point.value - trial.value) / max(expected, 1e-300), 1.0)
+            point, damping, growth = trial, max(damping * max(0.2, 1 - (2 * quality - 1) ** 3), 1e-9), 2.0
+            history.append(point.value)
+            if len(history) > _STALL and history[-1 - _STALL] - point.value < tolerance:
+                return point, True
+        elif expected < 1e-3 * tolerance or damping > 1e30:
+            # No step downhill is left, however short: a minimum on a kink, or at the edge of the model's domain.
+            return point, True
+        else:
+            damping, growth = max(damping, 1e-4 * _stiffness(point, move)) * growth, 2 * growth
+    return point, False
+
+
+def polish(objective: Objective, x: np.ndarray, tolerance: float = 1e-6) -> tuple[Objective, Point, bool]:
+    """Descend with every unknown free. Returns the objective too, since integrating latent values changes it."""
+    for _ in range(12):
+        current = objective.integrated(x)
+        before = current(x).value if current is not objective else -np.inf
+        point, converged = descend(current, x, steps=500, tolerance=tolerance)
+        if not before - point.value > 1e-3:
+            return current, point, converged
+        x = point.x
+    return current, point, False
+
+
+def _gain(point: Point, move: np.ndarray) -> float:
+    return -float(move @ (point.gradient + 0.5 * point.curvature @ move))
+
+
+def _stiffness(point: Point, move: np.ndarray) -> float:
+    return abs(float(move @ point.curvature @ move)) / max(float(move @ move), 1e-300)
+
+
+def _step(point: Point, low: np.ndarray, high: np.ndarray, fixed: Any, damping: float) -> tuple[np.ndarray, float]:
+    """The damped Newton step. A coordinate that it would push past a bound stops there, and the rest adjust."""
+    x, gradient, curvature = point.x, point.gradient, point.curvature
+    pinned = fixed | ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
+    while damping < 1e200:
+        move, free = np.zeros(len(x)), ~pinned
+        while free.any():
+            matrix = curvature[free][:, free]
+            matrix.flat[:: len(matrix) + 1] += damping
+            _, move[free], failed = dposv(matrix, -(gradient + curvature @ (move * ~free))[free])
+            if failed or np.abs(move).max() > _LONGEST_STEP:
+                move[:] = np.nan
+                break
+            if not (outside := free & ((x + move < low) | (x + move > high))).any():
+                break
+            move, free = np.clip(move, low - x, high - x), free & ~outside
+        if _gain(point, move) >= 0:
+            return move, damping
+        damping *= 4
+    return np.zeros(len(x)), damping
