@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.sweeps.batches import Shape
-from stoichjax.sweeps.steppers import explicit, implicit
+from stoichjax.sweeps.steppers import Field, explicit, implicit
 from stoichjax.sweeps.system import System
 
 RUNNING, RETURNED, ARRIVED, FAILED = 0.0, 1.0, 2.0, 3.0
@@ -36,74 +36,71 @@ def lane_type(size: int, width: int) -> np.dtype:
 
 
 def traced(system: System, stiff: bool, shape: Shape) -> Any:
-    """The kernel `(lanes, blocks) -> changed fields`, for a matrix of which `blocks` blocks are in use."""
+    """The kernel `(lanes, blocks) -> changed fields`, for lanes by block, field and place in the block."""
     record = lane_type(system.size, system.width)
     changed = sum(record[name].itemsize for name in _CHANGED) // 8
 
-    def run(matrix: Array, blocks: Array) -> Array:
+    def run(lanes: Array, blocks: Array) -> Array:
         def one(index: Array, out: Array) -> Array:
-            columns = iter(jax.lax.dynamic_slice_in_dim(matrix, index * shape.block, shape.block).T)
-            lanes = {
-                name: tuple(next(columns) for _ in range(*record[name].shape)) if record[name].shape else next(columns)
-                for name in record.names or ()
-            }
-            lanes = _leg(system, stiff, lanes)
-            rows = jnp.stack(jax.tree.leaves([lanes[name] for name in _CHANGED])).T
-            return jax.lax.dynamic_update_slice_in_dim(out, rows, index * shape.block, 0)
+            block = jax.lax.dynamic_index_in_dim(lanes, index, keepdims=False, allow_negative_indices=False)
+            moved = _leg(system, stiff, {name: block[place] for name, place in _places(record).items()})
+            rows = jnp.vstack([moved[name] for name in _CHANGED])
+            return jax.lax.dynamic_update_index_in_dim(out, rows, index, 0, allow_negative_indices=False)
 
-        return jax.lax.fori_loop(0, blocks, one, jnp.zeros((shape.call, changed)))
+        return jax.lax.fori_loop(0, blocks, one, jnp.zeros((len(lanes), changed, shape.block)))
 
-    count = jax.ShapeDtypeStruct((), np.int64)
-    return jax.jit(run).trace(jax.ShapeDtypeStruct((shape.call, record.itemsize // 8), float), count)
+    lanes = jax.ShapeDtypeStruct((shape.call // shape.block, record.itemsize // 8, shape.block), float)
+    return jax.jit(run).trace(lanes, jax.ShapeDtypeStruct((), np.int64))
+
+
+def _places(record: np.dtype) -> dict[str, int | slice]:
+    """Where each field lies among the floats of a lane."""
+    starts = {name: (field[1] // 8, field[0].shape) for name, field in (record.fields or {}).items()}
+    return {name: slice(at, at + shape[0]) if shape else at for name, (at, shape) in starts.items()}
 
 
 def _leg(system: System, stiff: bool, lanes: dict[str, Any]) -> dict[str, Any]:
     """Step one block until each lane has stopped or paused."""
     fixed = {name: value for name, value in lanes.items() if name not in _CHANGED}
-    zero = jnp.zeros_like(lanes["t"])
-    zeros = (zero,) * system.size
-    moving = {name: lanes[name] for name in _CHANGED} | {"stiffness": zero, "powers": [zeros] * (3 if stiff else 4)}
-    moving["slope"] = zeros if stiff else jax.vmap(system.rates)(lanes["constants"], lanes["logged"], lanes["z"])
-    step = jax.vmap(functools.partial(_step, system, stiff))
-    moving = jax.lax.while_loop(lambda now: jnp.any(_running(fixed, now)), lambda now: step(fixed, now), moving)
-    return jax.vmap(functools.partial(_land, system))(fixed, moving)
+    field = functools.partial(jax.vmap(system.rates, in_axes=-1), tuple(fixed["constants"]), tuple(fixed["logged"]))
+    blank = jnp.zeros_like(lanes["z"])
+    moving = {name: lanes[name] for name in _CHANGED} | {"stiffness": blank[0], "powers": [blank] * (3 if stiff else 4)}
+    moving["slope"] = blank if stiff else jnp.stack(field(tuple(lanes["z"])))
+    step = functools.partial(_step, field, stiff, fixed)
+    return _land(fixed, jax.lax.while_loop(lambda now: jnp.any(_running(fixed, now)), step, moving))
 
 
 def _running(fixed: dict[str, Any], lane: dict[str, Any]) -> Array:
     return (lane["status"] == RUNNING) & (lane["steps"] < fixed["pause"])
 
 
-def _step(system: System, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
+def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
     z, t, running = lane["z"], lane["t"], _running(fixed, lane)
     dt = jnp.minimum(lane["dt"], fixed["until"] - t)
-    weights = tuple(
-        jnp.where(log, 1.0, 1 / (jnp.abs(value) + SMALL * scale))
-        for value, log, scale in zip(z, system.mask(fixed["logged"]), fixed["scale"], strict=True)
-    )
-    field = functools.partial(system.rates, fixed["constants"], fixed["logged"])
+    weights = 1 / jnp.where(fixed["logged"] > 0, 1.0, jnp.abs(z) + SMALL * fixed["scale"])
     step = (implicit if stiff else explicit)(field, z, lane["slope"], dt, weights)
-    error = sum((e * weight) ** 2 for e, weight in zip(step.error, weights, strict=True)) / fixed["tolerance"] ** 2
-    good = running & (error <= system.size)
+    error = sum((step.error * weights) ** 2) / (len(z) * fixed["tolerance"] ** 2)
+    good = running & (error <= 1)
     # Square roots cost a fraction of a power. The exponent is 1/4 for the stiff step and 3/16 for the other.
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error / system.size)))
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
     factor = jnp.clip(0.85 / (root if stiff else jnp.sqrt(root * jnp.sqrt(root))), 0.2, 5.0)
     factor = jnp.where(error == error, factor, 0.2)
 
-    before, after = _dot(fixed["section"], z), _dot(fixed["section"], step.z)
-    rising = _slope([_dot(fixed["section"], power) for power in step.powers], 1.0) > 0
+    before, after = sum(fixed["section"] * z), sum(fixed["section"] * step.z)
+    rising = sum(fixed["section"] * (_slope(step.powers, 1.0) if stiff else step.slope)) > 0
     returned = good & rising & (lane["top"] - jnp.minimum(before, after) > TURN * fixed["tolerance"])
     returned &= t + dt > fixed["earliest"]
     # A lane that returns keeps its state and step size, so `powers` go on describing the step that holds its return.
     taken = good & ~returned
     arrived = taken & (dt < lane["dt"])
     failed = running & ~((lane["dt"] > 1e-15 * t) & (lane["dt"] > 1e-100))
-    moved = _record(system, fixed, lane, step.powers, dt) | {
+    moved = _record(fixed, lane, step.powers, dt) | {
         "z": step.z,
-        "slope": lane["slope"] if stiff else step.slope,
+        "slope": step.slope,
         "t": t + dt,
         "top": jnp.where(t + dt > fixed["earliest"], jnp.maximum(lane["top"], after), after),
     }
-    return jax.tree.map(lambda new, old: jnp.where(taken, new, old), moved, {name: lane[name] for name in moved}) | {
+    return {name: jnp.where(taken, new, lane[name]) for name, new in moved.items()} | {
         "powers": list(step.powers),
         "dt": jnp.where(running & ~returned & ~arrived, dt * factor, lane["dt"]),
         "status": jnp.where(returned, RETURNED, jnp.where(arrived, ARRIVED, jnp.where(failed, FAILED, lane["status"]))),
@@ -112,35 +109,25 @@ def _step(system: System, stiff: bool, fixed: dict[str, Any], lane: dict[str, An
     }
 
 
-def _land(system: System, fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
+def _land(fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
     """Take the part of its last step that brings a returning lane to its section."""
-    part = _turn([_dot(fixed["section"], power) for power in lane["powers"]], 4)
-    powers = [tuple(c * part ** (k + 1) for c in power) for k, power in enumerate(lane["powers"])]
+    part = _turn([sum(fixed["section"] * power) for power in lane["powers"]], 3)
+    powers = [power * part**k for k, power in enumerate(lane["powers"], 1)]
     dt = part * jnp.minimum(lane["dt"], fixed["until"] - lane["t"])
-    moved = _record(system, fixed, lane, powers, dt) | {
-        "z": tuple(sum(terms) for terms in zip(lane["z"], *powers, strict=True)),
-        "t": lane["t"] + dt,
-    }
-    old = {name: lane[name] for name in moved}
-    return lane | jax.tree.map(lambda new, old: jnp.where(lane["status"] == RETURNED, new, old), moved, old)
+    moved = _record(fixed, lane, powers, dt) | {"z": lane["z"] + sum(powers), "t": lane["t"] + dt}
+    return lane | {name: jnp.where(lane["status"] == RETURNED, new, lane[name]) for name, new in moved.items()}
 
 
-def _record(system: System, fixed: dict[str, Any], lane: dict[str, Any], powers: Sequence[Any], dt: Array) -> dict:
+def _record(fixed: dict[str, Any], lane: dict[str, Any], powers: Sequence[Array], dt: Array) -> dict[str, Array]:
     """The extremes and areas, with one more step put in."""
-    low, high, area = [], [], []
-    for i, log in enumerate(system.mask(fixed["logged"])):
-        start, terms = lane["z"][i], [power[i] for power in powers]
-        end, inner = start + sum(terms), start + _rise(terms, _turn(terms, 1))
-        low.append(jnp.minimum(lane["low"][i], jnp.minimum(end, inner)))
-        high.append(jnp.maximum(lane["high"][i], jnp.maximum(end, inner)))
-        nodes = [start + _rise(terms, 0.5 + side * 0.15**0.5) for side in (-1, 0, 1)]
-        left, middle, right = (node if log is False else jnp.where(log, jnp.exp(node), node) for node in nodes)
-        area.append(lane["area"][i] + dt * (5 / 18 * (left + right) + 8 / 18 * middle))
-    return {"low": tuple(low), "high": tuple(high), "area": tuple(area)}
-
-
-def _dot(a: Sequence[Array], b: Sequence[Array]) -> Any:
-    return sum(x * y for x, y in zip(a, b, strict=True))
+    end, inner = lane["z"] + sum(powers), lane["z"] + _rise(powers, _turn(powers, 1))
+    nodes = [lane["z"] + _rise(powers, 0.5 + side * 0.15**0.5) for side in (-1, 0, 1)]
+    left, middle, right = (jnp.where(fixed["logged"] > 0, jnp.exp(node), node) for node in nodes)
+    return {
+        "low": jnp.minimum(lane["low"], jnp.minimum(end, inner)),
+        "high": jnp.maximum(lane["high"], jnp.maximum(end, inner)),
+        "area": lane["area"] + dt * (5 / 18 * (left + right) + 8 / 18 * middle),
+    }
 
 
 def _rise(terms: Sequence[Array], at: Any) -> Array:

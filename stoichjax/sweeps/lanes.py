@@ -68,8 +68,11 @@ def advance(system: System, lanes: np.ndarray, budget: np.ndarray | int) -> None
         for at in range(0, len(chosen), sizes.call):
             part = chosen[at : at + sizes.call]
             run = compiled(kernel.traced, system, stiff, sizes)
-            changed = np.asarray(run(padded(rows[part], sizes.call), -(-len(part) // sizes.block)))
-            rows[part, : changed.shape[1]] = changed[: len(part)]
+            used = -(-len(part) // sizes.block)
+            blocks = np.empty((sizes.call // sizes.block, rows.shape[1], sizes.block))
+            blocks[:used] = padded(rows[part], used * sizes.block).reshape(used, sizes.block, -1).transpose(0, 2, 1)
+            changed = np.asarray(run(blocks, used))[:used].transpose(0, 2, 1)
+            rows[part, : changed.shape[2]] = changed.reshape(-1, changed.shape[2])[: len(part)]
     # `stiffness` counts the explicit steps near their limit of stability, or the stiff steps well beyond it.
     steps = lanes["steps"] - before
     limited = lanes["stiffness"] > np.where(lanes["stiff"] > 0, 0.3, 0.7) * steps

@@ -1,35 +1,34 @@
-"""The sweep's explicit and stiff steps, on a tuple of scalars so that `vmap` gives one vector for each state."""
+"""The sweep's explicit and stiff steps, on arrays with one row for each state and one column for each lane."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stoichjax.solve import tsit5
 
-Vector = tuple[Array, ...]
-Field = Callable[[Vector], Vector]
+Field = Callable[[Sequence[Array]], Sequence[Array]]
 
 
 class Step(NamedTuple):
     """`powers` are the coefficients of the dense output. `stiffness` is the square of dt times the fastest rate."""
 
-    z: Vector
-    slope: Vector
-    error: Vector
-    powers: Sequence[Vector]
+    z: Array
+    slope: Array
+    error: Array
+    powers: Sequence[Array]
     stiffness: Array
 
 
-def explicit(field: Field, z: Vector, slope: Vector, dt: Array, weights: Vector) -> Step:
+def explicit(field: Field, z: Array, slope: Array, dt: Array, weights: Array) -> Step:
     """Tsit5. Its last two stages fall at one time, so their difference measures the fastest rate (Shampine's test)."""
-    new, error, stages = tsit5.step(field, z, slope, dt)
-    last, before = (row.tolist() for row in tsit5.TABLEAU.a_lower[:-3:-1])
-    apart = tsit5.weighted([a - b for a, b in zip(last, [*before, 0.0], strict=True)], stages[:6])
-    rise = sum(((a - b) * weight) ** 2 for a, b, weight in zip(stages[6], stages[5], weights, strict=True))
-    run = sum((a * weight) ** 2 for a, weight in zip(apart, weights, strict=True))
+    new, error, stages = tsit5.step(lambda point: jnp.stack(field(tuple(point))), z, slope, dt)
+    before, last = tsit5.TABLEAU.a_lower[-2:]
+    apart = tsit5.weighted((last - np.append(before, 0.0)).tolist(), stages[:6])
+    rise, run = (sum((one * weights) ** 2) for one in (stages[6] - stages[5], apart))
     # Stages that agree to the last digit mean that the orbit drifts evenly, which any step size can follow.
     return Step(new, stages[6], error, tsit5.dense(stages, dt), rise / (run + 1e-300))
 
@@ -57,47 +56,56 @@ _DENSE = (
 )
 
 
-def implicit(field: Field, z: Vector, slope: Vector, dt: Array, weights: Vector) -> Step:
-    """Rodas4, a Rosenbrock method: one Jacobian and no iteration, so every lane does the same work."""
+def implicit(field: Field, z: Array, slope: Array, dt: Array, weights: Array) -> Step:
+    """Rodas4, a Rosenbrock method: one Jacobian and no iteration, so every lane does the same work.
+
+    The stages are a loop, since six copies of the linear algebra would take ten times as long to compile.
+    """
     n = len(z)
-    slope, linear = jax.linearize(field, z)
-    columns = [linear(tuple(jnp.asarray(float(i == j)) for i in range(n))) for j in range(n)]
-    inverse = 1 / dt
-    solve = _factor([[(i == j) * inverse / _GAMMA - columns[j][i] for j in range(n)] for i in range(n)])
-    stages = [solve(slope)]
-    for a, c in zip(_A, _C, strict=True):
-        point = _plus(z, 1.0, tsit5.weighted(a, stages))
-        stages.append(solve(_plus(field(point), inverse, tsit5.weighted(c, stages))))
-    new = _plus(point, 1.0, stages[5])
+    _, linear = jax.linearize(field, tuple(z))
+    columns = [linear(tuple(jnp.full_like(dt, i == j) for i in range(n))) for j in range(n)]
+    solve = _factor([[(i == j) / (_GAMMA * dt) - columns[j][i] for j in range(n)] for i in range(n)])
+
+    def stage(i: Array, stages: Array) -> Array:
+        rates, lags = field(tuple(z + blend(_A, i, stages))), blend(_C, i, stages) / dt
+        for k, row in enumerate(solve([rate + lag for rate, lag in zip(rates, lags, strict=True)])):
+            stages = jax.lax.dynamic_update_slice(stages, row[None, None], (i, k, 0), allow_negative_indices=False)
+        return stages
+
+    stages = jax.lax.fori_loop(0, 6, stage, jnp.zeros((6, *z.shape)))
+    change = blend(_A, 5, stages) + stages[5]
     second, third = (tsit5.weighted(row, stages[:5]) for row in _DENSE)
-    powers = [_plus(_plus(new, -1.0, z), 1.0, second), _plus(third, -1.0, second), tuple(-c for c in third)]
     # The trace of the squared Jacobian is the sum of the squared eigenvalues, whatever the units of the states.
     fastest = jnp.abs(sum(columns[i][j] * columns[j][i] for i in range(n) for j in range(n)))
-    return Step(new, slope, stages[5], powers, fastest * dt**2)
+    return Step(z + change, slope, stages[5], [change + second, third - second, -third], fastest * dt**2)
 
 
-def _plus(a: Vector, factor: Any, b: Vector) -> Vector:
-    return tuple(x + factor * y for x, y in zip(a, b, strict=True))
+def blend(tableau: Sequence[Any], stage: Array | int, stages: Array) -> Array:
+    """The sum of earlier stages that a triangular `tableau` gives for one `stage`, whose number may be traced."""
+    table = jnp.asarray(np.array([np.pad(row, (0, len(tableau) - len(row))) for row in ([], *tableau)]))
+    return sum(table[stage, j] * stages[j] for j in range(len(tableau)))
 
 
-def _factor(rows: list[list[Array]]) -> Callable[[Vector], Vector]:
-    """LU without pivoting, unrolled so that it runs across lanes. A poor pivot fails the step, and a shorter step
-    makes the diagonal dominant.
+def _factor(rows: list[list[Array]]) -> Callable[[list[Array]], list[Array]]:
+    """LDU without pivoting, unrolled so that it runs across lanes. A poor pivot fails the step, and a shorter step
+    makes the diagonal dominant. XLA repeats cheap arithmetic wherever its result is used, but never a division, so
+    each elimination ends in one.
     """
     n = len(rows)
+    pivots = []
     for k in range(n):
-        rows[k][k] = 1 / rows[k][k]
+        pivots.append(1 / rows[k][k])
         for i in range(k + 1, n):
-            rows[i][k] = rows[i][k] * rows[k][k]
+            rows[i][k], rows[k][i] = rows[i][k] / rows[k][k], rows[k][i] / rows[k][k]
+        for i in range(k + 1, n):
             for j in range(k + 1, n):
-                rows[i][j] = rows[i][j] - rows[i][k] * rows[k][j]
+                rows[i][j] = rows[i][j] - rows[i][k] * rows[k][j] / pivots[k]
 
-    def solve(right: Vector) -> Vector:
-        x = list(right)
+    def solve(x: list[Array]) -> list[Array]:
         for i in range(n):
             x[i] = x[i] - sum(rows[i][j] * x[j] for j in range(i))
         for i in reversed(range(n)):
-            x[i] = (x[i] - sum(rows[i][j] * x[j] for j in range(i + 1, n))) * rows[i][i]
-        return tuple(x)
+            x[i] = x[i] * pivots[i] - sum(rows[i][j] * x[j] for j in range(i + 1, n))
+        return x
 
     return solve

@@ -12,6 +12,7 @@ from stoichjax.core.coordinates import floored
 from stoichjax.solve import tsit5
 from stoichjax.sweeps.batches import batched, shape
 from stoichjax.sweeps.kernel import SMALL
+from stoichjax.sweeps.steppers import blend
 from stoichjax.sweeps.system import System
 
 SEGMENTS = 16
@@ -53,7 +54,6 @@ def _follow(
 
     `clock` holds the time left, the step size, the steps taken and the tolerance. Also returns each vector's growth.
     """
-    a = jnp.asarray([np.pad(row, (0, 7 - len(row))) for row in ([], *tsit5.TABLEAU.a_lower)])
 
     def field(rows: Array) -> Array:
         rate, derivative = jax.linearize(lambda z: jnp.stack(system.rates(constants, logged, tuple(z))), rows[0])
@@ -66,10 +66,10 @@ def _follow(
 
         # The stages are a loop, since seven copies of the Jacobian would take long to compile.
         def stage(i: Array, stages: Array) -> Array:
-            return stages.at[i].set(field(rows + size * tsit5.weighted(list(a[i]), list(stages))))
+            return stages.at[i].set(field(rows + size * blend(tsit5.TABLEAU.a_lower, i, stages)))
 
-        stages = list(jax.lax.fori_loop(0, 7, stage, jnp.zeros((7, *rows.shape))))
-        new = rows + size * tsit5.weighted(list(a[6]), stages)
+        stages = jax.lax.fori_loop(0, 7, stage, jnp.zeros((7, *rows.shape)))
+        new = rows + size * blend(tsit5.TABLEAU.a_lower, 6, stages)
         error = size * tsit5.weighted(tsit5.TABLEAU.b_error.tolist(), stages)
         allowed = clock[3] * jnp.where(logged > 0, 1.0, jnp.abs(rows[0]) + SMALL * unit)
         excess = jnp.sqrt(jnp.mean((error[0] / allowed) ** 2) + jnp.sum((error[1:] / _TANGENT_TOLERANCE) ** 2))
