@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import io
 import os
 import sys
 import warnings
@@ -50,6 +51,8 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 def main(arguments: list[str] | None = None) -> None:
     _keep_compiled_code()
     os.environ.setdefault("MPLBACKEND", "agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

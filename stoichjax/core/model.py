@@ -45,10 +45,9 @@ class Model(eqx.Module):
     def __init__(self, **values: Any) -> None:
         require_float64()
         defaults = {name: declared.default for name, declared in _declared(type(self)).items()}
-        given = {name: values.pop(name) for name in list(values) if name.startswith("_")}
         for field in dataclasses.fields(self):
             if field.name not in defaults:
-                setattr(self, field.name, given.get(field.name, field.default))
+                setattr(self, field.name, values.pop(field.name, field.default))
         for name, value in _checked(type(self), defaults | values).items():
             setattr(self, name, value)
 
@@ -117,8 +116,8 @@ class Model(eqx.Module):
                 raise unknown_name("smoothing", width, [SYNTHESIZING_UNIT])
             return self._with(_width=None, _synthesizing=True)
         width = as_float("The smoothing width", width)
-        if not is_traced(width) and not 0 <= width < 1:
-            raise StoichjaxError(f"The smoothing width is relative and must lie in [0, 1), but is {width:g}.")
+        if not is_traced(width) and (np.ndim(width) or not 0 <= width < 1):
+            raise StoichjaxError(f"The smoothing width is relative and must lie in [0, 1), but is {width}.")
         return self._with(_width=width if is_traced(width) or width > 0 else None, _synthesizing=False)
 
     def on_branch(self, **sides: str) -> Self:
@@ -219,6 +218,8 @@ def _declared(cls: type[Model]) -> dict[str, Parameter]:
 def _checked(cls: type[Model], values: Mapping[str, Any]) -> dict[str, Any]:
     declared = _declared(cls)
     for name in values:
+        if name not in declared and isinstance(getattr(cls, name, None), int | float):
+            raise StoichjaxError(f"{name} is a constant of {cls.name}. To vary it write `{name}: float = ...`.")
         if name not in declared:
             raise unknown_name(f"parameter of {cls.name}", name, declared)
     return {name: declared[name].checked(name, value) for name, value in values.items()}

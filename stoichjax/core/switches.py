@@ -51,5 +51,5 @@ def smooth_minimum(a: Array, b: Array, width: Any) -> Array:
 
 
 def synthesizing_unit(a: Array, b: Array) -> Array:
-    """Kooijman's rate for two complementary substrates."""
-    return ratio(a * b * (a + b), a**2 + a * b + b**2)
+    """Kooijman's rate for two complementary substrates. It is defined for supplies; below zero it is the minimum."""
+    return jnp.where((a < 0) | (b < 0), jnp.where(a < b, a, b), ratio(a * b * (a + b), a**2 + a * b + b**2))

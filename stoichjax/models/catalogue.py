@@ -43,7 +43,7 @@ def class_from_source(source: str, class_name: str, file: str) -> type[Model]:
         sys.path.append(str(Path(file).parent))
         try:
             exec(compile(source, file, "exec"), vars(module))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             del sys.modules[key]
             raise StoichjaxError(f"The model file {file} failed with {type(error).__name__}: {error}") from error
         finally:

@@ -1,10 +1,12 @@
 """The netCDF file that every result is saved as."""
 
+import contextlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -15,7 +17,6 @@ from stoichjax.results.files import PathLike, replacing
 from stoichjax.results.record import describe
 
 FORMAT_VERSION = 1
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def stamp(kind: str, model: Model, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,7 +31,9 @@ def stamp(kind: str, model: Model, settings: Mapping[str, Any]) -> dict[str, Any
 
 
 def save(result: Any, path: PathLike) -> None:
-    """Write any result, a sweep's dataset included, as netCDF. Only an earlier netCDF file is ever replaced."""
+    """Write any result, a sweep's dataset included, as netCDF. Only an earlier result is ever replaced."""
+    if not isinstance(result, xr.Dataset | xr.DataTree) and not hasattr(result, "_from_xarray"):
+        raise StoichjaxError(f"save takes a result and then a path, but was given {type(result).__name__} first.")
     data = result if isinstance(result, xr.Dataset | xr.DataTree) else result.to_xarray()
     check_replaceable(path)
     with replacing(path) as scratch:
@@ -38,11 +41,13 @@ def save(result: Any, path: PathLike) -> None:
 
 
 def check_replaceable(path: PathLike) -> None:
-    """Refuse to put a result in the place of a table, a model or any other file that is not netCDF."""
-    if Path(path).is_file():
-        with Path(path).open("rb") as existing:
-            if existing.read(len(_SIGNATURE)) not in (b"", _SIGNATURE):
-                raise StoichjaxError(f"Will not write over {path}, which is not a netCDF result. Choose another name.")
+    """Refuse to put a result in the place of a table, a model or any other file that is not itself a result."""
+    if not Path(path).is_file() or not Path(path).stat().st_size:
+        return
+    with contextlib.suppress(OSError), h5py.File(path) as existing:
+        if "stoichjax_kind" in existing.attrs:
+            return
+    raise StoichjaxError(f"Will not write over {path}, which is not a netCDF result of stoichjax. Choose another name.")
 
 
 def read(path: PathLike) -> xr.DataTree:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from stoichjax.core.errors import StoichjaxError
+from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
 from stoichjax.models.catalogue import CATALOGUE, class_from_source
 
@@ -38,6 +38,9 @@ def rebuild(record: dict[str, Any], *, model: Model | None = None, trust: bool =
     rebuilt = cls(**record["parameters"])
     if list(rebuilt.state_names) != record["states"]:
         raise StoichjaxError(f"The result has states {record['states']}, which {rebuilt.name} does not match.")
+    edited = model is not None and record.get("source") and _origin(cls)[1] != record["source"]
+    if edited or rebuilt.name != record["name"]:
+        warn(f"The result was made with another definition of the model ({record['name']}) than the one supplied.")
     return rebuilt.on_branch(**record["branch"]).smoothed(record["smoothing"] or 0)
 
 
