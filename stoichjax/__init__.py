@@ -26,6 +26,7 @@ _HOMES = {
     "equilibria": "dynamics.equilibria",
     "cycles": "dynamics.cycles",
     "bifurcations": "dynamics.bifurcations",
+    "track": "dynamics.track",
     "sweep": "sweeps.sweep",
     "lyapunov": "sweeps.lyapunov",
     "orbit_diagram": "sweeps.orbit_diagram",

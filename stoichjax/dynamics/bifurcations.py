@@ -1,6 +1,5 @@
 """Bifurcation diagrams along one parameter, and in a plane of two."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ from stoichjax.core.model import Initial, Model
 from stoichjax.dynamics.chart import Chart
 from stoichjax.dynamics.cut import CROSSING, Cut
 from stoichjax.dynamics.diagram import Diagram
+from stoichjax.dynamics.gradients import with_gradients
 from stoichjax.dynamics.plane import Plane
 from stoichjax.dynamics.system import System
 
@@ -34,8 +34,6 @@ def bifurcations(
     system = System.of(model, ranges, initial)
     result = diagram(system, cycles) if len(ranges) == 1 else _plane(system, cycles)
     if gradient:
-        from stoichjax.dynamics.gradients import with_gradients
-
         result = with_gradients(result)
     for note in result.notes:
         warn(note)

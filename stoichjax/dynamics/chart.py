@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from stoichjax.dynamics.continuation import CLOSED, RANGE, STALLED, TOO_LONG, Node, Path, correct, trace, typical
+from stoichjax.dynamics.continuation import CLOSED, RANGE, STALLED, UNFINISHED, Node, Path, correct, trace, typical
 from stoichjax.dynamics.curves import BAUTIN, OTHER_SIDE, TAKENS, CycleCurve, EquilibriumCurve
 from stoichjax.dynamics.cut import CROSSING, Cut, kink_kind
 from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, SWITCH, UNBOUNDED
 from stoichjax.dynamics.local_forms import criticality, lies_on_cycle
 from stoichjax.dynamics.records import Curve, Junction, Point, community
-from stoichjax.dynamics.shooting import Loop
+from stoichjax.dynamics.shooting import SHRUNK, Loop
 from stoichjax.dynamics.system import SPAN, System
 
 CUSP, SNIC_END = "cusp", "snic_end"
@@ -37,12 +37,12 @@ class Chart:
         """The first note of each sort."""
         self._cuts: tuple[list[float], list[float]] = ([], [])
         for held, share in itertools.product((0, 1), (0.0213, 0.2571, 0.5129, 0.7487, 0.9791)):
-            self._cut(held, share * SPAN, cycles=False)
+            self._cut(held, share * SPAN, cycles=False, thorough=True)
         for _ in range(3):
             for held, position in itertools.islice(list(self._gaps()), _MOST_CUTS - sum(map(len, self._cuts))):
                 self._cut(held, position, cycles=False)
-        for held, position in self._cycle_cuts() if cycles else ():
-            self._cut(held, position, cycles=True)
+        for number, (held, position) in enumerate(self._cycle_cuts() if cycles else ()):
+            self._cut(held, position, cycles=True, thorough=number < 4)
 
     def _at(self, position: np.ndarray) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in self.system.parameters(position).items())
@@ -61,33 +61,30 @@ class Chart:
                     yield held, 0.48 * low + 0.52 * high
 
     def _cycle_cuts(self) -> list[tuple[int, float]]:
+        """A few even cuts, then one through each wished-for stretch of an axis, those of attractors first."""
         cuts = [(held, share * SPAN) for share in (0.3291, 0.7103) for held in (0, 1)]
         wishes = []
         for piece, curve in self._pieces():
-            if (
-                curve.kind in ("hopf", "nonsmooth_hopf")
-                or curve.snic
-                or (curve.kind == "fold" and curve.changes_attractor)
-            ):
-                along = np.array([node.position for node in piece])
-                held = int(np.ptp(along, axis=0).argmax())
-                wishes.append((not curve.changes_attractor, 0, held, *np.percentile(along[[0, -1], held], [15, 85])))
-                ends = [
-                    node.position for node in (piece[0], piece[-1]) if 0.01 < min(*node.position, *SPAN - node.position)
-                ]
-                for end, held, side in itertools.product(ends, (0, 1), (-1, 1)):
-                    wishes.append(
-                        (not curve.changes_attractor, 1, held, *sorted(end[held] + side * np.array([0.02, 0.6])))
-                    )
+            off_cycle = curve.kind == "fold" and curve.changes_attractor and not curve.snic
+            if not (off_cycle or curve.snic or curve.kind in ("hopf", "nonsmooth_hopf")):
+                continue
+            rank, ends = not curve.changes_attractor, np.array([piece[0].position, piece[-1].position])
+            long = int(np.ptp(ends, axis=0).argmax())
+            # A homoclinic curve can be short, and hugs the fold from where that leaves the cycle.
+            for shares in ((0.01, 0.1), (0.9, 0.99), (0.3, 0.7)) if off_cycle else ((0.1, 0.9),):
+                wishes.append((rank, 0, long, *np.quantile(ends[:, long], shares)))
+            for end, held, side in itertools.product(ends, (0, 1), (-1, 1)):
+                if _inside(end):
+                    wishes.append((rank, 1, held, *sorted(end[held] + side * np.array([0.02, 0.6]))))
         for *_, held, low, high in sorted(wishes):
             low, high = max(low, 0.0), min(high, SPAN)
-            if high - low > 0.01 and not any(axis == held and low < old < high for axis, old in cuts):
+            if high - low > 1e-3 and not any(axis == held and low < old < high for axis, old in cuts):
                 cuts.append((held, 0.49 * low + 0.51 * high))
         return cuts[:_MOST_CYCLE_CUTS]
 
-    def _cut(self, held: int, position: float, *, cycles: bool) -> None:
+    def _cut(self, held: int, position: float, *, cycles: bool, thorough: bool = False) -> None:
         self._cuts[held].append(position)
-        cut, axis = Cut(self.system.slice(held, position), cycles=cycles, snic=cycles), self.system.axes[held]
+        cut, axis = Cut(self.system.slice(held, position), cycles=cycles, thorough=thorough), self.system.axes[held]
         for note in cut.notes:
             sort = "".join(letter for letter in note if letter.isalpha())[-40:]
             self.notes.setdefault(sort, f"On the cut {axis.name} = {axis.value(position):.6g}: {note}")
@@ -127,22 +124,25 @@ class Chart:
         if seed is None or len(self.paths) >= _MOST_CURVES:
             self.notes.setdefault(problem.kind, f"A {problem.kind} curve could not be started at {self._at(x[-2:])}.")
             return
-        if min(seed.view.walls.values()) < -1e-9 or problem.finished(seed) and problem.finished(seed.reversed()):
+        if min(seed.view.walls.values()) < -1e-9 or (problem.finished(seed) and problem.finished(seed.reversed())):
             return
         path = trace(seed, 250 if isinstance(problem, CycleCurve) else 2000)
         if problem.kind == "fold":
             _mark_folds(path)
-        self.paths.append(Path(path.nodes, path.ends))
+        ends = [SHRUNK if end == STALLED and self._at_birth(tip) else end for tip, end in path.tips()]
+        self.paths.append(path := Path(path.nodes, (ends[0], ends[1])))
         for tip, end in path.tips():
-            # Models degenerate on the plane's edges, where a curve has nowhere left to go.
-            if end in (STALLED, TOO_LONG) and min(*tip.position, *SPAN - tip.position) > _JUNCTION:
-                reason = (
-                    "the corrector failed at the shortest step" if end == STALLED else "it reached the cap on steps"
-                )
+            if end in UNFINISHED and _inside(tip.position):
                 what = f"{problem.kind} curve of {community(self.system.present(path.face))}"
-                self.notes[what + self._at(tip.position)] = (
-                    f"A {what} is unfinished at {self._at(tip.position)}: {reason}."
-                )
+                note = f"A {what} is unfinished at {self._at(tip.position)}: {UNFINISHED[end]}."
+                self.notes[note] = note
+
+    def _at_birth(self, tip: Node) -> bool:
+        """Whether a curve of small cycles has reached the junction of Hopf curves that it is born at."""
+        if not isinstance(tip.view.detail, Loop) or tip.view.detail.size > 0.2:
+            return False
+        births = (node for node, label in self._marks() if _junction_kind(node, label) in (BAUTIN, "hopf_on_switch"))
+        return any(np.abs(node.position - tip.position).max() < 10 * _JUNCTION for node in births)
 
     def _pieces(self) -> Iterator[tuple[Sequence[Node], Curve]]:
         """The stretches of each path over which the curve keeps its nature."""
@@ -181,8 +181,7 @@ class Chart:
         junctions, places = [], []
         for name, node in named:
             reach = _JUNCTION * (10 if isinstance(node.view.detail, Loop) else 1)
-            inside = min(*node.position, *SPAN - node.position) > _JUNCTION
-            if inside and all(np.abs(node.position - place).max() > reach for place in places):
+            if _inside(node.position) and all(np.abs(node.position - place).max() > reach for place in places):
                 places.append(node.position)
                 near = [
                     curve
@@ -205,11 +204,16 @@ class Chart:
         return sorted(junctions, key=lambda junction: tuple(junction.values.values()))
 
 
+def _inside(position: np.ndarray) -> bool:
+    """Whether a position is clear of the plane's edges, where models degenerate and curves end anyway."""
+    return bool(min(*position, *SPAN - position) > _JUNCTION)
+
+
 def _junction_kind(node: Node, label: Any) -> str | None:
     """The name of the point that an event or an end of a curve marks."""
     problem: Any = node.problem
     sort = label if isinstance(label, str) else label[0]
-    if sort in (STALLED, TOO_LONG):
+    if sort in UNFINISHED:
         return "unfinished"
     if sort in (TAKENS, CUSP, SNIC_END):
         return sort
@@ -234,7 +238,7 @@ def _mark_folds(path: Path) -> None:
     marks: list[tuple[int, Node]] = []
     for i, (near, far) in enumerate(itertools.pairwise(nodes)):
         heading = near.tangent[-2:]
-        if near.event is None and heading @ far.tangent[-2:] < 0 and min(*near.position, *SPAN - near.position) > 0.01:
+        if near.event is None and heading @ far.tangent[-2:] < 0 and _inside(near.position):
             marks.append((i, _bisect(near, far, lambda node, h=heading: h @ node.tangent[-2:] > 0, CUSP, 20)))
     # The tips are degenerate, and the test is costly: it is made on a sample of the nodes between.
     plain = [i for i, node in enumerate(nodes[1:-1], 1) if node.event is None]

@@ -18,6 +18,7 @@ from stoichjax.dynamics.system import SPAN, Face, System
 
 WALL_TOLERANCE = 1e-9
 CLOSED, RANGE, STALLED, TOO_LONG = "closed", "range", "stalled", "too long"
+UNFINISHED = {STALLED: "the corrector failed at the shortest step", TOO_LONG: "it reached the cap on steps"}
 
 
 class Linear(NamedTuple):
@@ -70,6 +71,9 @@ class Problem:
     """On the size of the last Newton step."""
     turn = 0.12
     """The angle between successive tangents that step control aims at."""
+    shortest_step = 3e-10
+    corner_step = 1e-7
+    """A step shorter than this may round a corner, as where a cycle first touches a switch."""
     shortest_look = 1e-3
     """Steps shrink no further than this to look for a test that only dips through zero."""
 
@@ -89,6 +93,10 @@ class Problem:
     def renew(self, node: Node) -> Node:
         """The same solution, set up as the base of the next step."""
         return node
+
+    def hop(self, node: Node) -> Node | None:
+        """The next node by a slower method that needs no derivatives, for where Newton's method fails."""
+        return None
 
     def cross(self, node: Node, walls: list[Any]) -> Node | None:
         """The node on the far side of `walls`, or None if the curve ends there."""
@@ -191,8 +199,7 @@ def _step(node: Node, length: float) -> tuple[Node | None, float]:
     cosine = weights * node.tangent @ (weights * new.tangent) / np.linalg.norm(weights * new.tangent)
     drift = max(np.linalg.norm(weights * (new.x - guess)) - 10 * problem.tolerance, 0.0) / length
     angle = max(np.arccos(min(cosine, 1.0)), 2 * drift)
-    # A very short step may round a corner, as where a cycle first touches a switch.
-    return (new if angle < (3 * problem.turn if length > 300 * problem.tolerance else 2.0) else None), angle
+    return (new if angle < (3 * problem.turn if length > problem.corner_step else 2.0) else None), angle
 
 
 def _room(node: Node) -> float:
@@ -224,19 +231,23 @@ def distance_to(signature: np.ndarray, path: np.ndarray) -> float:
 def follow(first: Node, most: int) -> tuple[list[Node], Any]:
     """The nodes from `first` onwards, and why they end: a wall's label, or a word."""
     node = first.problem.renew(first)
-    nodes, length = [node], 0.02
+    nodes, length, hopped = [node], 0.02, False
     signs = {label: np.sign(value) for label, value in node.view.tests.items() if abs(value) > node.view.noise}
     while len(nodes) < most:
         problem = node.problem
         length = min(length, problem.longest_step(node))
         taken = min(length, _room(node))
         new, angle = _step(node, taken)
-        if new is None:
+        if new is not None:
+            length = min(length * np.clip(problem.turn / max(angle, 1e-9), 0.6, 2.0), _look_ahead(node, new, taken))
+            hopped = False
+        elif taken / 3 > problem.shortest_step and not hopped:
             length = taken / 3
-            if length < 3 * problem.tolerance:
-                return nodes, STALLED
             continue
-        length = min(length * np.clip(problem.turn / max(angle, 1e-9), 0.6, 2.0), _look_ahead(node, new, taken))
+        elif (new := problem.hop(node)) is None:
+            return nodes, STALLED
+        else:
+            hopped, length = True, float(np.linalg.norm(problem.weights(node.x) * (new.x - node.x)))
         new, walls = _first_wall(node, new)
         nodes += [*_events(node, new, signs), new]
         if len(nodes) > 8 and not walls and _returned(nodes[0], node, new):

@@ -1,16 +1,19 @@
 """Curves of bifurcations in a plane: an equilibrium or a cycle, and one more equation that it meets."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
-from stoichjax.dynamics.continuation import Linear, Node, Problem, View, correct, start_at
+from stoichjax.dynamics.continuation import Linear, Node, Problem, View, correct, start_at, unit
 from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, INVASION, SWITCH, EquilibriumProblem
 from stoichjax.dynamics.local_forms import lyapunov_coefficient, saddle_of
 from stoichjax.dynamics.search import Spectrum
-from stoichjax.dynamics.shooting import MULTIPLIER, SHRUNK, SMALLEST, CycleProblem
+from stoichjax.dynamics.shooting import MULTIPLIER, SHRUNK, SMALLEST, CycleProblem, distances, multiplier_condition
 
 BAUTIN, TAKENS, NO_SADDLE, OTHER_SIDE = "bautin", "bogdanov_takens", "no saddle", "other side"
 
@@ -41,17 +44,21 @@ class CurveProblem(Problem):
         slopes = [(self.condition(x + self.difference * move / weights) - value) / self.difference for move in plane]
         return weights * (np.array(slopes) @ plane)
 
-    def linearise(self, x: np.ndarray) -> Linear:
+    def _onto_base(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Linear]:
+        """One Newton step straight towards the base's solutions, and the plane that is tangent to them."""
         linear, weights = self.base.linearise(x), self.weights(x)
         size = len(linear.residual)
-        if not np.isfinite(linear.jacobian).all() or not np.isfinite(linear.residual).all():
-            raise np.linalg.LinAlgError
         basis, triangle = np.linalg.qr((linear.jacobian / weights).T, mode="complete")
-        onto = x - basis[:, :size] @ np.linalg.solve(triangle[:size].T, linear.residual) / weights
-        if np.abs(weights * (onto - x)).max() > 1:
+        step = basis[:, :size] @ np.linalg.solve(triangle[:size].T, linear.residual)
+        if not np.abs(step).max() < 1:
             raise np.linalg.LinAlgError
+        return x - step / weights, basis[:, size:].T, linear
+
+    def linearise(self, x: np.ndarray) -> Linear:
+        onto, plane, linear = self._onto_base(x)
+        weights = self.weights(x)
         value = self.condition(onto)
-        slope = self._slope(onto, value, basis[:, size:].T)
+        slope = self._slope(onto, value, plane)
         length = np.linalg.norm(slope / weights)
         if not length > 0:
             raise np.linalg.LinAlgError
@@ -71,6 +78,7 @@ class EquilibriumCurve(CurveProblem):
 
     base: EquilibriumProblem
     tolerance = 1e-9
+    shortest_step = 1e-7
 
     def condition(self, x: np.ndarray) -> float:
         if self.kind in ("transcritical", SWITCH):
@@ -132,22 +140,16 @@ class CycleCurve(CurveProblem):
 
     tolerance = 1e-5
     difference = 2e-4
-    turn = 0.2
+    turn = 0.25
+    shortest_step = 3e-3
     shortest_look = 3e-2
-
-    def _distances(self, multipliers: np.ndarray) -> np.ndarray:
-        """For each multiplier a bounded number, which is zero at this kind of bifurcation."""
-        size = np.abs(multipliers)
-        offset = {"fold_of_cycles": multipliers - 1, "period_doubling": multipliers + 1}.get(self.kind, size - 1)
-        return offset / (size + 1)
 
     def condition(self, x: np.ndarray) -> float:
         if self.kind == "homoclinic":
             return float(np.log(self.base.unpack(x)[2].sum() / self.period))
         if self.kind == "transcritical_of_cycles":
             return float(self.base.lap(x)[1][self.face.index(self.index)])
-        distances = self._distances(self.base.linearise(x).extra.multipliers())
-        return float(distances[np.abs(distances).argmin()] if self.kind == "torus" else distances.prod().real)
+        return float(multiplier_condition(self.kind, self.base.linearise(x).extra.multipliers()))
 
     def _slope(self, x: np.ndarray, value: float, plane: np.ndarray) -> np.ndarray:
         """Each difference costs an integration, so the slope is kept through the iterations of a step."""
@@ -165,7 +167,7 @@ class CycleCurve(CurveProblem):
             saddle = saddle_of(self.system, self.face, x[-2:], view.detail.orbit)
             view.walls[NO_SADDLE, 0] = -1.0 if saddle is None else 1.0
         else:
-            critical = np.argsort(np.abs(self._distances(multipliers)))[: 2 if self.kind == "torus" else 1]
+            critical = np.argsort(np.abs(distances(self.kind, multipliers)))[: 2 if self.kind == "torus" else 1]
             view.tests = {label: value for label, value in view.tests.items() if label[0] != MULTIPLIER}  # type: ignore[index]
             view.tests |= {(MULTIPLIER, i): value for i, value in enumerate(np.delete(growth, critical))}
         view.noise = max(view.noise, 1e-4)
@@ -179,6 +181,35 @@ class CycleCurve(CurveProblem):
         problem = dataclasses.replace(self, base=base)
         fresh = None if tangent is None else correct(problem, x, tangent)
         return fresh or dataclasses.replace(node, problem=dataclasses.replace(problem))
+
+    def hop(self, node: Node) -> Node | None:
+        """Where the condition changes sign on a small circle round the node.
+
+        A multiplier moves like a square root as a cycle starts to touch a switch, and the curve has a corner there.
+        """
+        for radius in (min(0.1, self.longest_step(node)) / shrink for shrink in (1, 5)):
+            with contextlib.suppress(np.linalg.LinAlgError, ValueError, StopIteration):
+                return self._hop(node, radius)
+        return None
+
+    def _hop(self, node: Node, radius: float) -> Node:
+        weights, plane = self.weights(node.x), self._onto_base(node.x)[1]
+        heading = np.arctan2(*(plane @ (weights * node.tangent))[::-1])
+
+        @functools.cache
+        def landing(angle: float) -> tuple[float, np.ndarray, Linear]:
+            x = node.x + radius * np.array([np.cos(heading + angle), np.sin(heading + angle)]) @ plane / weights
+            for _ in range(7):
+                old, (x, _, linear) = x, self._onto_base(x)
+                if np.abs(weights * (x - old)).max() < self.tolerance:
+                    return self.condition(x), x, linear
+            raise np.linalg.LinAlgError
+
+        angles = itertools.pairwise([0.0, 0.15, 0.5, 1.0, 1.5, 2.0, 2.4, 2.8])
+        arcs = ((side * near, side * far) for near, far in angles for side in (1, -1))
+        arc = next(arc for arc in arcs if landing(arc[0])[0] * landing(arc[1])[0] < 0)
+        _, x, linear = landing(brentq(lambda angle: landing(angle)[0], *arc, xtol=1e-3))
+        return Node(self, x, unit(self, x, x - node.x), linear, self.view(x, linear))
 
     def finished(self, node: Node) -> str | None:
         # The conditions on multipliers degenerate faster than the cycle itself as it shrinks.

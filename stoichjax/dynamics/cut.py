@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stoichjax.dynamics.continuation import CLOSED, RANGE, STALLED, TOO_LONG, Node, Path, typical
+from stoichjax.dynamics.continuation import CLOSED, RANGE, UNFINISHED, Node, Path, typical
 from stoichjax.dynamics.cycle_branches import CycleBranches
 from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, EXTINCT, INVASION, REGION, SWITCH, Branches
 from stoichjax.dynamics.local_forms import critical_mode, criticality, lies_on_cycle, lyapunov_coefficient, saddle_of
 from stoichjax.dynamics.records import Branch, Interval, Point, community
-from stoichjax.dynamics.search import find_roots
-from stoichjax.dynamics.shooting import ENDLESS, MULTIPLIER, ON_FOLD, SHRUNK, Loop, mesh_of, slowest
+from stoichjax.dynamics.shooting import ENDLESS, MULTIPLIER, ON_FOLD, SHRUNK, Loop, mesh_of
 from stoichjax.dynamics.system import SPAN, System
 
 CROSSING = "switch_crossing"
@@ -40,18 +39,22 @@ def kink_kind(one: Any, other: Any) -> str:
 
 
 class Cut:
-    """All branches of a system with one axis, and the points on them."""
+    """All branches of a system with one axis, and the points on them.
 
-    def __init__(self, system: System, *, cycles: bool, snic: bool = True) -> None:
-        self.system, self.axis = system, system.axes[0]
+    A cut that is not `thorough` is one of many across a plane. It leaves the search for what is connected to nothing
+    to its neighbours, and tests folds for a SNIC only if it follows cycles.
+    """
+
+    def __init__(self, system: System, *, cycles: bool, thorough: bool = True) -> None:
+        self.system, self.axis, self.thorough = system, system.axes[0], thorough
         self.found: list[Found] = []
         self.notes: list[str] = []
         self._snapped: dict[int, float] = {}
         """For the tips of branches, by id, the position of the point that they run into."""
-        self.equilibria = Branches(system)
+        self.equilibria = Branches(system, thorough)
         self.paths = list(self.equilibria.paths)
         for path in self.paths:
-            self._name_equilibria(path, snic)
+            self._name_equilibria(path, snic=thorough or cycles)
         if self.equilibria.lost:
             faces = sorted({community(system.present(root.face)) for root in self.equilibria.lost})
             self.notes.append(f"Some equilibria of {', '.join(faces)} are not isolated, and were not followed.")
@@ -85,7 +88,7 @@ class Cut:
             value=float(self.axis.value(node.position[0])),
             present=system.present(face),
             changes_attractor=bool(changes),
-            initial=system.named(system.start),
+            setting=system.setting,
             **{"state": system.named(system.state(face, node.position, u))} | details,
         )
         self.found.append(Found(point, node))
@@ -137,7 +140,8 @@ class Cut:
                 for a, b in itertools.pairwise(edges):
                     if b - a > 1e-3 and not any(a < old < b for old in searched) and len(searched) < 40:
                         searched.append(0.47 * a + 0.53 * b)
-                        branches.from_trials(searched[-1], (0.03, 0.3, 1.5), scattered=3)
+                        rungs, scattered = ((0.03, 0.3, 1.5), 3) if self.thorough else ((1.0,), 0)
+                        branches.from_trials(searched[-1], rungs, scattered)
         for path in branches.paths:
             self._name_cycles(path)
         self.paths += branches.paths
@@ -199,13 +203,10 @@ class Cut:
             reason = "its period grows without bound, but it meets no equilibrium"
         else:
             closed = None
-            reasons = {STALLED: "the corrector failed at the shortest step", TOO_LONG: "it reached the cap on steps"}
-            reasons[REGION] = "it leaves the model's region"
-            reason = reasons.get(sort, "")
+            reason = (UNFINISHED | {REGION: "it leaves the model's region"}).get(sort, "it grows without bound")
         # A branch of equilibria that leaves the region is judged by the changes that it leaves unexplained.
-        if closed is None and (cycle or sort in (STALLED, TOO_LONG)):
+        if closed is None and (cycle or sort in UNFINISHED):
             what = f"{'cycles' if cycle else 'equilibria'} of {community(self.system.present(tip.problem.face))}"
-            reason = reason or "it grows without bound"
             self.notes.append(f"A branch of {what} is unfinished at {self._at(tip.position[0])}: {reason}.")
 
     def _homoclinic(self, tip: Node) -> bool:

@@ -93,5 +93,5 @@ def _describe(node: Node) -> Cycle:
         time=times[::4],
         states=dict(zip(names, y[::4].T, strict=True)),
         mesh=mesh_of(node),
-        initial=system.named(system.start),
+        setting=system.setting,
     )

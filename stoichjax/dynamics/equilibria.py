@@ -56,7 +56,7 @@ def describe(system: System, face: Face, local: Local, spectrum: Spectrum) -> Eq
         invasion={names[i]: float(rate) for i, rate in zip(face, spectrum.invasion, strict=True)},
         switches=system.sides(face, local.margins < 0),
         on_switch=tuple(system.model.switches[i].name for i in sorted({i for flips in others for i in flips})),
-        initial=system.named(system.start),
+        setting=system.setting,
     )
 
 

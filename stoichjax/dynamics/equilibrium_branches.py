@@ -106,21 +106,22 @@ def _invader(node: Node) -> Node | None:
 
 
 class Branches:
-    """All branches of equilibria of a system with one axis."""
+    """All branches of equilibria of a system with one axis. A search that is not `thorough` uses fewer starts."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, thorough: bool) -> None:
         self.system = system
         self.paths: list[Path] = []
         self.lost: list[Root] = []
         """Equilibria that no branch could be started from."""
         # Many places with few starts each find small isolated loops. The places avoid round numbers.
-        self._add_roots(find_roots(system, SPAN * (np.arange(32)[:, None] + 0.4871) / 32, 4))
+        count, starts = (32, 16) if thorough else (8, 4)
+        self._add_roots(find_roots(system, SPAN * (np.arange(count)[:, None] + 0.4871) / count, 4))
         searched: list[float] = []
         for _ in range(4):
             count = len(self.paths)
             places = [(a + b) / 2 for a, b in self.gaps() if not any(a < old < b for old in searched)]
             if places:
-                self._add_roots(find_roots(system, np.array(places)[:, None], 16, 131 * len(searched)))
+                self._add_roots(find_roots(system, np.array(places)[:, None], starts, 131 * len(searched)))
             searched += places
             if len(self.paths) == count:
                 break

@@ -44,6 +44,7 @@ def sensitive_flow(
     size = len(u)
     seeds = jnp.eye(size + shifts)
 
+    @jax.jit  # Traced once for all stages.
     def both(y: Array) -> Array:
         push = functools.partial(jax.jvp, rate, (y[0], jnp.zeros(shifts)))
         value, change = jax.vmap(push, out_axes=(None, 0))((y[1:], seeds[:, size:]))
@@ -62,6 +63,20 @@ def sensitive_flow(
         ((jnp.zeros(()), y, slope, duration / 20), 0),
     )
     return jnp.where(t == duration, y[0], jnp.nan), y[1:].T, jnp.stack([slope[0], last[0]])
+
+
+def plain_flow(rate: Callable[[Array], Array], u: Array, duration: Array, tolerance: float) -> tuple[Array, Array]:
+    """The end of an integration, and the rate there."""
+    (t, u, slope, _), _ = jax.lax.while_loop(
+        lambda carry: (carry[0][0] < duration) & (carry[1] < _MOST_STEPS),
+        lambda carry: (_advance(rate, _state_error(tolerance), duration, carry[0])[0], carry[1] + 1),
+        ((jnp.zeros(()), u, rate(u), duration / 20), 0),
+    )
+    return jnp.where(t >= duration, u, jnp.nan), slope
+
+
+def _state_error(tolerance: Any) -> Callable:
+    return lambda error, *_: jnp.abs(error).max() / tolerance
 
 
 def _shoot(context: Callable, values: Array, absent: Array, nodes: Array, durations: Array, *rest: Array) -> Any:
@@ -85,6 +100,7 @@ def shoot(system: System, face: Face, position: Any, nodes: Any, durations: Any,
 def _record(context: Callable, values: Array, absent: Array, u: Array, duration: Array, tolerance: Array) -> Any:
     here, size = context(), len(u)
 
+    @jax.jit
     def rate(u: Array) -> Array:
         return field.field(here, u)[0]
 
@@ -93,7 +109,7 @@ def _record(context: Callable, values: Array, absent: Array, u: Array, duration:
 
     def attempt(carry: tuple) -> tuple:
         state, rows, count, attempts = carry
-        state, keep = _advance(rate, lambda error, *_: jnp.abs(error).max() / tolerance, duration, state)
+        state, keep = _advance(rate, _state_error(tolerance), duration, state)
         return state, rows.at[count].set(row(state)), count + keep, attempts + 1
 
     slope = rate(u)

@@ -1,6 +1,7 @@
 """The nature of a bifurcation: a Hopf point's criticality, a fold on a cycle, a homoclinic orbit's saddle."""
 
 import numpy as np
+from scipy.signal import find_peaks
 
 from stoichjax.dynamics.continuation import Node
 from stoichjax.dynamics.flow import Orbit, run
@@ -63,16 +64,18 @@ def lies_on_cycle(node: Node) -> bool:
     near = 0.01
     u = rest.local.u.copy()
     u[inner] += np.sign(bend) * near * right
-    left_home = False
-    for _ in range(12):
-        orbit = run(system, face, node.position, u, 1.5 / abs(bend * near), 1e-8, most=100_000)
-        u, offset = orbit.u[-1], orbit.u[:, inner] - rest.local.u[inner]
+    passes, left_home = 0, False
+    for _ in range(200):
+        orbit = run(system, face, node.position, u, 0.5 / abs(bend * near), 1e-7, most=2048)
+        u, offset = orbit.u[-1], np.maximum(orbit.u[:, inner], -30) - rest.local.u[inner]
         distance = np.abs(offset).max(axis=1)
         left_home |= bool(distance.max() > 3 * near)
-        if left_home and distance[-1] < near and np.sign(bend) * left @ offset[-1] < 0:
-            return bool(np.abs(orbit.rate[-1, inner]).max() < 3 * abs(bend) * near**2 + 1e-6)
-        # At rest elsewhere, or past the fold a second time without being held.
-        if np.ptp(offset[len(offset) // 2 :], axis=0).max() < 1e-6 or np.sum(np.diff(distance > 10 * near)) > 6:
+        slow = np.abs(orbit.rate[-1, inner]).max() < 3 * abs(bend) * near**2 + 1e-6
+        if left_home and slow and distance[-1] < near and np.sign(bend) * left @ offset[-1] < 0:
+            return True
+        # At rest elsewhere, or round a cycle many times without being held by the fold.
+        passes += len(find_peaks(distance, prominence=near)[0])
+        if left_home and (np.ptp(offset[len(offset) // 2 :], axis=0).max() < 1e-5 or passes > 40):
             return False
     return False
 

@@ -1,4 +1,7 @@
-"""The things that the dynamics commands find, as plain records."""
+"""The things that the dynamics commands find, as plain records.
+
+A record's `setting` is for `track`: the initial state of the search, and the states that conserved totals fix.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -41,7 +44,7 @@ class Equilibrium:
     """The active side of each switch. Empty where nothing lives."""
     on_switch: tuple[str, ...]
     """The kinks that the equilibrium lies exactly on. The eigenvalues are those of `switches`."""
-    initial: dict[str, float] = _hidden()
+    setting: dict[str, Any] = _hidden()
 
     @property
     def sides(self) -> list[str]:
@@ -77,7 +80,7 @@ class Cycle:
     states: dict[str, np.ndarray] = _hidden()
     mesh: np.ndarray = _hidden()
     """Each shooting segment's duration and start, in the solver's coordinates, for `track`."""
-    initial: dict[str, float] = _hidden()
+    setting: dict[str, Any] = _hidden()
 
 
 @record
@@ -103,7 +106,7 @@ class Point:
     switch: str | None = None
     gradient: dict[str, float] | None = None
     mesh: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)), repr=False)
-    initial: dict[str, float] = _hidden()
+    setting: dict[str, Any] = _hidden()
 
     label = property(_label)
 
@@ -168,7 +171,7 @@ class Junction:
 
 def as_dict(item: Any) -> dict[str, Any]:
     """A record for JSON, without the solver's own fields."""
-    fields = {k: v for k, v in vars(item).items() if k not in ("mesh", "initial", "time", "states")}
+    fields = {k: v for k, v in vars(item).items() if k not in ("mesh", "setting", "time", "states")}
     if "switches" in fields:
         fields["sides"] = list(fields["switches"].values())
     return fields

@@ -62,12 +62,25 @@ class Shots(NamedTuple):
 
     def normal_maps(self) -> tuple[np.ndarray, np.ndarray]:
         """A basis normal to the flow at each node, and each segment's map between those bases."""
-        bases = np.linalg.qr(self.rate[:, :, None], mode="complete")[0][:, :, 1:]
-        return bases, np.roll(bases, -1, axis=0).swapaxes(1, 2) @ self.transition @ bases
+        xp = self.rate.__array_namespace__()
+        bases = xp.linalg.qr(self.rate[:, :, None], mode="complete")[0][:, :, 1:]
+        return bases, xp.roll(bases, -1, axis=0).swapaxes(1, 2) @ self.transition @ bases
 
     def multipliers(self) -> np.ndarray:
         values = np.linalg.eigvals(np.linalg.multi_dot(self.normal_maps()[1][::-1])).astype(complex)
         return values[np.lexsort((-values.imag, -np.abs(values)))]
+
+
+def distances(kind: str, multipliers: Any) -> Any:
+    """For each multiplier a bounded number, which is zero at this kind of bifurcation."""
+    size = abs(multipliers)
+    return {"fold_of_cycles": multipliers - 1, "period_doubling": multipliers + 1}.get(kind, size - 1) / (size + 1)
+
+
+def multiplier_condition(kind: str, multipliers: Any) -> Any:
+    """A smooth function that changes sign at this kind of bifurcation."""
+    gaps = distances(kind, multipliers)
+    return gaps[abs(gaps).argmin()] if kind == "torus" else gaps.prod().real
 
 
 def signature(system: System, face: Face, orbit: Orbit, position: Any) -> np.ndarray:
@@ -93,6 +106,8 @@ class CycleProblem(Problem):
 
     tolerance = 1e-6
     turn = 0.2
+    shortest_step = 3e-6
+    corner_step = 3e-4
     shortest_look = 1e-2
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ def _encode(name: str, values: list[Any]) -> dict[str, Any]:
     same_keys = kinds == {dict} and first and all(list(value) == list(first) for value in values)
     keys = {f"{name}_key": list(first)} if same_keys else {}
     sample = next(iter(first.values())) if same_keys else first
-    if same_keys and isinstance(sample, float):
+    if same_keys and all(isinstance(entry, float) for entry in first.values()):
         rows = [list(value.values()) for value in values]
         return {name: (("item", *keys), rows, {"layout": "mapping"}), **keys}
     if not isinstance(sample, np.ndarray):

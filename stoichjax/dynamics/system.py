@@ -158,9 +158,12 @@ class System:
 
     @functools.cached_property
     def _flat(self) -> tuple[np.ndarray, Any, list[int]]:
-        leaves, structure = jax.tree.flatten_with_path(self.model)
-        names = [path[0].name for path, _ in leaves]
-        return np.array([leaf for _, leaf in leaves], dtype=float), structure, [names.index(a.name) for a in self.axes]
+        leaves, structure = jax.tree.flatten(self.model)
+        return np.array(leaves, dtype=float), structure, [self.leaf(axis.name) for axis in self.axes]
+
+    def leaf(self, parameter: str) -> int:
+        """The place of a parameter among the model's leaves."""
+        return [path[0].name for path, _ in jax.tree.leaves_with_path(self.model)].index(parameter)
 
     @functools.cached_property
     def faces(self) -> list[Face]:
@@ -243,6 +246,10 @@ class System:
 
     def named(self, state: Any) -> dict[str, float]:
         return dict(zip(self.model.state_names, map(float, state), strict=True))
+
+    @property
+    def setting(self) -> dict[str, Any]:
+        return {"initial": self.named(self.start), "pivots": list(self.pivots)}
 
     def lifeless(self, face: Face) -> bool:
         return bool(face) and face == self.faces[0]
