@@ -57,7 +57,7 @@ def floored(model: Model, z: Any, logged: Sequence[Any]) -> tuple[Array, ...]:
     """The state at which rates are evaluated: a population below the floor is lifted to it, with all its pools."""
     roles = layout(model)
     lifted = list(z)
-    for i in np.flatnonzero(roles.biomass):
+    for i in np.flatnonzero(roles.biomass).tolist():
         if roles.pool[i]:
             owner = roles.owner[i]
             lifted[i] = z[i] + _pick(logged[owner], jnp.where(z[owner] < LOG_FLOOR, LOG_FLOOR - z[owner], 0.0), 0.0)

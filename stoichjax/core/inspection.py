@@ -81,8 +81,8 @@ def _trace(model: "Model") -> tuple[Switch, ...]:
             raise StoichjaxError(f"Model {model.name} meets switch {name!r} twice. Compute it once, or rename one.")
     if hidden := _KINKS.intersection(_live_primitives(traced.jaxpr)):
         warn(
-            f"rates of {model.name} has an unnamed kink or jump ({', '.join(sorted(hidden))}). Equilibria and bifurcations "
-            "at it can be missed or misnamed: write it with self.minimum or self.maximum."
+            f"rates of {model.name} has an unnamed kink or jump ({', '.join(sorted(hidden))}). Equilibria and "
+            "bifurcations at it can be missed or misnamed: write it with self.minimum or self.maximum."
         )
     return tuple(found)
 

@@ -33,7 +33,7 @@ def bifurcations(
         raise StoichjaxError("Gradients belong to the points along one parameter. Give one range.")
     system = System.of(model, ranges, initial)
     result = diagram(system, cycles) if len(ranges) == 1 else _plane(system, cycles)
-    if gradient:
+    if gradient and isinstance(result, Diagram):
         result = with_gradients(result)
     for note in result.notes:
         warn(note)

@@ -16,7 +16,7 @@ import numpy as np
 from stoichjax.dynamics.continuation import CLOSED, RANGE, STALLED, UNFINISHED, Node, Path, correct, trace, typical
 from stoichjax.dynamics.curves import BAUTIN, OTHER_SIDE, TAKENS, CycleCurve, EquilibriumCurve
 from stoichjax.dynamics.cut import CROSSING, Cut, kink_kind
-from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, SWITCH, UNBOUNDED
+from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, EXTINCT, SWITCH, UNBOUNDED
 from stoichjax.dynamics.local_forms import criticality, lies_on_cycle
 from stoichjax.dynamics.records import Curve, Junction, Point, community
 from stoichjax.dynamics.shooting import SHRUNK, Loop
@@ -84,7 +84,10 @@ class Chart:
 
     def _cut(self, held: int, position: float, *, cycles: bool, thorough: bool = False) -> None:
         self._cuts[held].append(position)
-        cut, axis = Cut(self.system.slice(held, position), cycles=cycles, thorough=thorough), self.system.axes[held]
+        cut, axis = (
+            Cut(self.system.slice(held, position), cycles=cycles, thorough=thorough, snic=cycles),
+            self.system.axes[held],
+        )
         for note in cut.notes:
             sort = "".join(letter for letter in note if letter.isalpha())[-40:]
             self.notes.setdefault(sort, f"On the cut {axis.name} = {axis.value(position):.6g}: {note}")
@@ -96,13 +99,14 @@ class Chart:
                 self._follow(problem, x, held)
 
     def _problem(self, point: Point, node: Node) -> Any:
-        base = dataclasses.replace(node.problem, system=self.system)  # type: ignore[type-var]
+        base: Any = node.problem
+        base = dataclasses.replace(base, system=self.system)
         index = node.event[1] if point.population or point.switch else -1
         if point.kind.startswith("branch_point"):
             self.notes.setdefault(point.kind, f"Curves of kind {point.kind} are not followed.")
             return None
         if isinstance(node.view.detail, Loop):
-            base = dataclasses.replace(base, folds=(), settled=2e-3)
+            base = dataclasses.replace(base, folds=(), rarest=np.log(2e-4), settled=1e-2)
             return CycleCurve(base, point.kind, index, node.view.detail.period)
         base = dataclasses.replace(base, u=node.view.detail.local.u, rarest=np.log(1e-6))
         if point.switch and not self.system.kinks[index]:
@@ -158,11 +162,11 @@ class Chart:
     def _nature(self, node: Node) -> dict[str, Any]:
         problem: Any = node.problem
         model, tests = self.system.model, node.view.tests
-        stable = all(value < 0 for label, value in tests.items() if label[0] != BAUTIN)  # type: ignore[index]
+        stable = all(value < 0 for label, value in tests.items() if label[0] != BAUTIN)
         nature = {"kind": problem.kind, "changes_attractor": stable}
         if problem.kind == SWITCH:
             one, other = node.view.detail.spectrum, problem.other_side(node.x)
-            kind = kink_kind(one, other)
+            kind = kink_kind(one.unstable - other.unstable)
             changes = kind != CROSSING and (one.stable or other.stable)
             return {"kind": kind, "changes_attractor": changes, "switch": model.switches[problem.index].name}
         if problem.kind == "hopf":
@@ -178,7 +182,8 @@ class Chart:
         pieces = list(self._pieces())
         named = [(name, node) for node, label in self._marks() if (name := _junction_kind(node, label))]
         named.sort(key=lambda pair: (pair[0] == "meeting", isinstance(pair[1].view.detail, Loop)))
-        junctions, places = [], []
+        junctions: list[Junction] = []
+        places: list[np.ndarray] = []
         for name, node in named:
             reach = _JUNCTION * (10 if isinstance(node.view.detail, Loop) else 1)
             if _inside(node.position) and all(np.abs(node.position - place).max() > reach for place in places):
@@ -221,9 +226,11 @@ def _junction_kind(node: Node, label: Any) -> str | None:
         # The coefficient also changes sign through infinity, where another eigenvalue is zero.
         return BAUTIN if abs(node.view.tests[label]) < 1e-3 else None
     if problem.kind == SWITCH and sort in (EIGENVALUE, OTHER_SIDE):
-        spectrum = node.view.detail.spectrum if sort == EIGENVALUE else problem.other_side(node.x)
-        return "hopf_on_switch" if spectrum.eigenvalues[label[1]].imag else "fold_on_switch"
-    return None if sort == UNBOUNDED else "meeting"
+        one, other = node.view.detail.spectrum.eigenvalues, problem.other_side(node.x).eigenvalues
+        critical = (one if sort == EIGENVALUE else other)[label[1]]
+        # A switch that leaves the residents' rates alone is crossed without effect.
+        return None if np.allclose(one, other) else "hopf_on_switch" if critical.imag else "fold_on_switch"
+    return None if sort in (UNBOUNDED, SWITCH) and problem.kind != "transcritical" else "meeting"
 
 
 def _on_cycle(node: Node) -> bool:
@@ -238,7 +245,9 @@ def _mark_folds(path: Path) -> None:
     marks: list[tuple[int, Node]] = []
     for i, (near, far) in enumerate(itertools.pairwise(nodes)):
         heading = near.tangent[-2:]
-        if near.event is None and heading @ far.tangent[-2:] < 0 and _inside(near.position):
+        # The parameters also come to rest as a population vanishes, and their direction is then noise.
+        alive = all(value > 5 for label, value in far.view.walls.items() if label[0] == EXTINCT)
+        if near.event is None and heading @ far.tangent[-2:] < 0 and alive and _inside(near.position):
             marks.append((i, _bisect(near, far, lambda node, h=heading: h @ node.tangent[-2:] > 0, CUSP, 20)))
     # The tips are degenerate, and the test is costly: it is made on a sample of the nodes between.
     plain = [i for i, node in enumerate(nodes[1:-1], 1) if node.event is None]
@@ -246,7 +255,9 @@ def _mark_folds(path: Path) -> None:
         if (was := _on_cycle(nodes[low])) != _on_cycle(nodes[high]):
             i = next(i for i in range(low, high) if _on_cycle(nodes[i + 1]) != was)
             if nodes[i].event is None and nodes[i + 1].event is None:
-                marks.append((i, _bisect(*nodes[i : i + 2], lambda node, w=was: _on_cycle(node) == w, SNIC_END, 5)))
+                marks.append(
+                    (i, _bisect(nodes[i], nodes[i + 1], lambda node, w=was: _on_cycle(node) == w, SNIC_END, 5))
+                )
     for i, node in sorted(marks, key=lambda mark: -mark[0]):
         nodes.insert(i + 1, node)
 

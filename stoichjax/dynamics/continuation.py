@@ -8,13 +8,16 @@ curve continues beyond it, if at all.
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from stoichjax.dynamics.system import SPAN, Face, System
+
+Label = tuple[str, int]
+"""The sort of a test or wall, and which one of that sort it is."""
 
 WALL_TOLERANCE = 1e-9
 CLOSED, RANGE, STALLED, TOO_LONG = "closed", "range", "stalled", "too long"
@@ -31,8 +34,8 @@ class Linear(NamedTuple):
 class View:
     """What a problem sees at a solution. `signature` places it in a space in which curves can be compared."""
 
-    tests: dict[Hashable, float]
-    walls: dict[Hashable, float]
+    tests: dict[Label, float]
+    walls: dict[Label, float]
     signature: np.ndarray
     noise: float
     detail: Any
@@ -143,7 +146,7 @@ def start_at(problem: Problem, guess: np.ndarray, iterations: int = 20) -> Node 
     return correct(problem, guess, direction, iterations)
 
 
-def _locate(near: Node, far: Node, sort: str, label: Hashable) -> Node:
+def _locate(near: Node, far: Node, sort: str, label: Label) -> Node:
     """The zero of a test or wall between two nodes, or the best node found if the corrector fails on the way."""
     problem, chord = near.problem, far.x - near.x
     length = np.linalg.norm(problem.weights(near.x) * chord)
@@ -175,7 +178,7 @@ def _first_wall(near: Node, far: Node) -> tuple[Node, list[Any]]:
     return end, met + [label for label in passed if label not in met and end.view.walls[label] < WALL_TOLERANCE]
 
 
-def _events(near: Node, far: Node, signs: dict[Hashable, float]) -> list[Node]:
+def _events(near: Node, far: Node, signs: dict[Label, float]) -> list[Node]:
     """The zeros of tests within a step, in order. `signs` keeps each test's last sign that was not noise."""
     found: list[Node] = []
     for label, value in far.view.tests.items():

@@ -109,13 +109,13 @@ class EquilibriumCurve(CurveProblem):
             view.walls[TAKENS, 0] = squared = eigenvalues[critical].prod().real
             coefficient = lyapunov_coefficient(Node(self, x, 0 * x, linear, view)) if squared > 1e-9 else 0.0
             view.tests[BAUTIN, 0] = np.tanh(coefficient) if abs(coefficient) > 1e-7 else 0.0
-        view.tests = {label: value for label, value in view.tests.items() if label[0] != EIGENVALUE}  # type: ignore[index]
+        view.tests = {label: value for label, value in view.tests.items() if label[0] != EIGENVALUE}
         view.tests |= {(EIGENVALUE, i): value for i, value in enumerate(np.delete(eigenvalues, critical).real)}
         view.noise = max(view.noise, 1e-9)
         return view
 
     def renew(self, node: Node) -> Node:
-        return dataclasses.replace(node, problem=dataclasses.replace(self, base=self.base.renew(node).problem))
+        return dataclasses.replace(node, problem=dataclasses.replace(self, base=self.base.flipped(node, [])))
 
     def cross(self, node: Node, walls: list[Any]) -> Node | None:
         """Go on beyond a switch if the condition holds there too. A fold or Hopf curve ends at a true kink."""
@@ -168,7 +168,7 @@ class CycleCurve(CurveProblem):
             view.walls[NO_SADDLE, 0] = -1.0 if saddle is None else 1.0
         else:
             critical = np.argsort(np.abs(distances(self.kind, multipliers)))[: 2 if self.kind == "torus" else 1]
-            view.tests = {label: value for label, value in view.tests.items() if label[0] != MULTIPLIER}  # type: ignore[index]
+            view.tests = {label: value for label, value in view.tests.items() if label[0] != MULTIPLIER}
             view.tests |= {(MULTIPLIER, i): value for i, value in enumerate(np.delete(growth, critical))}
         view.noise = max(view.noise, 1e-4)
         return view

@@ -32,20 +32,19 @@ def stability(node: Node) -> Any:
     return detail if isinstance(detail, Loop) else detail.spectrum
 
 
-def kink_kind(one: Any, other: Any) -> str:
-    """What happens where an equilibrium meets a switch, from its spectra on the two sides."""
-    change = one.unstable - other.unstable
-    return "nonsmooth_fold" if change % 2 else "nonsmooth_hopf" if change else CROSSING
+def kink_kind(jump: int) -> str:
+    """What happens where an equilibrium meets a switch, across which its unstable directions change by `jump`."""
+    return "nonsmooth_fold" if jump % 2 else "nonsmooth_hopf" if jump else CROSSING
 
 
 class Cut:
     """All branches of a system with one axis, and the points on them.
 
     A cut that is not `thorough` is one of many across a plane. It leaves the search for what is connected to nothing
-    to its neighbours, and tests folds for a SNIC only if it follows cycles.
+    to its neighbours. `snic` says whether folds are tested for lying on a cycle.
     """
 
-    def __init__(self, system: System, *, cycles: bool, thorough: bool = True) -> None:
+    def __init__(self, system: System, *, cycles: bool, thorough: bool = True, snic: bool = True) -> None:
         self.system, self.axis, self.thorough = system, system.axes[0], thorough
         self.found: list[Found] = []
         self.notes: list[str] = []
@@ -54,7 +53,7 @@ class Cut:
         self.equilibria = Branches(system, thorough)
         self.paths = list(self.equilibria.paths)
         for path in self.paths:
-            self._name_equilibria(path, snic=thorough or cycles)
+            self._name_equilibria(path, snic)
         if self.equilibria.lost:
             faces = sorted({community(system.present(root.face)) for root in self.equilibria.lost})
             self.notes.append(f"Some equilibria of {', '.join(faces)} are not isolated, and were not followed.")
@@ -118,7 +117,7 @@ class Cut:
         for near, far in itertools.pairwise(path.nodes):
             if near.event is not None and near.event is far.event and near.event[0] == SWITCH:
                 one, other = stability(near), stability(far)
-                kind = kink_kind(one, other)
+                kind = kink_kind(one.unstable - other.unstable)
                 if kind != CROSSING or not self.system.lifeless(path.face):
                     changes = kind != CROSSING and (one.stable or other.stable)
                     self._add(kind, near, changes, switch=self.system.model.switches[near.event[1]].name)

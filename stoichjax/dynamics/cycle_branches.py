@@ -1,5 +1,6 @@
 """Follow all branches of cycles along one parameter."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -73,7 +74,7 @@ class CycleBranches:
     def _add(self, path: Path) -> None:
         self.paths.append(path)
         for node in path.nodes:
-            sort, index = node.event or (None, None)
+            sort, index = node.event or ("", 0)
             if len(self.paths) >= _MOST_BRANCHES and sort in (INVASION, MULTIPLIER):
                 self.unstarted.append((node.position[0], f"there are more than {_MOST_BRANCHES} branches of cycles"))
             elif sort == INVASION:
@@ -124,7 +125,7 @@ class CycleBranches:
             if not equilibria:
                 continue  # Bounded cycles surround an equilibrium of their face.
             search = CycleSearch(
-                self._problem(face, equilibria[0].u), place, lambda seen, face=face: self._known(face, seen, 0.02)
+                self._problem(face, equilibria[0].u), place, functools.partial(self._known, face, tolerance=0.02)
             )
             search.search(equilibria, scattered=scattered, rungs=rungs)
             if search.unsettled:

@@ -8,13 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from stoichjax.core.model import Model
-from stoichjax.dynamics.records import Branch, Interval, Point, as_dict, community, state_text
-from stoichjax.dynamics.results import result, with_notes
+from stoichjax.dynamics.records import Branch, Interval, Point, as_dict, community, result, state_text
+from stoichjax.dynamics.results import with_notes
 from stoichjax.dynamics.storage import read_notes, read_records, to_tree
 from stoichjax.results.result import Result
 from stoichjax.results.text import table
 
 _GROUPS = {"points": Point, "crossings": Point, "branches": Branch, "intervals": Interval}
+
+
+def _where(point: Point) -> str:
+    return state_text(point.state) if point.period is None else f"period {point.period:.7g}"
 
 
 @result
@@ -76,8 +80,7 @@ class Diagram(Result):
     def __str__(self) -> str:
         name = self.parameter
         rows = [
-            [point.value, point.label, community(point.present), point.changes_attractor]
-            + [state_text(point.state) if point.period is None else f"period {point.period:.7g}"]
+            [point.value, point.label, community(point.present), point.changes_attractor, _where(point)]
             for point in self.points
         ]
         header = [name, "bifurcation", "present", "changes attractor", "where"]

@@ -82,7 +82,7 @@ def field(context: Context, u: Array, sides: Any = None, lift: Any = 0.0) -> tup
     roles, scale = context.roles, context.scale
     y = states(context, u, lift)
     rates, margins = evaluate(context.model, y, sides)
-    change = []
+    change: list[Any] = []
     for i, owner in enumerate(roles.owner):
         if i in context.pivots:
             change.append(0.0)

@@ -86,7 +86,7 @@ def _shoot(context: Callable, values: Array, absent: Array, nodes: Array, durati
         here = context(values + shift @ slopes)
         return jnp.where(here.resident, field.field(here, u)[0], 0.0)
 
-    return jax.lax.map(lambda part: sensitive_flow(rate, *part, 2, tolerance), (nodes, durations))
+    return jax.lax.map(lambda part: sensitive_flow(rate, part[0], part[1], 2, tolerance), (nodes, durations))
 
 
 def shoot(system: System, face: Face, position: Any, nodes: Any, durations: Any, tolerance: float) -> list[np.ndarray]:

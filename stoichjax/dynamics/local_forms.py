@@ -56,7 +56,7 @@ def lies_on_cycle(node: Node) -> bool:
     inner = system.resident(face)
     if len(inner) < 2 or np.sum(rest.spectrum.eigenvalues.real > -1e-7) > 1:
         return False
-    _, right, left = (np.real(part) for part in critical_mode(node, turning=False))
+    right, left = (part.real for part in critical_mode(node, turning=False)[1:])
     # Along the centre direction the distance s obeys s' = bend * s^2.
     bend = left @ (_jacobian(node, 1e-4 * right) - _jacobian(node, -1e-4 * right)) @ right / 4e-4
     if abs(bend) < 1e-9:

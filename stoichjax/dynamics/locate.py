@@ -63,7 +63,7 @@ def _newton(residual: Callable[[Array], Array], z: Array) -> tuple[Array, Array]
         return carry[0] + step, jnp.abs(step).max(), jacobian, carry[3] + 1
 
     start = (z, jnp.ones(()), jnp.eye(len(z)), 0)
-    z, size, jacobian, _ = jax.lax.while_loop(lambda carry: (carry[1] > 1e-9) & (carry[3] < 30), iterate, start)
+    z, size, jacobian, _ = jax.lax.while_loop(lambda carry: (carry[1] > 1e-9) & (carry[3] < 20), iterate, start)
     return z, jnp.where(size <= 1e-9, jacobian, jnp.nan)
 
 
@@ -84,9 +84,13 @@ def locate(context: Callable[..., field.Context], values: Array, guess: Guess) -
     def residual(values: Array, sides: Array, z: Array) -> Array:
         here, u = at(values, z[-1]), z[:-1]
         rate, margins = field.field(here, u, sides)
-        eigenvalues = resident_eigenvalues(here, u, sides)
-        remote = jnp.where(guess.sort == 3, abs(eigenvalues), abs(eigenvalues.real) / (eigenvalues.imag > 0))
-        critical = eigenvalues[jnp.nan_to_num(remote, nan=jnp.inf).argmin()].real
+
+        def nearest_growth() -> Array:
+            eigenvalues = resident_eigenvalues(here, u, sides)
+            turning = jnp.where(eigenvalues.imag > 0, abs(eigenvalues.real), jnp.inf)
+            return eigenvalues[jnp.where(guess.sort == 3, abs(eigenvalues), turning).argmin()].real
+
+        critical = jax.lax.cond(guess.sort >= 3, nearest_growth, lambda: jnp.zeros(()))
         conditions = [z[-1], rate[guess.index], jnp.sum(margins * own), critical, critical]
         return jnp.append(jnp.where(unknown, rate, u - start), jnp.stack(conditions)[guess.sort])
 
@@ -106,14 +110,15 @@ def locate(context: Callable[..., field.Context], values: Array, guess: Guess) -
     here, u = at(values, z[-1]), z[:-1]
     eigenvalues = resident_eigenvalues(here, u, sides)
     beyond = jax.lax.stop_gradient(resident_eigenvalues(at(still, z[-1]), u, sides ^ own))
-    turning = jnp.any((eigenvalues.imag > 1e-9) & (abs(eigenvalues.real) < 1e-8))
+    # The condition of a fold also holds at a Hopf point, and the reverse.
+    critical = (abs(eigenvalues.real) < 1e-8) & ((abs(eigenvalues.imag) > 1e-9) == (guess.sort == 4))
     inside = jnp.all(field.clearance(here, u) > -1e-9) & jnp.all(~(held.resident & held.roles.population) | (u > -23))
     orientation = jnp.linalg.slogdet(jacobian)[0]
     return Located(
         u=u,
         value=guess.value + unit * z[-1],
         sides=sides,
-        ok=jnp.isfinite(jacobian).all() & ~wrong & inside & ((guess.sort != 4) | turning),
+        ok=jnp.isfinite(jacobian).all() & ~wrong & inside & ((guess.sort < 3) | critical.any()),
         eigenvalues=eigenvalues,
         invasion=jnp.where(held.absent & held.roles.population, field.invasion_rates(here, u, sides), -jnp.inf),
         jump=jnp.sum(beyond.real > 0) - jnp.sum(eigenvalues.real > 0),

@@ -140,8 +140,8 @@ class _Shooting:
             return w.at[:n].add(step), rows + jacobian[:, :n] @ step, jacobian, size, carry[4] + 1
 
         w = jnp.append(self.first, 0 * self.base)
-        rows = n + self.size * (self.task.kind == "cycle")
-        start = (w, jnp.zeros(rows), jnp.zeros((rows, len(w))), jnp.ones(()), 0)
+        count = n + self.size * (self.task.kind == "cycle")
+        start = (w, jnp.zeros(count), jnp.zeros((count, len(w))), jnp.ones(()), 0)
         w, rows, jacobian, size, _ = jax.lax.while_loop(lambda c: (c[3] > tolerance) & (c[4] < 25), iterate, start)
         nodes, _, parameters = self.split(w)
         inside = jnp.all(jax.vmap(lambda u: field.clearance(self.context(parameters), u))(nodes) > -1e-6)

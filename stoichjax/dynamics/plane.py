@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from stoichjax.core.model import Model
-from stoichjax.dynamics.records import Curve, Junction, as_dict, community, state_text
-from stoichjax.dynamics.results import result, with_notes
+from stoichjax.dynamics.records import Curve, Junction, as_dict, community, result, state_text
+from stoichjax.dynamics.results import with_notes
 from stoichjax.dynamics.storage import read_notes, read_records, to_tree
 from stoichjax.results.result import Result
 from stoichjax.results.text import table

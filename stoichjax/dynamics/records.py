@@ -5,15 +5,25 @@ A record's `setting` is for `track`: the initial state of the search, and the st
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
-record = dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+T = TypeVar("T")
 
 
 def _hidden() -> Any:
     return dataclasses.field(repr=False)
+
+
+@dataclass_transform(kw_only_default=True, field_specifiers=(dataclasses.field, _hidden))
+def record(cls: type[T]) -> type[T]:
+    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+
+
+@dataclass_transform()
+def result(cls: type[T]) -> type[T]:
+    return dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
 
 
 def _label(item: Any) -> str:

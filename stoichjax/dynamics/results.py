@@ -1,6 +1,5 @@
 """The results of `equilibria` and `cycles`: sequences of records that print, plot and save."""
 
-import dataclasses
 import json
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,12 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from stoichjax.core.model import Model
-from stoichjax.dynamics.records import Candidate, Cycle, Equilibrium, as_dict, community
+from stoichjax.dynamics.records import Candidate, Cycle, Equilibrium, as_dict, community, result
 from stoichjax.dynamics.storage import read_notes, read_records, to_tree
 from stoichjax.results.result import Result
 from stoichjax.results.text import table
 
-result = dataclasses.dataclass(frozen=True, eq=False, repr=False)
 _STABILITY = {True: "stable", False: "unstable", None: "undecided"}
 
 
@@ -79,10 +77,8 @@ class Equilibria(_Found):
             leading = item.eigenvalues[0]
             eigenvalue = f"{leading.real:.4g}" + (f" +- {leading.imag:.4g}i" if leading.imag else "")
             sides = ", ".join(side + " (tie)" * (name in item.on_switch) for name, side in item.switches.items())
-            rows.append(
-                [community(item.present), *item.state.values(), _STABILITY[item.stable], eigenvalue]
-                + [sides or None, _rates(item.invasion)]
-            )
+            nature = [_STABILITY[item.stable], eigenvalue, sides or None, _rates(item.invasion)]
+            rows.append([community(item.present), *item.state.values(), *nature])
         parts = [table(["present", *names, "stability", "leading eigenvalue", "sides", "invasion rates"], rows, 7)]
         if self.rejected:
             rows = [

@@ -2,7 +2,9 @@
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +32,17 @@ class Root(NamedTuple):
     real: bool
 
 
+def _solve(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination with row pivoting. Unlike a LAPACK call, it fuses into the loop around it."""
+    rows, size = jnp.column_stack([matrix, right]), len(right)
+    for k in range(size):
+        chosen = np.arange(size) == jnp.where(np.arange(size) >= k, jnp.abs(rows[:, k]), -1.0).argmax()
+        pivot = jnp.sum(jnp.where(chosen[:, None], rows, 0.0), axis=0)
+        rows, pivot = jnp.where(chosen[:, None], rows[k], rows), pivot / pivot[k]
+        rows = jnp.where((np.arange(size) == k)[:, None], pivot, rows - rows[:, k : k + 1] * pivot)
+    return rows[:, -1]
+
+
 def _newton(context: field.Context, u: Array, sides: Array) -> tuple[Array, Array, Array]:
     """Newton's method on the states themselves, in which most rates are nearly linear, with bounded factors."""
     roles, unknown = context.roles, context.resident
@@ -46,7 +59,7 @@ def _newton(context: field.Context, u: Array, sides: Array) -> tuple[Array, Arra
         size = jnp.abs(jacobian).sum(axis=1)
         done = jnp.all(jnp.abs(rate) <= 1e-11 * size + 1e-15)
         # The shift lets the method stop on a line of equilibria, where the Jacobian is singular.
-        step = jnp.linalg.solve(jnp.diag(jnp.where(size > 0, 1e-14 * size, 1.0)) - jacobian, rate)
+        step = _solve(jnp.diag(jnp.where(size > 0, 1e-14 * size, 1.0)) - jacobian, rate)
         grown = u + jnp.log1p(jnp.clip(step, -0.8, 6.0))
         y, dy = jnp.sinh(u), step * jnp.cosh(u)
         moved = jnp.arcsinh(y + jnp.clip(dy, -0.9 * jnp.abs(y) - 1, 9 * jnp.abs(y) + 1))
@@ -69,8 +82,10 @@ def _newton(context: field.Context, u: Array, sides: Array) -> tuple[Array, Arra
     return u, done & jnp.all(field.clearance(context, u) > -1e-9), real
 
 
-def _newton_lanes(context: Callable, values: Array, absent: Array, u: Array, sides: Array) -> Any:
-    return jax.vmap(lambda v, a, u, s: _newton(context(v, a), u, s))(values, absent, u, sides)
+def newton_lanes(context: Callable, values: Array, absent: Array, start: Array, u: Array, sides: Array) -> Any:
+    """For each lane the root, whether it is admissible, and whether it is real."""
+    # One lane after another: most stop early, and in a vectorised loop they would wait for the slowest.
+    return jax.lax.map(lambda lane: _newton(context(*lane[:3]), *lane[3:]), (values, absent, start, u, sides))
 
 
 @functools.cache
@@ -92,17 +107,27 @@ def side_choices(system: System) -> np.ndarray:
     return np.array(choices, dtype=bool).reshape(len(choices), len(system.kinks))
 
 
-def solve_lanes(system: System, *columns: np.ndarray) -> list[np.ndarray]:
-    """Newton's method for each row of (values, absent, u, sides): the root, whether it is admissible, and if real."""
-    count, kernel = len(columns[0]), system.kernel(_newton_lanes)
-    parts = []
-    for first in range(0, count, LANES):
-        values, *rest = (column[np.minimum(np.arange(first, first + LANES), count - 1)] for column in columns)
-        parts.append(kernel(values, system.start, *rest))
-    return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
+def in_lanes(system: System, function: Callable, values: np.ndarray, *columns: Any) -> Any:
+    """A kernel's results for any number of rows, computed LANES at a time so that it compiles once."""
+    count, kernel = len(values), system.kernel(function)
+
+    def block(first: int) -> Any:
+        rows = np.minimum(np.arange(first, first + LANES), count - 1)
+        part = kernel(values[rows], system.start, *jax.tree.map(lambda column: column[rows], columns))
+        return jax.tree.map(np.asarray, part)
+
+    parts = [block(0)]
+    if count > LANES:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            parts += pool.map(block, range(LANES, count, LANES))
+    return jax.tree.map(lambda *column: np.concatenate(column)[:count], *parts)
 
 
-def find_roots(system: System, positions: Sequence[Any], starts: int, first: int = 0) -> list[Root]:
+def solve_lanes(system: System, values: np.ndarray, absent: np.ndarray, u: np.ndarray, sides: np.ndarray) -> Any:
+    return in_lanes(system, newton_lanes, values, absent, np.broadcast_to(system.start, u.shape), u, sides)
+
+
+def find_roots(system: System, positions: Any, starts: int, first: int = 0) -> list[Root]:
     """The distinct admissible roots at each position, from `starts` starts for each face and choice of sides."""
     choices, faces = side_choices(system), system.faces
     face, choice, place, _ = np.indices((len(faces), len(choices), len(positions), starts)).reshape(4, -1)

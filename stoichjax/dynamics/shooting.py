@@ -101,6 +101,7 @@ class CycleProblem(Problem):
     accuracy: float = 1e-10
     folds: tuple[tuple[float, np.ndarray], ...] = ()
     """The position and coordinates of each fold that lies on a cycle, where a branch ends."""
+    rarest: float = RAREST_PEAK
     settled: float = 2e-6
     """A branch has reached infinite period once the parameters move less than this as the period grows by e."""
 
@@ -151,7 +152,7 @@ class CycleProblem(Problem):
         position, nodes, durations = self.unpack(x)
         system, absent, face = self.system, self.system.absent(self.face), list(self.face)
         transverse = absent & ~system.roles.population
-        u, before = self.u.copy(), np.inf
+        u, before = self.u.copy(), np.full(len(face), np.inf)
         for _ in range(40):
             u[face], parts = 0.0, []
             for node, duration in zip(nodes, durations, strict=True):
@@ -171,7 +172,7 @@ class CycleProblem(Problem):
         loop = Loop(orbit, linear.extra.multipliers(), invasion, cycle_size(system, self.face, orbit))
         labels = [*((MULTIPLIER, i) for i in range(len(inner) - 1)), *((INVASION, i) for i in self.face)]
         peaks = orbit.u.max(axis=0)
-        walls: dict = {(EXTINCT, i): peaks[i] - RAREST_PEAK for i in inner[system.roles.population[inner]].tolist()}
+        walls: dict = {(EXTINCT, i): peaks[i] - self.rarest for i in inner[system.roles.population[inner]].tolist()}
         walls[UNBOUNDED, 0] = 40 - peaks[inner].max()
         position = self.unpack(x)[0]
         # Only a sign: a cycle may run along the region's edge, which must not shorten the steps.
@@ -233,7 +234,9 @@ class CycleProblem(Problem):
             if abs(node.position[0] - position) < 1e-3 and np.abs(loop.orbit.u - u)[:, inner].max(axis=1).min() < 0.03:
                 return ON_FOLD
         moving = np.linalg.norm(node.tangent[-len(node.position) :])
-        if moving < self.settled * lengthening and slowest(self.system, self.face, loop.orbit)[1] < 1e-3:
+        if moving < self.settled * lengthening and slowest(self.system, self.face, loop.orbit)[1] < max(
+            1e-3, self.settled
+        ):
             return ENDLESS
         return None
 

@@ -74,7 +74,7 @@ def checked_axis(model: Model, name: str, ends: Any) -> Axis:
 @functools.cache
 def _compiled(kernel: Callable, structure: Any, pivots: tuple[int, ...]) -> Callable:
     def call(values: Array, start: Array, absent: Array, *arguments: Any) -> Any:
-        def context(values: Array = values, absent: Array = absent) -> field.Context:
+        def context(values: Array = values, absent: Array = absent, start: Array = start) -> field.Context:
             return field.Context(jax.tree.unflatten(structure, list(values)), pivots, start, absent)
 
         return kernel(context, values, absent, *arguments)

@@ -48,7 +48,7 @@ def track(item: Equilibrium | Cycle | Point, model: Model) -> Tracked:
     leaves, structure = jax.tree.flatten(model)
     values, absent = jnp.stack(leaves), system.absent(face)
     names = model.state_names
-    if isinstance(item, Equilibrium) or not len(item.mesh):
+    if isinstance(item, Equilibrium) or (isinstance(item, Point) and not len(item.mesh)):
         kind = item.kind if isinstance(item, Point) else "equilibrium"
         outputs = _settled(
             structure, system.pivots, values, system.start, absent, guess_of(item, system), _JUMPS.get(kind, -1)

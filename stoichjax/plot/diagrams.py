@@ -41,9 +41,11 @@ def diagram(result: Any, axes: Any = None, *, states: Sequence[str] | None = Non
             _draw_branch(ax, branch, name, colours[limits[id(branch)]])
         ax.set(ylabel=label(model, name), xscale="log" if log else "linear", xlim=(low, high))
         for point in result.points:
+            ax.axvline(point.value, color="0.85", lw=0.6, zorder=1)
             _draw_point(ax, result, point, name)
     grid[-1].set_xlabel(label(model, result.parameter))
-    _name_points(grid[0], result.points)
+    marks = [(p.value, f"{look(p).short} {p.value:.4g}", "0" if p.changes_attractor else "0.45") for p in result.points]
+    name_above(grid[0], marks)
     grid[0].legend(
         handles=_key(result, {text: colours[text] for text in shown}),
         loc="upper left",
@@ -96,30 +98,22 @@ def _draw_point(ax: Any, result: Any, point: Any, name: str) -> None:
     ax.plot([point.value] * len(heights), heights, look(point).marker, color="black", mfc=fill, ms=6, zorder=5)
 
 
-def _name_points(ax: Any, points: Sequence[Any]) -> None:
-    """Labels in a row above the panel, spread so that none overlaps, each tied to its parameter value."""
-    if not points:
+def name_above(ax: Any, marks: Sequence[tuple[float, str, str]], rotation: int = 90) -> None:
+    """Labels (value, text, colour) in a row above the panel, spread so that none overlaps, each tied to its value."""
+    if not marks:
         return
-    true = (ax.transData + ax.transAxes.inverted()).transform([(point.value, 1) for point in points])[:, 0]
-    gap, placed = min(0.04, 1 / len(points)), true.copy()
+    marks = sorted(marks)
+    true = (ax.transData + ax.transAxes.inverted()).transform([(mark[0], 1) for mark in marks])[:, 0]
+    gap, placed = min({90: 0.04, 0: 0.3}.get(rotation, 0.06), 1 / len(marks)), true.copy()
     for _ in range(200):
         push = np.maximum(gap - np.diff(placed), 0) / 2
         placed = np.clip(placed + np.append(0, push) - np.append(push, 0), 0, 1)
-    for point, anchor, place in zip(points, true, placed, strict=True):
-        ax.axvline(point.value, color="0.8", lw=0.6, zorder=1)
-        ax.annotate(
-            f"{look(point).short} {point.value:.4g}",
-            (anchor, 1),
-            (place, 1.08),
-            xycoords="axes fraction",
-            rotation=90,
-            ha="center",
-            va="bottom",
-            fontsize="small",
-            color="black" if point.changes_attractor else "0.45",
-            arrowprops={"arrowstyle": "-", "color": "0.7", "lw": 0.6, "relpos": (0.5, 0), "shrinkA": 0, "shrinkB": 0},
-            annotation_clip=False,
-        )
+    slanted = rotation not in (0, 90)
+    for (_, text, shade), anchor, place in zip(marks, true, placed, strict=True):
+        tie = {"arrowstyle": "-", "color": "0.7", "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", (anchor, 1), (place, 1.07), xycoords="axes fraction", arrowprops=tie, annotation_clip=False)
+        style = {"rotation": rotation, "ha": "left" if slanted else "center", "va": "bottom", "fontsize": "small"}
+        ax.text(place - 0.01 * slanted, 1.08, text, transform=ax.transAxes, color=shade, **style)
 
 
 def _key(result: Any, colours: dict[str, str]) -> list[Any]:

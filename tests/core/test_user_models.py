@@ -68,7 +68,7 @@ def test_a_faulty_model_is_refused_with_the_cause(load, old, new, message):
         load(old, new)
 
 
-@pytest.mark.parametrize("kink", ["jnp.minimum(x, n)", "jnp.clip(x, 0, 1)", "abs(x - n)"])
+@pytest.mark.parametrize("kink", ["jnp.minimum(x, n)", "jnp.clip(x, 0, 1)", "x * abs(x - n)", "jnp.where(x < n, x, n)"])
 def test_an_unnamed_kink_draws_a_warning(load, kink):
     with pytest.warns(sj.StoichjaxWarning, match="unnamed kink"):
         load("self.r * x,", f"{kink},")

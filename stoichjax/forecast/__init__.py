@@ -1,0 +1,1 @@
+"""Fits joined to dynamics: sensitivities, thresholds, regime probabilities and the next experiment."""
