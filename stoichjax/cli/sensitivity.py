@@ -1,0 +1,104 @@
+"""`stoichjax sensitivity`."""
+
+import math
+from typing import Annotated, Any
+
+import typer
+
+from stoichjax.cli import options, schedule_options
+from stoichjax.cli.output import Output
+from stoichjax.cli.sweep import inputs
+from stoichjax.core.errors import StoichjaxError, unknown_name
+
+# For each subject, the options that belong to it.
+_SUBJECTS = {
+    "equilibria": {"--parameter"},
+    "cycles": {"--parameter"},
+    "run": {"--parameter", "--until", "--points", "--event", "--input", "--solver"},
+    "bifurcations": {"--parameter", "a range", "--no-cycles"},
+}
+_SOBOL = {"a range", "--until", "--samples", "--seed"}
+Names = list[str] | None
+
+
+def command(
+    model: options.ModelName,
+    ranges: Annotated[
+        Names, typer.Argument(metavar="[NAME=LO:HI]...", help="One for bifurcations, or several for --sobol.")
+    ] = None,
+    of: Annotated[
+        str | None, typer.Option(metavar="KIND", help="equilibria (the default), cycles, run or bifurcations.")
+    ] = None,
+    until: Annotated[float | None, typer.Option(metavar="T", help="Take the run from 0 to this time.")] = None,
+    points: Annotated[int | None, typer.Option(min=2, max=100_000, help="Times of the run.  [default: 201]")] = None,
+    cycles: Annotated[bool, typer.Option(help="Include the bifurcations of cycles.")] = True,
+    sobol: Annotated[bool, typer.Option("--sobol", help="Sobol indices over the ranges (LO:HI or LO:HI:log).")] = False,
+    samples: Annotated[int | None, typer.Option(help="For --sobol, a power of 2.  [default: 1024]")] = None,
+    seed: options.Seed = 0,
+    parameter: Annotated[Names, typer.Option(metavar="NAME,...", help="Only these, or init.STATE.")] = None,
+    quantity: Annotated[Names, typer.Option(metavar="NAME,...", help="Only these, as P, period or mean.C.")] = None,
+    settings: options.Set = None,
+    init: options.Init = None,
+    smooth: options.Smooth = None,
+    branch: options.Branch = None,
+    event: schedule_options.Events = None,
+    input_: schedule_options.Inputs = None,
+    solver: Annotated[str | None, typer.Option(help="The run's solver: kvaerno5 for a stiff model.")] = None,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Rank the parameters by their effect on equilibria, cycles, a run or bifurcations."""
+    output = Output(out, plot, as_json, inputs(model))
+    subject = of or ("run" if until is not None else "bifurcations" if ranges else "equilibria")
+    if subject not in _SUBJECTS:
+        raise unknown_name("subject of --of", subject, _SUBJECTS)
+    given = {
+        "a range": ranges, "--until": until is not None, "--points": points, "--event": event, "--input": input_,
+        "--solver": solver, "--no-cycles": not cycles, "--samples": samples is not None, "--seed": seed,
+        "--parameter": parameter, "--of": sobol and of,
+    }  # fmt: skip
+    if stray := [
+        name for name, used in given.items() if used and name not in (_SOBOL if sobol else _SUBJECTS[subject])
+    ]:
+        raise StoichjaxError(f"{'--sobol' if sobol else f'--of {subject}'} does not take {stray[0]}.")
+    if not sobol and subject == "bifurcations" and len(ranges or []) != 1:
+        raise StoichjaxError("Give one range, as in b=0:16, for the bifurcations along it, or several with --sobol.")
+    if not sobol and subject == "run" and not 0 < (until or 0) < math.inf:
+        raise StoichjaxError("A run needs --until with a finite time after 0.")
+
+    import numpy as np
+
+    import stoichjax as sj
+
+    built, start = options.build_model(model, settings, smooth, branch), options.initial(init)
+    if sobol:
+        spans = _spans(ranges, {*options.pairs(settings, "--set NAME=VALUE"), *start})
+        sizes = {"samples": 1024 if samples is None else samples, "seed": seed}
+        output.deliver(sj.sobol(built, spans, until=until, initial=start, quantities=listed(quantity), **sizes))
+        return
+    if subject == "run":
+        timed = {"inputs": schedule_options.inputs(input_), "events": schedule_options.events(event)}
+        found = sj.simulate(
+            built, np.linspace(0, until or 0, points or 201), initial=start, solver=solver or "tsit5", **timed
+        )
+    elif subject == "bifurcations":
+        found = sj.bifurcations(built, options.ranges(ranges), cycles=cycles, initial=start)
+    else:
+        found = getattr(sj, subject)(built, initial=start)
+    output.deliver(sj.sensitivity(found, parameters=listed(parameter), quantities=listed(quantity)))
+
+
+def listed(items: Names) -> Names:
+    """The names of an option that repeats, or lists them with commas."""
+    return [name.strip() for item in items for name in item.split(",")] if items else None
+
+
+def _spans(ranges: Names, fixed: set[str]) -> dict[str, Any]:
+    found = {}
+    for name, text in options.pairs(ranges, "NAME=LO:HI[:log]").items():
+        if name.removeprefix("init.") in fixed:
+            raise StoichjaxError(f"{name} both has a range and is fixed. Leave out its --set or --init.")
+        ends = options.ranges([f"{name}={text.removesuffix(':log')}"])[name]
+        found[name] = (*ends, "log") if text.endswith(":log") else ends
+    return found
