@@ -56,5 +56,6 @@ def judge(system: System, lanes: np.ndarray, duration: np.ndarray, gaps: np.ndar
 def _watched(system: System, lanes: np.ndarray, duration: np.ndarray, limit: float) -> np.ndarray:
     lanes = restarted(lanes.copy())
     lanes["earliest"], lanes["until"] = np.inf, duration
+    lanes["exact"] = 1.0
     finish(system, lanes, limit)
     return lanes

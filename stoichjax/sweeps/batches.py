@@ -62,14 +62,21 @@ def padded(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def mapped(function: Callable[..., Any], system: Hashable, count: int, shapes: tuple[tuple[int, ...], ...]) -> Any:
-    specimens = (jax.ShapeDtypeStruct((count, *one), float) for one in shapes)
-    return jax.jit(jax.vmap(functools.partial(function, system))).trace(*specimens)
+    """`function` over lanes along the last axis, where vector instructions can reach them."""
+    specimens = (jax.ShapeDtypeStruct((*one, count), float) for one in shapes)
+    return jax.jit(jax.vmap(functools.partial(function, system), -1, -1)).trace(*specimens)
 
 
 def batched(function: Callable[..., Any], system: Hashable, *arrays: np.ndarray, count: int | None = None) -> Any:
     """`function(system, *rows)` for each row of the arrays, of which there is at least one."""
-    count, total = count or shape().call, len(arrays[0])
-    kernel = compiled(mapped, function, system, count, tuple(array.shape[1:] for array in arrays))
-    arrays = tuple(np.asarray(array, dtype=float) for array in arrays)
-    parts = [kernel(*(padded(array[at : at + count], count) for array in arrays)) for at in range(0, total, count)]
-    return jax.tree.map(lambda *pieces: np.concatenate([np.asarray(piece) for piece in pieces])[:total], *parts)
+    count, total = count or shape().call // 2, len(arrays[0])
+    kernel, calls = (
+        compiled(mapped, function, system, count, tuple(one.shape[1:] for one in arrays)),
+        -(-total // count),
+    )
+    stacks = [
+        np.moveaxis(padded(one, calls * count).reshape(calls, count, *one.shape[1:]), 1, -1).astype(float, order="C")
+        for one in arrays
+    ]
+    parts = [kernel(*blocks) for blocks in zip(*stacks, strict=True)]
+    return jax.tree.map(lambda *pieces: np.moveaxis(np.concatenate(pieces, axis=-1), -1, 0)[:total].copy(), *parts)

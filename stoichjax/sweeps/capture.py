@@ -6,14 +6,12 @@ points spread over an ellipsoid that holds it, the true rates point inwards and 
 A ghost has no root, a saddle no ellipsoid, and a trough no decline.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.sweeps import linear
+from stoichjax.sweeps import ellipsoid, linear
 from stoichjax.sweeps.batches import batched
 from stoichjax.sweeps.lanes import absolute, empty, largest, relative, take, with_pools
 from stoichjax.sweeps.outcome import EQUILIBRIUM, describe
@@ -45,7 +43,7 @@ def capture(system: System, lanes: np.ndarray, reach: np.ndarray) -> tuple[np.nd
     guess = np.where(dying, now + SUNK - highest, now + scale * step[index])
     root, at_root, free = _root(system, lanes, guess, scale, dying)
     push = linear.apply(jacobian[index], dying.astype(float))
-    held = _holds(system, lanes, now, root, scale, at_root, free, dying, push, rate[index])
+    held = _holds(system, lanes, at_root, free, dying, root=root, now=now, scale=scale, push=push, rate=rate[index])
     # After a failure the test is repeated only from much nearer, unless vanishing populations were in the way.
     reach[index] = np.where(dying.any(axis=1) | (distance[index] < 1e-5), reach[index], 0.5 * distance[index])
     lanes["z"] = absolute(system, lanes["logged"], root)
@@ -79,8 +77,9 @@ def _thawed(system: System, constants: Array, logged: Array, z: Array, frozen: A
 def _frozen(system: System, rate: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """Quotas and pool ratios that nothing moves, as when their population has stopped growing."""
     frozen = np.zeros(rate.shape, dtype=bool)
-    noise = 1e-13 * np.maximum(largest(jacobian), largest(rate))
     for i in np.flatnonzero(system.roles.quota | system.roles.pool):
+        # A ratio's rate is the difference of two, and so is zero only to rounding. A quota's goes with its population.
+        noise = 1e-13 * np.abs(rate[:, system.roles.owner[i]]) if system.roles.pool[i] else 1e-25
         frozen[:, i] = np.maximum(largest(jacobian[:, i]), np.abs(rate[:, i])) <= noise
     return frozen
 
@@ -108,62 +107,18 @@ def _root(
     return root, linear.restricted(jacobians, free), free
 
 
-@functools.cache
-def _directions(size: int) -> np.ndarray:
-    """Unit vectors along the axes and between them. Each is used with both signs."""
-    between = np.linalg.qr(np.random.default_rng(size).normal(size=(size, size)))[0]
-    return np.vstack([np.eye(size), between])
-
-
 def _holds(
-    system: System,
-    lanes: np.ndarray,
-    now: np.ndarray,
-    root: np.ndarray,
-    scale: np.ndarray,
-    jacobian: np.ndarray,
-    free: np.ndarray,
-    dying: np.ndarray,
-    push: np.ndarray,
-    decline: np.ndarray,
+    system: System, lanes: np.ndarray, jacobian: np.ndarray, free: np.ndarray, dying: np.ndarray, **points: np.ndarray
 ) -> np.ndarray:
-    """Whether the flow enters an ellipsoid that holds the orbit, whatever the dying do on their way out."""
+    """Whether the flow enters the ellipsoid, whatever the dying do on their way out."""
     factor = linear.lyapunov_factor(jacobian)
-    upper = factor.transpose(0, 2, 1)
-    offset = linear.apply(upper, np.where(free, (now - root) / scale, 0.0))
-    length = np.sqrt(np.einsum("li,li->l", offset, offset))[:, None]
-    spread = np.broadcast_to(_directions(system.size), (len(lanes), 2 * system.size, system.size))
-    units = np.concatenate([spread, (offset / np.maximum(length, 1e-300))[:, None]], axis=1)
-    # Each ray e has e'Pe = 1, and each normal is Pe.
-    rays, normals = units.copy(), units @ upper
-    for i in reversed(range(system.size)):
-        rays[:, :, i] -= np.einsum("lsj,lj->ls", rays[:, :, i + 1 :], upper[:, i, i + 1 :])
-        rays[:, :, i] /= upper[:, i, i, None]
-    rays, normals = rays * free[:, None], normals * free[:, None]
-    squares = np.einsum("lsi,lsi->ls", rays, rays)
-    # The ellipsoid must be wide enough for the restoring force to outdo the `push` of the dying.
-    needed = 6 * largest(np.einsum("lsi,li->ls", normals, push) / np.maximum(squares, 1e-300))
-    radius = np.maximum(np.maximum(1.3 * length[:, 0], needed), 1e-6 / largest(rays + 1e-300))
-    shift = radius[:, None, None] * rays * scale[:, None]
-    points = root[:, None] + np.concatenate([shift, -shift], axis=1)
-    normals = np.concatenate([normals, -normals], axis=1) / scale[:, None]
-    # The linear part alone gives 2 e'P f = -|e|^2. The rest may undo two thirds of that.
-    bound = -radius[:, None] * np.tile(squares, 2) / 6
-
-    # The dying are tried when gone, as they are now and, if there are several, on their way down at their own speeds.
-    fall = decline / np.maximum(largest(decline * dying), 1e-300)[:, None]
-    levels = (
-        root[:, None],
-        now[:, None],
-        now[:, None] + np.geomspace(0.3, 60, bound.shape[1])[:, None] * fall[:, None],
-    )
-    held, counts = np.isfinite(radius) & (largest(rays) * radius < 1.0), dying.sum(axis=1)
-    for least, level in enumerate(levels):
-        if len(tried := np.flatnonzero(held & (counts >= least))):
-            part, lost = take(lanes, tried), dying[tried, None]
-            where = absolute(system, part["logged"][:, None], np.where(lost, level[tried], points[tried]))
-            rates = linear.rates(system, part, where)
-            inwards = np.einsum("lsi,lsi->ls", normals[tried], rates) <= bound[tried]
-            declining = ~lost | (rates < -1e-12 * largest(jacobian[tried] * free[tried, None])[:, None, None])
-            held[tried] = inwards.all(axis=1) & declining.reshape(len(tried), -1).all(axis=1)
+    held, counts = np.isfinite(factor[:, -1, -1]), dying.sum(axis=1)
+    fall = points["rate"] / np.maximum(largest(points["rate"] * dying), 1e-300)[:, None]
+    slowest = 1e-12 * largest(jacobian * free[:, None])
+    arrays = (lanes["constants"], lanes["logged"], points["root"], points["now"], points["scale"], factor, free, dying)
+    # Each level is numbered by how many populations must be dying for it to differ from the one before.
+    for level in (ellipsoid.GONE, ellipsoid.NOW, ellipsoid.FALLING):
+        if len(tried := np.flatnonzero(held & (counts >= level))):
+            some = (array[tried] for array in (*arrays, points["push"], fall, slowest))
+            held[tried] = batched(ellipsoid.enters, system, *some, np.full(len(tried), level))
     return held

@@ -29,6 +29,9 @@ from stoichjax.sweeps.system import System, admissible
 
 # The most minima of one state that a cycle can have and still be recognised.
 MEMORY = 32
+# A return costs about as much as this many steps, however few it took.
+_LAP_COST = 200
+_HUGE = 1e60
 _RUN, _CLOSE, _WANDER, _DONE = range(4)
 
 
@@ -43,14 +46,13 @@ def classify(system: System, constants: np.ndarray, states: np.ndarray, toleranc
     """The outcome of each start, after at most about `limit` steps."""
     # Overflow and NaN are how a lane or a test fails, and each comparison is written to treat them so.
     with np.errstate(all="ignore"):
-        return _Watch(system, start(system, constants, states, tolerance), limit).run(
-            batched(admissible, system, constants, states)[0]
-        )
+        valid, _, poles = batched(admissible, system, constants, states)
+        return _Watch(system, start(system, constants, states, tolerance), poles, limit).run(valid)
 
 
 class _Watch:
-    def __init__(self, system: System, lanes: np.ndarray, limit: int) -> None:
-        self.system, self.lanes, self.limit = system, lanes, limit
+    def __init__(self, system: System, lanes: np.ndarray, poles: np.ndarray, limit: int) -> None:
+        self.system, self.lanes, self.poles, self.limit = system, lanes, poles, limit
         self.outcomes = outcome.unknown(len(lanes), system.size)
         self.watch = watch = np.zeros(len(lanes), _watch_type(system.size))
         watch["origin"], watch["reach"], watch["next_wander"] = lanes["z"], REACH, 3 * MEMORY
@@ -83,7 +85,13 @@ class _Watch:
 
     def _leg(self, index: np.ndarray) -> None:
         system, watch, lanes = self.system, self.watch, take(self.lanes, index)
+        # Only a whole lap is ever reported or compared.
+        lanes["exact"] = watch["returns"][index] > 0
         advance(system, lanes, np.clip(lanes["steps"] // 4, 64, 4096))
+        # Error control now and then lets a step hop over a pole.
+        hopped = self.poles[index] & (lanes["low"] < 0)
+        huge = np.where(lanes["logged"] > 0, lanes["high"] > np.log(_HUGE), np.abs(lanes["z"]) > _HUGE)
+        lanes["status"][(hopped | huge).any(axis=1)] = kernel.FAILED
         if (changed := take_logs(system, lanes)).any():
             put(lanes, changed, restarted(take(lanes, changed)))
             watch["returns"][index[changed]] = 0
@@ -100,8 +108,11 @@ class _Watch:
         if late.any():
             self._find_section(index[late], take(lanes, late))
         self._stop(index[lanes["status"] == kernel.FAILED], outcome.FAILED, outcome.SOLVER_FAILED)
-        self._stop(index[lanes["status"] == kernel.ARRIVED], outcome.UNRESOLVED, outcome.NOT_SETTLED)
-        self._stop(index[lanes["steps"] >= self.limit], outcome.UNRESOLVED, outcome.STEP_LIMIT)
+        # Far enough down, a logarithm has no digits left for the ratios of its pools.
+        lost = largest(lanes["z"] * lanes["logged"]) > 1e9
+        self._stop(index[lost | (lanes["status"] == kernel.ARRIVED)], outcome.UNRESOLVED, outcome.NOT_SETTLED)
+        spent = np.maximum(lanes["steps"], _LAP_COST * watch["laps"][index])
+        self._stop(index[spent >= self.limit], outcome.UNRESOLVED, outcome.STEP_LIMIT)
 
     def _returned(self, index: np.ndarray, laps: np.ndarray) -> np.ndarray:
         """Note a return, and choose each lane's next task. Returns which swing so little that they may be captured."""
@@ -138,7 +149,7 @@ class _Watch:
         dips = (np.minimum(self.watch["origin"][index], lanes["z"]) - lanes["low"]) * weights(lanes)
         dips[lanes["section"] > 0] = 0.0
         better = largest(dips) > 3 * kernel.TURN * lanes["tolerance"]
-        aim(lanes, better, np.argmax(dips, axis=1)[better], 1.0)
+        aim(lanes, better, np.argmax(dips * (1 + 99 * lanes["logged"]), axis=1)[better], 1.0)
         self.watch["window"][index] *= 2
         self.watch["next_turn"][index] = lanes["steps"] + self.watch["window"][index]
         # Even with no better section, the old extremes would hide the dips that are to come.
@@ -161,7 +172,7 @@ class _Watch:
             drift[long] = relative(system, whole["logged"], whole["z"] - laps["z"][long])
             whole["t"] = np.where(np.isnan(whole["t"]), period, whole["t"])
             put(laps, long, whole)
-        outcomes = close(system, laps, drift, wait, self.limit)
+        outcomes = close(system, laps, drift, wait, watch["next_close"] == 0, self.limit)
         outcomes["lap"] = outcomes["period"] / lag
         if len(long := np.flatnonzero((lag > 1) & (outcomes["kind"] == outcome.CYCLE))):
             repeats = self._repeats(take(laps, long), outcomes["period"][long])

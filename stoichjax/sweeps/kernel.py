@@ -18,6 +18,7 @@ RUNNING, RETURNED, ARRIVED, FAILED = 0.0, 1.0, 2.0, 3.0
 TURN = 30.0
 # Below this share of its scale, the error of a linear state is measured absolutely.
 SMALL = 1e-4
+_FALL = 3e3
 _CHANGED = ("z", "low", "high", "area", "t", "dt", "top", "status", "steps", "stiffness")
 
 
@@ -27,11 +28,11 @@ def lane_type(size: int, width: int) -> np.dtype:
 
     `low`, `high` (in coordinates) and `area` (under the states) cover the time `t`. A lane returns at the first
     minimum of `section @ z` after the time `earliest`, and `top` is the highest value of that before it. It pauses
-    when its count of `steps` reaches `pause`.
+    when its count of `steps` reaches `pause`. Only an `exact` lane gets its areas and the extremes within steps.
     """
     vectors = dict.fromkeys(("z", "low", "high", "area", "logged", "scale", "section"), (size,))
     shapes = vectors | {"constants": (width,)}
-    read = ("logged", "scale", "section", "constants", "tolerance", "earliest", "until", "pause", "stiff")
+    read = ("logged", "scale", "section", "constants", "tolerance", "earliest", "until", "pause", "stiff", "exact")
     return np.dtype([(name, float, shapes.get(name, ())) for name in (*_CHANGED, *read)])
 
 
@@ -62,6 +63,7 @@ def _places(record: np.dtype) -> dict[str, int | slice]:
 def _leg(system: System, stiff: bool, lanes: dict[str, Any]) -> dict[str, Any]:
     """Step one block until each lane has stopped or paused."""
     fixed = {name: value for name, value in lanes.items() if name not in _CHANGED}
+    fixed["any exact"] = jnp.any(lanes["exact"] > 0)
     field = functools.partial(jax.vmap(system.rates, in_axes=-1), tuple(fixed["constants"]), tuple(fixed["logged"]))
     blank = jnp.zeros_like(lanes["z"])
     moving = {name: lanes[name] for name in _CHANGED} | {"stiffness": blank[0], "powers": [blank] * (3 if stiff else 4)}
@@ -84,17 +86,26 @@ def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]
     # Square roots cost a fraction of a power. The exponent is 1/4 for the stiff step and 3/16 for the other.
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
     factor = jnp.clip(0.85 / (root if stiff else jnp.sqrt(root * jnp.sqrt(root))), 0.2, 5.0)
+    if stiff:
+        # Nothing else keeps the logarithm of a dying population from running out of digits within a few steps.
+        factor = jnp.clip(_FALL / (sum(jnp.abs(step.powers[0]) * fixed["logged"]) + 1e-300), 0.2, factor)
     factor = jnp.where(error == error, factor, 0.2)
 
     before, after = sum(fixed["section"] * z), sum(fixed["section"] * step.z)
     rising = sum(fixed["section"] * (_slope(step.powers, 1.0) if stiff else step.slope)) > 0
-    returned = good & rising & (lane["top"] - jnp.minimum(before, after) > TURN * fixed["tolerance"])
+    jitter = TURN * fixed["tolerance"] / (sum(jnp.abs(fixed["section"]) * weights) + 1e-300)
+    returned = good & rising & (lane["top"] - jnp.minimum(before, after) > jitter)
     returned &= t + dt > fixed["earliest"]
     # A lane that returns keeps its state and step size, so `powers` go on describing the step that holds its return.
     taken = good & ~returned
     arrived = taken & (dt < lane["dt"])
     failed = running & ~((lane["dt"] > 1e-15 * t) & (lane["dt"] > 1e-100))
-    moved = _record(fixed, lane, step.powers, dt) | {
+    measured = {name: lane[name] for name in ("low", "high", "area")}
+    moved = jax.lax.cond(
+        fixed["any exact"],
+        lambda: _record(fixed, lane, step.powers, dt),
+        lambda: _ends(measured, lane["z"] + sum(step.powers)),
+    ) | {
         "z": step.z,
         "slope": step.slope,
         "t": t + dt,
@@ -112,15 +123,22 @@ def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]
 def _land(fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
     """Take the part of its last step that brings a returning lane to its section."""
     part = _turn([sum(fixed["section"] * power) for power in lane["powers"]], 3)
+    # A return at the very start of a lap would be found again for ever.
+    part = jnp.where((lane["t"] == 0) & (part < 0.01), 1.0, part)
     powers = [power * part**k for k, power in enumerate(lane["powers"], 1)]
     dt = part * jnp.minimum(lane["dt"], fixed["until"] - lane["t"])
     moved = _record(fixed, lane, powers, dt) | {"z": lane["z"] + sum(powers), "t": lane["t"] + dt}
     return lane | {name: jnp.where(lane["status"] == RETURNED, new, lane[name]) for name, new in moved.items()}
 
 
+def _ends(measured: dict[str, Array], end: Array) -> dict[str, Array]:
+    return measured | {"low": jnp.minimum(measured["low"], end), "high": jnp.maximum(measured["high"], end)}
+
+
 def _record(fixed: dict[str, Any], lane: dict[str, Any], powers: Sequence[Array], dt: Array) -> dict[str, Array]:
     """The extremes and areas, with one more step put in."""
-    end, inner = lane["z"] + sum(powers), lane["z"] + _rise(powers, _turn(powers, 1))
+    end = lane["z"] + sum(powers)
+    inner = jnp.where(fixed["exact"] > 0, lane["z"] + _rise(powers, _turn(powers, 1)), end)
     nodes = [lane["z"] + _rise(powers, 0.5 + side * 0.15**0.5) for side in (-1, 0, 1)]
     left, middle, right = (jnp.where(fixed["logged"] > 0, jnp.exp(node), node) for node in nodes)
     return {

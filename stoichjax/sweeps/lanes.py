@@ -33,7 +33,7 @@ def take_logs(system: System, lanes: np.ndarray) -> np.ndarray:
 def aim(lanes: np.ndarray, which: np.ndarray | slice, state: np.ndarray, sign: np.ndarray | float) -> None:
     """Make the section of some lanes the minima (sign 1) or the maxima (-1) of a state."""
     chosen = np.arange(lanes["z"].shape[1]) == np.asarray(state)[..., None]
-    lanes["section"][which] = chosen * np.asarray(sign)[..., None] * weights(lanes[which])
+    lanes["section"][which] = chosen * np.asarray(sign)[..., None]
 
 
 def restarted(lanes: np.ndarray) -> np.ndarray:
@@ -65,6 +65,8 @@ def advance(system: System, lanes: np.ndarray, budget: np.ndarray | int) -> None
     lanes["pause"] = before + budget
     for stiff in (False, True):
         chosen = np.flatnonzero(running & (lanes["stiff"] == stiff))
+        # Like lanes share a block, which then skips the work that none of them needs.
+        chosen = chosen[np.argsort(lanes["exact"][chosen], kind="stable")]
         for at in range(0, len(chosen), sizes.call):
             part = chosen[at : at + sizes.call]
             run = compiled(kernel.traced, system, stiff, sizes)

@@ -12,19 +12,9 @@ from stoichjax.sweeps.lanes import relative
 from stoichjax.sweeps.system import System
 
 
-def _rates(system: System, constants: Array, logged: Array, points: Array) -> Array:
-    return jax.vmap(lambda z: jnp.stack(system.rates(constants, logged, tuple(z))))(points)
-
-
 def _linearised(system: System, constants: Array, logged: Array, z: Array) -> tuple[Array, Array]:
     value, derivative = jax.linearize(lambda z: jnp.stack(system.rates(constants, logged, tuple(z))), z)
     return value, jax.vmap(derivative)(jnp.eye(system.size))
-
-
-def rates(system: System, lanes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The rates of the relative coordinates at several `points` for each lane."""
-    values = batched(_rates, system, lanes["constants"], lanes["logged"], points)
-    return relative(system, lanes["logged"][:, None], values)
 
 
 def linearised(system: System, lanes: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

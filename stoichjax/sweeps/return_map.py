@@ -57,6 +57,7 @@ def run(system: System, starts: np.ndarray, period: np.ndarray, wait: np.ndarray
     """Laps of about this period, in which no return counts before the share `wait` of it."""
     laps = restarted(starts.copy())
     laps["earliest"], laps["until"] = wait * period, 5 * period
+    laps["exact"] = 1.0
     finish(system, laps, laps["steps"] + allowance)
     laps["t"][laps["status"] != RETURNED] = np.nan
     return laps
@@ -74,7 +75,6 @@ def differentiate(
     system: System,
     starts: np.ndarray,
     laps: np.ndarray,
-    role: Roles,
     size: np.ndarray,
     wait: np.ndarray,
     allowance: np.ndarray,
@@ -84,7 +84,7 @@ def differentiate(
     They are finite differences of relative `size`, which see the kinks and need no second kernel. A move along the
     orbit changes nothing but the time, which saves one lap.
     """
-    count, n = role.free.shape
+    role, (count, n) = roles(system, laps), laps["z"].shape
     flow = np.where(role.free, linear.linearised(system, starts, starts["z"])[0] * role.weight, 0.0)
     along = np.argmax(np.abs(flow), axis=1)
     lane, state = np.nonzero(role.free & (np.arange(n) != along[:, None]))

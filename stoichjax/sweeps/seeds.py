@@ -33,7 +33,7 @@ def sampled(system: System, constants: np.ndarray, own: np.ndarray, count: int, 
         if not len(cell):
             break
         drawn = own[cell] * SPREAD[0] * (SPREAD[1] / SPREAD[0]) ** unit[slot - 1]
-        grade = np.sum(batched(admissible, system, constants[cell], drawn), axis=0)
+        grade = np.sum(batched(admissible, system, constants[cell], drawn)[:2], axis=0)
         better = grade > quality[cell, slot]
         states[cell[better], slot[better]], quality[cell[better], slot[better]] = drawn[better], grade[better]
     return states

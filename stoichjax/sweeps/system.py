@@ -102,8 +102,13 @@ def _totals(system: System, constants: Array, start: Array) -> Array:
     return jnp.nan_to_num(jnp.column_stack([weights, weights @ start, jnp.where(holds, speed, 0.0)])).ravel()
 
 
-def admissible(system: System, constants: Array, state: Array) -> tuple[Array, Array]:
-    """Whether a run may start at `state`, and whether it also lies in the model's region."""
+def admissible(system: System, constants: Array, state: Array) -> tuple[Array, Array, Array]:
+    """Whether a run may start at `state`, whether it also lies in the model's region, and the poles.
+
+    A pole is a state other than biomass whose zero makes a rate infinite, so that no orbit can pass it.
+    """
     model = system.model(constants)
     valid = valid_start(model, state)
-    return valid, jnp.all(jnp.stack([valid, *(value >= 0 for value in model.region(tuple(state)).values())]))
+    inside = jnp.all(jnp.stack([valid, *(value >= 0 for value in model.region(tuple(state)).values())]))
+    zeroed = jax.vmap(model.vector_field)(state * (1 - jnp.eye(system.size)))
+    return valid, inside, jnp.isinf(zeroed).any(axis=1) & ~system.roles.biomass
