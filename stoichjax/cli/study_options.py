@@ -17,19 +17,20 @@ from stoichjax.cli.options import number, numbers, pairs
 from stoichjax.core.errors import StoichjaxError, StoichjaxWarning
 
 
-def _repeated(flag: str, metavar: str, text: str) -> Any:
-    return Annotated[list[str] | None, typer.Option(flag, metavar=metavar, help=text)]
+def _flag(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
 
 
 _MODEL = "A catalogue name or file.py:ClassName; or a TOML study file, whose settings the flags override."
-Set = _repeated("--set", "NAME=VALUE|@COL", "Set a parameter, or read it for each series from a column.")
-Init = _repeated("--init", "STATE=VALUE|@COL", "Set an initial state.")
-Free = _repeated("--free", "NAME[=LO:HI][@COL],...", "Estimate a parameter or init.STATE; with @COL, for each level.")
-Vary = _repeated("--vary", "NAME[@COL],...", "Let it differ at random between series, or between levels of COL.")
-Noise = _repeated("--noise", "STATE=KIND", "lognormal (the default), normal, poisson or negbin.")
-Error = _repeated("--error", "STATE=COL", "A column of known standard errors.")
-Limit = _repeated("--limit", "STATE=VALUE", "A detection limit, in the column's units.")
-Prior = _repeated("--prior", "NAME=PRIOR", "For sample, as in 'b=normal(1,0.5)'. It is truncated to the range.")
+Many = list[str] | None
+Set = Annotated[Many, _flag("--set", "NAME=VALUE|@COL", "Set a parameter, or read it for each series from a column.")]
+Init = Annotated[Many, _flag("--init", "STATE=VALUE|@COL", "Set an initial state.")]
+Free = Annotated[Many, _flag("--free", "NAME[=LO:HI][@COL],...", "Estimate it; with @COL, once for each level.")]
+Vary = Annotated[Many, _flag("--vary", "NAME[@COL],...", "Let it differ at random between series, or levels of COL.")]
+Noise = Annotated[Many, _flag("--noise", "STATE=KIND", "lognormal (the default), normal, poisson or negbin.")]
+Error = Annotated[Many, _flag("--error", "STATE=COL", "A column of known standard errors.")]
+Limit = Annotated[Many, _flag("--limit", "STATE=VALUE", "A detection limit, in the column's units.")]
+Prior = Annotated[Many, _flag("--prior", "NAME=PRIOR", "For sample, as in 'b=normal(1,0.5)'. Cut to the range.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the random numbers.  [default: 0]")]
 Starts = Annotated[int | None, typer.Option(min=1, help="How many local searches.  [default: 48 to 256]")]
 
@@ -42,14 +43,14 @@ class StudyFlags:
     series: table_options.Series = None
     observe: table_options.Observe = None
     read: table_options.Read = None
-    free: Free = None  # type: ignore[valid-type]
-    vary: Vary = None  # type: ignore[valid-type]
-    set_: Set = None  # type: ignore[valid-type]
-    init: Init = None  # type: ignore[valid-type]
-    noise: Noise = None  # type: ignore[valid-type]
-    error: Error = None  # type: ignore[valid-type]
-    limit: Limit = None  # type: ignore[valid-type]
-    prior: Prior = None  # type: ignore[valid-type]
+    free: Free = None
+    vary: Vary = None
+    set_: Set = None
+    init: Init = None
+    noise: Noise = None
+    error: Error = None
+    limit: Limit = None
+    prior: Prior = None
     input_: schedule_options.Inputs = None
     event: schedule_options.Events = None
     start: Annotated[str | None, typer.Option(metavar="TIME|each", help="When the series start.")] = None

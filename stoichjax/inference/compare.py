@@ -138,7 +138,7 @@ def _loo(posterior: Posterior) -> tuple[np.ndarray, float, np.ndarray]:
         if not arviz.__version__.startswith("0."):
             loo = arviz.loo(tree, pointwise=True)
             return loo.elpd_i.values, float(loo.p), loo.pareto_k.values
-        groups = {group: tree[group].to_dataset() for group in ("posterior", "log_likelihood")}
+        groups: dict[str, Any] = {group: tree[group].to_dataset() for group in ("posterior", "log_likelihood")}
         loo = arviz.loo(arviz.InferenceData(**groups), pointwise=True, scale="log")
         return loo.loo_i.values, float(loo.p_loo), loo.pareto_k.values
 

@@ -25,6 +25,36 @@ def descend(
     damping: float = 1.0,
 ) -> tuple[Point, bool]:
     """The lowest point reached from x, and whether it has stopped falling by more than `tolerance`."""
+    spreads = objective.study._spreads & ~np.asarray(fixed) & (objective.marginal is not None)
+    point, converged = _score(objective, x, fixed | spreads, steps, tolerance, damping)
+    if not spreads.any() or not np.isfinite(point.value):
+        return point, converged
+    # A spread and its latent values lie in a curved funnel, so all else is refitted after each move of a spread.
+    (low, high), radius = objective.bounds, 1.0
+    for _ in range(30):
+        rest, curvature = ~(fixed | spreads) & (point.x > low) & (point.x < high), point.curvature
+        follow = np.linalg.solve(curvature[rest][:, rest] + 1e-2 * np.eye(rest.sum()), curvature[rest][:, spreads])
+        slope = point.gradient[spreads] - follow.T @ point.gradient[rest]
+        stiffness = np.abs(np.diag(curvature[spreads][:, spreads] - curvature[spreads][:, rest] @ follow))
+        x = point.x.copy()
+        x[spreads] -= np.clip(slope / (stiffness + 1e-12), -radius, radius)
+        move = (x := np.clip(x, low, high))[spreads] - point.x[spreads]
+        if -slope @ move < 2 * tolerance:
+            return point, converged
+        if point.value + 5 * slope @ move > objective.ceiling:
+            break
+        x[rest] -= follow @ move / (1 + np.abs(move).max())
+        trial, settled = _score(objective, x, fixed | spreads, steps, tolerance, 0.01)
+        if trial.value < point.value:
+            point, converged = trial, settled
+        else:
+            radius = np.abs(move).max() / 4
+    return point, False
+
+
+def _score(
+    objective: Objective, x: np.ndarray, fixed: Any, steps: int, tolerance: float, damping: float
+) -> tuple[Point, bool]:
     low, high = objective.bounds
     point, growth, history = objective(np.clip(x, low, high)), 2.0, []
     if not np.isfinite(point.value):
@@ -40,8 +70,9 @@ def descend(
             quality = min((point.value - trial.value) / max(expected, 1e-300), 1.0)
             point, damping, growth = trial, max(damping * max(0.2, 1 - (2 * quality - 1) ** 3), 1e-9), 2.0
             history.append(point.value)
-            if len(history) > _STALL and history[-1 - _STALL] - point.value < tolerance:
-                return point, True
+            recent = history[-1 - _STALL] - point.value if len(history) > _STALL else np.inf
+            if recent < tolerance or point.value - 10 * recent > objective.ceiling:
+                return point, recent < tolerance
         elif expected < 1e-3 * tolerance or damping > 1e30:
             # No step downhill is left, however short: a minimum on a kink, or at the edge of the model's domain.
             return point, True
@@ -51,15 +82,24 @@ def descend(
 
 
 def polish(objective: Objective, x: np.ndarray, tolerance: float = 1e-6) -> tuple[Objective, Point, bool]:
-    """Descend with every unknown free. Returns the objective too, since integrating latent values changes it."""
-    for _ in range(12):
-        current = objective.integrated(x)
-        before = current(x).value if current is not objective else -np.inf
-        point, converged = descend(current, x, steps=500, tolerance=tolerance)
-        if not before - point.value > 1e-3:
+    """Descend with every unknown free. Returns the objective too, since integrating latent values changes it.
+
+    The model is linearised anew until that changes nothing (Lindstrom and Bates). If it is too far from linear for
+    that to settle, the best point on the way is returned as not converged.
+    """
+    if not objective.study._latent.any():
+        return objective, *descend(objective, x, steps=500, tolerance=tolerance)
+    current = objective.integrated(x)
+    best = (current, start := current(x))
+    for _ in range(15):
+        point, converged = descend(current, start.x, steps=60, tolerance=max(tolerance, 1e-4))
+        if not start.value - point.value > 5e-3:
             return current, point, converged
-        x = point.x
-    return current, point, False
+        current = objective.integrated(point.x)
+        if (start := current(point.x)).value > min(best[1].value + 1, objective.ceiling):
+            break
+        best = min(best, (current, start), key=lambda pair: pair[1].value)
+    return *best, False
 
 
 def _gain(point: Point, move: np.ndarray) -> float:

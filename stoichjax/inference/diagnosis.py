@@ -43,23 +43,27 @@ def hidden_by_switches(objective: Objective, best: Point, rivals: Sequence[Point
     used = likelihood(best.x, objective.rtol)[1][2:].astype(int)
     parameters = np.array([unknown.role in ("parameter", "start") for unknown in study.unknowns])
     idle, reasons = _idle(objective, best.x), {}
+    assert idle is not None
     for k, bits in zip(likelihood.kinks, used, strict=True):
         switch, sides = study.model.switches[k]
         held = [objective.but(hold=np.where(np.arange(len(study.model.switches)) == k, side, -1)) for side in (0, 1)]
         idles = [_idle(one, best.x) for one in held]
         for side in (0, 1):
-            if idles[side] is None:
+            here, there = idles[side], idles[1 - side]
+            if here is None:
                 continue
             limitation = f"the limitation {switch}={sides[1 - side]}"
-            acts_there = True if idles[1 - side] is None else ~idles[1 - side]  # type: ignore[operator]
-            hidden = parameters & idles[side] & (acts_there | ~idle)  # type: ignore[operator]
+            hidden = parameters & here & (True if there is None else ~there | ~idle)
             for i in np.flatnonzero(hidden & idle):
                 where = "in the fitted runs" if not bits >> (1 - side) & 1 else "in the series that it applies to"
                 reasons[int(i)] = f"it acts only under {limitation}, which is never active {where}"
             if not (acting := hidden & ~idle).any():
                 continue
             # A brief spell of limitation can always fit some noise, so it must earn its parameters, and at 99%.
-            without = min(descend(held[side], point.x, tolerance=1e-2)[0].value for point in (best, *rivals[:3]))
+            without = min(
+                descend(held[side].but(ceiling=best.value + 20), point.x, tolerance=1e-2)[0].value
+                for point in (best, *rivals[:3])
+            )
             if without - best.value < chi2.ppf(0.99, max(hidden.sum(), 2)) / 2:
                 reason = f"it acts only under {limitation}, and the data fit about as well if that is never active"
                 reasons = dict.fromkeys(np.flatnonzero(acting).tolist(), reason) | reasons
@@ -96,8 +100,8 @@ def estimates(
         ends[int(direction > 0), i] = branch.end
         if (j := _leaning_on(objective, branch, i)) is not None:
             ends[int(direction > 0), i] = np.nan
-            end = "upper" if direction > 0 else "lower"
-            leaning[i] = f"only the range of {study.names[j]} gives it an {end} limit".replace("an lower", "a lower")
+            end = "an upper" if direction > 0 else "a lower"
+            leaning[i] = f"only the range of {study.names[j]} gives it {end} limit"
     ends[:, [i for i in hidden if (i, 1) not in branches or not np.isnan(ends[:, i]).any()]] = np.nan
     at_bound = np.minimum(best.x - low, high - best.x) < 1e-7
     values, (lower, upper) = coordinates.values(best.x), coordinates.values(ends)
@@ -150,16 +154,17 @@ def combinations(objective: Objective, best: Point, found: dict[str, Estimate]) 
     """Pairs that the data determine only together, and pairs that merely correlate."""
     study, log = objective.study, objective.study._coordinates.log
     held = np.diag([1e9 * found[name].at_bound for name in study.names])
-    matrix, only, notes = covariance(best._replace(curvature=best.curvature + held), 1e-2), [], []
+    correlated: dict[str, float] = {}
+    matrix, only = covariance(best._replace(curvature=best.curvature + held), 1e-2), []
     chosen = [i for i, unknown in enumerate(study.unknowns) if unknown.role in ("parameter", "factor", "start")]
     for i, j in ((i, j) for i in chosen for j in chosen if i < j):
         correlation, (a, b) = matrix[i, j] / np.sqrt(matrix[i, i] * matrix[j, j]), (study.names[i], study.names[j])
-        if abs(correlation) < 0.9 or (study.unknowns[i].group == study.unknowns[j].group):
+        if abs(correlation) < 0.85 or (study.unknowns[i].group == study.unknowns[j].group):
             continue
         sign = np.sign(correlation)
         variance = matrix[i, i] + matrix[j, j] - 2 * sign * matrix[i, j]
         if found[a].identified and found[b].identified:
-            notes.append(f"{a} and {b} correlate at {correlation:.2f}: read their intervals together.")
+            correlated[f"{a} and {b} ({correlation:.2f})"] = abs(correlation)
         elif (
             not (found[a].identified or found[b].identified)
             and log[i]
@@ -168,4 +173,5 @@ def combinations(objective: Objective, best: Point, found: dict[str, Estimate]) 
         ):
             name, value = f"{a}{'/' if sign > 0 else '*'}{b}", np.exp(best.x[i] - sign * best.x[j])
             only.append(f"The data determine {name}, about {value:.2g}, but not {a} or {b} alone.")
-    return only, notes[:6]
+    strongest = sorted(correlated, key=lambda pair: -correlated[pair])[:5]
+    return only, [f"Correlated, so to be read together: {', '.join(strongest)}."] if strongest else []

@@ -7,7 +7,7 @@ import numpy as np
 
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.core.model import Model
-from stoichjax.inference.descent import descend, polish
+from stoichjax.inference.descent import polish
 from stoichjax.inference.diagnosis import Estimate, combinations, estimates, hidden_by_switches, snap_to_bounds
 from stoichjax.inference.fit_result import Fit, Profile
 from stoichjax.inference.objective import Objective, Point
@@ -19,6 +19,8 @@ from stoichjax.inference.study import Study, as_study
 from stoichjax.tables.observations import Observations
 
 RTOL = 1e-8
+# A point of a profile must beat the optimum by this much to replace it.
+_BETTER = 0.02
 _METHODS = ("profile", "curvature")
 # With more series than this, their own starts get intervals from curvature.
 _MOST_PROFILED_STARTS = 8
@@ -68,7 +70,10 @@ def fit_study(
     tick("compiling")
     ends, hits, fresh = search(study, np.random.default_rng(seed), starts, tick)
     tick("polishing")
-    optima = sorted((_polished(study, point.x) for point in distinct(ends)), key=lambda one: one.point.value)
+    optima: list[Optimum] = []
+    for end in distinct(ends, 4 if study._latent.any() else 8):
+        optima.append(_polished(study, end.x, optima[0].point.value + 5 if optima else np.inf))
+        optima.sort(key=lambda optimum: optimum.point.value)
     if not np.isfinite(optima[0].point.value):
         raise StoichjaxError("The best point of the search cannot be solved accurately. Raise max_steps.")
     best, branches = _profiled(study, optima, _chosen(study) if intervals == "profile" else [], tick)
@@ -119,9 +124,9 @@ def apart(point: Point, other: Point) -> float:
     return float(np.sqrt(abs(move @ point.curvature @ move)))
 
 
-def _polished(study: Study, x: np.ndarray) -> Optimum:
-    objective, point, converged = polish(Objective(study, RTOL), x)
-    return Optimum(objective, snap_to_bounds(objective, point), converged)
+def _polished(study: Study, x: np.ndarray, ceiling: float = np.inf) -> Optimum:
+    objective, point, converged = polish(Objective(study, RTOL, ceiling=ceiling), x)
+    return Optimum(objective.but(ceiling=np.inf), snap_to_bounds(objective, point), converged)
 
 
 def _chosen(study: Study) -> list[int]:
@@ -132,26 +137,30 @@ def _chosen(study: Study) -> list[int]:
 def _profiled(
     study: Study, optima: list[Optimum], chosen: list[int], tick: Callable[[str], None]
 ) -> tuple[Optimum, dict[tuple[int, int], Branch]]:
-    best = optima[0]
+    best, patient = optima[0], False
     for _ in range(12):
+        if study._latent.any() and not best.converged:
+            break
         rivals = [best.objective(optimum.point.x) for optimum in optima]
         try:
-            return best, profile_all(best.objective, best.point, rivals, chosen, tick)
+            return best, profile_all(best.objective, best.point, rivals, chosen, tick, np.inf if patient else _BETTER)
         except Improved as better:
-            optima = [best, *optima]
-            best = _polished(study, better.point.x)
-            if study._latent.any() and best.point.value > optima[0].point.value - 0.01:
-                # The gain came from the linearisation, not from a better optimum: keep the one made there.
-                best = best._replace(
-                    objective=optima[0].objective, point=descend(optima[0].objective, better.point.x, tolerance=1e-6)[0]
-                )
+            optima = [*optima, found := _polished(study, better.point.x)]
+            # With latent values a gain may come from the linearisation alone, and then it vanishes in the polish.
+            patient = found.point.value > best.point.value - _BETTER / 2
+            best = best if patient else found
     return best._replace(converged=False), {}
 
 
 def _doubts(best: Optimum, others: list[Point]) -> list[str]:
     """Reasons not to trust the optimum itself."""
     study, point, messages = best.objective.study, best.point, []
-    if not best.converged:
+    if not best.converged and study._latent.any():
+        messages.append(
+            "The fit did not converge: the model is too far from linear in its jar effects or segment starts for the "
+            "approximation that `fit` makes. Do not rely on its intervals or its AIC. `sample` needs no approximation."
+        )
+    elif not best.converged:
         messages.append("The optimiser did not converge, so the estimates and intervals may be off. Fix some unknowns.")
     for rival in others:
         if rival.value < point.value + DROP and _separated(best.objective, point, rival):
@@ -188,7 +197,7 @@ def undetermined(study: Study, found: dict[str, Estimate], *, bounds: bool = Tru
         if not found[name].identified:
             by_reason.setdefault(found[name].reason, []).append(name)
     messages = [
-        f"Not determined: {_listed(names)}. {'For each, ' + reason if len(names) > 1 else reason[0].upper() + reason[1:]}."
+        f"Not determined: {_listed(names)}. {'For each, ' + reason if names[1:] else reason[0].upper() + reason[1:]}."
         for reason, names in by_reason.items()
     ]
     if bounds and (ended := [f"{name} = {found[name].estimate:.3g}" for name in shown if found[name].at_bound]):

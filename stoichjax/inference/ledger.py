@@ -66,7 +66,7 @@ class Ledger:
     def resolve(
         self, name: str, role: str, declared: Parameter, guesses: Any, *, estimate: bool = False, **limits: float
     ) -> np.ndarray:
-        """A reference for each series. `name` is estimated if it is free, or if `estimate` is set and it is not known."""
+        """A reference for each series. `name` is estimated if free, or if `estimate` is set and it is not known."""
         given, wish = self.known.get(name), self.free.get(name)
         if isinstance(given, str) and given.startswith("@"):
             if wish:
@@ -111,10 +111,13 @@ class Ledger:
             if centre < 0 and not low < self.guess(centre) < high:
                 raise StoichjaxError(f"{name} cannot vary around {self.guess(centre):g}, the end of its range.")
             if level not in made:
-                ends = (
+                # The ends themselves are at infinity on the scale of the effect.
+                inner = [
                     end + sign * 1e-9 * abs(end) if math.isfinite(end) else end for end, sign in ((low, 1), (high, -1))
+                ]
+                unknown = Unknown(
+                    f"each.{name}", level, "effect", inner[0], inner[1], self.guess(centre), valid=(low, high)
                 )
-                unknown = Unknown(f"each.{name}", level, "effect", *ends, self.guess(centre), valid=(low, high))  # type: ignore[call-arg]
                 made[level] = Effect(self.add(unknown), centre, spread, low, high)
             if made[level][1:3] != (centre, spread):
                 raise StoichjaxError(f"{name} varies by {column!r}, but its level {level!r} spans several treatments.")

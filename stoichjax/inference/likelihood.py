@@ -78,7 +78,7 @@ class Problem(NamedTuple):
             jacobian = jnp.concatenate([columns[:, 1:], -(mean * slopes[block.divisor])[:, None]], axis=1)
             jacobian *= (by_mean / divisor)[:, None]
             scale = values[block.scale] * block.error
-            terms = Terms(*_scores(noise, block.value, eta, scale, block.censored), mean, scale, jacobian)
+            terms = Terms._make([*_scores(noise, block.value, eta, scale, block.censored), mean, scale, jacobian])
             due = self.design.stops.schedule.time[block.stop] <= effort.until
             parts.append(
                 jax.tree.map(lambda a, due=due: jnp.where(due if a.ndim == 1 else due[:, None], a, 0.0), terms)
@@ -96,7 +96,7 @@ class Problem(NamedTuple):
         )
         jacobian = jnp.pad(jnp.stack([by_own, -by_typical], axis=1), ((0, 0), (0, self.index.shape[1] - 2)))
         scores = _scores(KINDS["normal"], jnp.zeros_like(own), own - typical, values[spread], 0)
-        return Terms(*scores, own - typical, values[spread], jacobian)
+        return Terms._make([*scores, own - typical, values[spread], jacobian])
 
     def value_and_gradient(self, x: Array, effort: Effort, count: int | None = None) -> tuple[Array, Array, Array]:
         """The sum of the first `count` terms, its gradient, and whether the solve succeeded."""
@@ -133,7 +133,7 @@ def _compiled(structure: Any) -> Callable:
     """Flat arguments and one array of results keep a call's overhead small beside the solve."""
 
     def packed(leaves: list[Array], x: Array, settings: Array) -> tuple[Array, Array]:
-        terms, report = jax.tree.unflatten(structure, leaves).terms(x, Effort(*settings[:3], settings[3:]))
+        terms, report = jax.tree.unflatten(structure, leaves).terms(x, Effort._make([*settings[:3], settings[3:]]))
         return jnp.concatenate([jnp.stack(terms[:-1], axis=1), terms.jacobian], axis=1), report
 
     return jax.jit(packed)
@@ -175,7 +175,6 @@ class Likelihood:
         self.index, self.scale_index = (
             np.where((i := np.concatenate(a)) < 0, len(study.names), i) for a in (index, scales)
         )
-        self.span = float(design.stops.schedule.time.max())
         self.times = np.concatenate([design.stops.schedule.time[block.stop] for block in blocks])[: self.count]
         self.problem = jax.device_put(Problem(design, blocks, effects, self.index, self.scale_index))
         self._leaves, structure = jax.tree.flatten(self.problem)
@@ -191,7 +190,7 @@ class Likelihood:
     def __call__(self, x: np.ndarray, rtol: float, until: float = np.inf, hold: Any = None) -> tuple[Terms, np.ndarray]:
         settings = np.array([rtol, self.step_limit(rtol), until, *(self._free if hold is None else hold)])
         packed, report = map(np.asarray, self._packed(self._leaves, x, settings))
-        return Terms(*packed.T[:7], packed[:, 7:]), report  # type: ignore[call-arg]
+        return Terms._make([*packed.T[:7], packed[:, 7:]]), report
 
     def total(self, x: Array, rtol: float, *, latent: bool) -> Array:
         """The log likelihood as a JAX function of x, with or without the terms of jar effects and segments."""

@@ -54,7 +54,7 @@ def find_modes(study: Study, density: Density, optima: Sequence[Point], rng: np.
             for own, end in zip(study._coordinates[2:4], objective.bounds, strict=True)
         )
         objective = objective.but(box=box)
-    spreads = np.array([unknown.role == "spread" for unknown in study.unknowns])
+    spreads = study._spreads
 
     def inside(x: np.ndarray) -> np.ndarray:
         return np.clip(x, low + 1e-3 * margin, high - 1e-3 * margin)
@@ -71,7 +71,10 @@ def find_modes(study: Study, density: Density, optima: Sequence[Point], rng: np.
         descend(objective, np.where(spreads, np.maximum(x, inside(study._coordinates.guess) - 2), x), fixed=spreads)[0]
         for x in starts
     ]
-    points = [polish(objective, point.x, 1e-3)[1] for point in distinct(sorted(rough, key=lambda point: point.value))]
+    points: list[Point] = []
+    for point in distinct(sorted(rough, key=lambda point: point.value)):
+        ceiling = min((point.value for point in points), default=np.inf) + 10
+        points.append(polish(objective.but(ceiling=ceiling), point.x, 1e-3)[1])
     kept = np.ix_(~study._latent, ~study._latent)
     modes = [
         Mode(point, 0.5 * np.linalg.slogdet(covariance(point)[kept])[1] - point.value)

@@ -31,6 +31,7 @@ class Objective:
     """`until` leaves out later measurements, `hold` fixes the sides of switches, and each penalty is added.
 
     With `marginal`, jar effects and segment starts are integrated out, by a penalty that `integrated` makes.
+    A descent that has no prospect of getting below `ceiling` gives up.
     """
 
     study: Study
@@ -40,6 +41,7 @@ class Objective:
     prior: Penalty | None = None
     marginal: Penalty | None = None
     box: tuple[np.ndarray, np.ndarray] | None = None
+    ceiling: float = np.inf
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:

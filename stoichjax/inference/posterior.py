@@ -164,7 +164,7 @@ class Posterior(Estimated):
         stats = {str(name): values.values for name, values in tree["sample_stats"].data_vars.items()}
         samples = np.empty((*stats["diverging"].shape, len(study.names)))
         for variable, (levels, columns) in _variables(study).items():
-            stored = tree["posterior"][variable]
+            stored = tree.children["posterior"].to_dataset()[variable]
             samples[..., columns] = (
                 stored.values[..., None] if levels == [None] else stored.sel({f"{variable}_level": levels}).values
             )

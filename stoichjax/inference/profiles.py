@@ -13,8 +13,6 @@ Z95 = float(norm.ppf(0.975))
 DROP = Z95**2 / 2
 # A profile that is still within the drop this far from the estimate, a factor of 10^4, counts as having no end.
 _REACH = np.log(1e4)
-# A profile point must beat the optimum by this much to replace it.
-_BETTER = 0.02
 
 
 class Branch(NamedTuple):
@@ -39,26 +37,31 @@ def covariance(point: Point, floor: float = 1e-6) -> np.ndarray:
 
 
 def profile_all(
-    objective: Objective, best: Point, rivals: Sequence[Point], chosen: Sequence[int], tick: Callable[[str], None]
+    objective: Objective,
+    best: Point,
+    rivals: Sequence[Point],
+    chosen: Sequence[int],
+    tick: Callable[[str], None],
+    better: float,
 ) -> dict[tuple[int, int], Branch]:
-    """Both branches, keyed (unknown, -1 or 1), of each chosen unknown. Raises `Improved`."""
+    """Both branches of each chosen unknown, keyed (index, -1 or 1). A point that gains more than `better` raises `Improved`."""
     branches = {}
     for i in chosen:
         tick(f"profile of {objective.study.names[i]}")
         for direction in (-1, 1):
-            branches[i, direction] = _follow(objective, best, best, i, direction)
+            branches[i, direction] = _follow(objective, best, best, i, direction, better)
     # A profile follows one valley. Any good point beyond its end, from a rival or another profile, shows a second.
     pool = [*rivals, *(point for branch in branches.values() for point in branch.points)]
     pool = [point for point in pool if point.value < best.value + DROP - 0.02]
     for (i, direction), branch in branches.items():
         furthest = max(pool, key=lambda point: direction * point.x[i], default=best)
         if direction * (furthest.x[i] - branch.end) > 0:
-            further = _follow(objective, best, furthest, i, direction)
+            further = _follow(objective, best, furthest, i, direction, better)
             branches[i, direction] = Branch([*branch.points, furthest, *further.points], further.end)
     return branches
 
 
-def _follow(objective: Objective, best: Point, last: Point, i: int, direction: int) -> Branch:
+def _follow(objective: Objective, best: Point, last: Point, i: int, direction: int, better: float) -> Branch:
     """Walk from `last` until the signed root of the likelihood ratio reaches Z95, then close in on that point."""
     low, high = objective.bounds
     edge = float(np.clip(best.x[i] + direction * _REACH, low[i], high[i]))
@@ -87,16 +90,15 @@ def _follow(objective: Objective, best: Point, last: Point, i: int, direction: i
         if not np.isfinite(point.value):
             stride, beyond = abs(target - last.x[i]) / 4, None
             continue
-        if point.value < best.value - _BETTER:
+        if point.value < best.value - better:
             raise Improved(point)
         points.append(point)
         if root(point) >= Z95:
             beyond = point
             continue
         moved = point.x[i] - last.x[i]
-        stride = min(
-            abs(moved) * np.clip(min(0.8, Z95 + 0.1 - root(point)) / max(root(point) - root(last), 1e-9), 0.3, 3), 2.5
-        )
+        growth = min(0.8, Z95 + 0.1 - root(point)) / max(root(point) - root(last), 1e-9)
+        stride = min(abs(moved) * np.clip(growth, 0.3, 3), 1.5)
         tangent, last = (point.x - last.x) / moved, point
         # The step that overshot may only have lost the valley, so it is taken again from close by.
         if beyond is not None and root(beyond) > Z95 + 0.3 and abs(beyond.x[i] - last.x[i]) < 4 * abs(moved):
@@ -108,7 +110,7 @@ def _conditional(
     objective: Objective, last: Point, fixed: np.ndarray, target: float, tangent: np.ndarray, limit: float
 ) -> Point:
     """The optimum with one unknown at `target`, from the valley's tangent and, if that ends far off, from `last`."""
-    points = []
+    points, objective = [], objective.but(ceiling=limit + 1)
     for start in (last.x + np.clip(tangent * (target - last.x[fixed]), -3, 3), last.x):
         points.append(descend(objective, np.where(fixed, target, start), fixed=fixed, tolerance=1e-3, damping=0.01)[0])
         if points[-1].value < limit + 1:

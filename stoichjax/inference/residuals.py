@@ -1,5 +1,6 @@
 """Measurements beside their predictions, and the signs that a model does not describe them."""
 
+import itertools
 from typing import TYPE_CHECKING
 
 import jax
@@ -78,8 +79,8 @@ def misfits(study: Study, x: np.ndarray) -> list[str]:
                 )
         if len(z) and np.mean(z**2) > 1.5 and stats.chi2.sf(np.sum(z**2), len(z)) < 1e-4:
             messages.append(
-                f"The residuals of {channel.name} are {np.sqrt(np.mean(z**2)):.2g} times as large as its {channel.kind} "
-                "noise allows, so the intervals are too narrow. Estimate the noise, or use negbin for counts."
+                f"The residuals of {channel.name} are {np.sqrt(np.mean(z**2)):.2g} times as large as its "
+                f"{channel.kind} noise allows, so the intervals are too narrow. Estimate it, or use negbin for counts."
             )
     return messages
 
@@ -101,7 +102,7 @@ def curves(study: Study, xs: np.ndarray, points: int = 200) -> list[tuple[np.nda
     grids = []
     for series, timeline in enumerate(study._timelines):
         edges = [*timeline.begins, timeline.end]
-        for k, (begin, end) in enumerate(zip(edges, edges[1:], strict=False)):
+        for k, (begin, end) in enumerate(itertools.pairwise(edges)):
             times = np.linspace(begin, end, max(points // len(timeline.begins), 20))
             grids.append((np.full(len(times), series), times, (times == end) & (k + 2 < len(edges))))
     series_of, times, ending = (np.concatenate(column) for column in zip(*grids, strict=True))

@@ -36,9 +36,11 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
     By default there are 128: only 48 if nearly all agree, and 256 if the best was reached less than three times.
     """
     objective = Objective(study, _ROUGH_RTOL)
-    roles = np.array([unknown.role for unknown in study.unknowns])
-    # A spread would collapse onto latent values that are not integrated out, so it waits for the polish.
-    spreads, scales = roles == "spread", np.isin(roles, ("spread", "noise"))
+    # A spread would collapse onto latent values that are not integrated out, so it waits for the polish. Every other
+    # search has jars nearly alike and segments loosely tied.
+    spreads = study._spreads
+    other = spreads * np.array([1.0 if unknown.group == "drift" else -3.0 for unknown in study.unknowns])
+    scales = spreads | np.array([unknown.role == "noise" for unknown in study.unknowns])
     found: list[Point] = []
     fresh: list[float] = []
     hits = 0
@@ -52,11 +54,15 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
             break
         if x is None:
             continue
+        if count % 2 and not hop:
+            x = np.clip(x + other, *objective.bounds)
         if count % 3 == 1 and not hop:
             x = _through_windows(objective, x, scales)
         elif count % 3 == 2 and not hop:
             x = _by_adam(objective, x, spreads)
         point, _ = descend(objective, x, fixed=spreads, steps=50, tolerance=2e-2)
+        if study._latent.any() and np.isfinite(point.value):
+            point = objective.integrated(point.x)(point.x)
         if np.isfinite(point.value):
             found = sorted([*found, point], key=lambda point: point.value)
             fresh += [] if hop else [point.value]
@@ -74,7 +80,8 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
 def _draw(study: Study, rng: np.random.Generator) -> np.ndarray:
     """A random point: anywhere in a range that the user gave, and otherwise around the model's own value."""
     coordinates, width = study._coordinates, rng.choice([0.5, 1.0, 2.0])
-    x, shared = coordinates.guess.copy(), {}
+    x = coordinates.guess.copy()
+    shared: dict[str, tuple[float, float]] = {}
     for i, unknown in enumerate(study.unknowns):
         low, high = coordinates.low[i], coordinates.high[i]
         # The levels of one parameter are likely to be alike.

@@ -70,7 +70,7 @@ class Study:
                 raise StoichjaxError(f"{option} must map names to values, but is {given!r}.")
             options[option] = dict(given or {})
         options |= {"free": as_entries("free", free), "vary": as_entries("vary", vary), "events": list(events)}
-        self._options = options | {"start": start, "segment": segment, "max_steps": max_steps}
+        self._options: dict[str, Any] = options | {"start": start, "segment": segment, "max_steps": max_steps}
         fixed = {
             k: v for k, v in options["known"].items() if k in require_model(model).declared and not isinstance(v, str)
         }
@@ -145,6 +145,7 @@ class Study:
         self.unknowns = tuple(ledger.unknowns)
         self.names = tuple(unknown.name for unknown in self.unknowns)
         self._coordinates = coordinates(self.unknowns)
+        self._spreads = np.array([unknown.role == "spread" for unknown in self.unknowns])
         self._latent = np.array([unknown.role in LATENT for unknown in self.unknowns])
 
     def _check_names(self, declared: dict[str, Parameter], free: Mapping, vary: Mapping, known: Mapping) -> None:
@@ -179,7 +180,8 @@ class Study:
     @functools.cached_property
     def treatments(self) -> dict[str, tuple[str, ...]]:
         """The series of each treatment: those that share all parameters, jar effects aside. One alone is "all"."""
-        ledger, groups = self._ledger, {}  # type: ignore[var-annotated]
+        ledger = self._ledger
+        groups: dict[str, list[str]] = {}
         columns = dict.fromkeys(ledger.columns[name] for name in self.model.declared if name in ledger.columns)
         levels = {column: ledger.levels(column) for column in columns}
         levels |= {

@@ -142,5 +142,5 @@ def study_groups(study: Study) -> dict[str, "xr.Dataset"]:
 
 
 def study_from_tree(tree: "xr.DataTree", model: Model) -> Study:
-    group = tree["study"].to_dataset(inherit=False)
+    group = tree.children["study"].to_dataset(inherit=False)
     return Study(model, Observations.from_xarray(group), **_with_objects(json.loads(group.attrs["options"])))

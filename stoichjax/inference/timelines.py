@@ -120,8 +120,8 @@ def make_timeline(
                         "measured there. A sample at the time of an event counts as taken before it."
                     )
     begins, starts = [begin], [start]
-    for time in times[:-1] if length else ():
-        if time >= begins[-1] + length:
+    for time in times[:-1]:
+        if length and time >= begins[-1] + length:
             zero, level = absent(model, ledger, start, schedule, time), f"{name}, {time:.15g}"
             references = []
             for i, state in enumerate(model.state_names):

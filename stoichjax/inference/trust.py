@@ -43,14 +43,14 @@ def chain_doubts(study: Study, samples: np.ndarray, stats: dict[str, np.ndarray]
     if r_hat.max() > _LARGEST_R_HAT:
         verdict = "Do not trust this posterior" if r_hat.max() > 1.05 else "The chains have not quite converged"
         messages.append(
-            f"{verdict}: the chains disagree on {study.names[r_hat.argmax()]} (R-hat {r_hat.max():.3f}, which should be "
-            f"below {_LARGEST_R_HAT}). Run more --warmup and --draws, or give undetermined unknowns a prior or a value."
+            f"{verdict}: the chains disagree on {study.names[r_hat.argmax()]} (R-hat {r_hat.max():.3f}, above "
+            f"{_LARGEST_R_HAT}). Run more --warmup and --draws, or give undetermined unknowns a prior or a value."
         )
     if ess.min() < _LEAST_ESS:
         deep = np.mean(stats["n_steps"] >= 2**max_depth - 1) > 0.2
         messages.append(
             f"The draws of {study.names[ess.argmin()]} are worth only {ess.min():.0f} independent ones, too few for "
-            f"reliable intervals ({_LEAST_ESS} are needed). Run more --draws{', with a larger --max-depth' * bool(deep)}."
+            f"reliable intervals ({_LEAST_ESS} are needed). Run more --draws{' and raise --max-depth' * bool(deep)}."
         )
     if count := stats["diverging"].sum():
         messages.append(
@@ -60,7 +60,7 @@ def chain_doubts(study: Study, samples: np.ndarray, stats: dict[str, np.ndarray]
     if (count := stats["solver_failed"].sum()) > 0.01 * total:
         messages.append(
             f"In {count} of {total} transitions the model could not be solved, and those proposals were rejected. The "
-            "posterior leaves out that region. That is right if it is outside the model's domain; if not, raise max_steps."
+            "posterior leaves out that region. Unless it is outside the model's domain, raise --max-steps."
         )
     return messages
 

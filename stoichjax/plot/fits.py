@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.inference.channels import Channel
@@ -92,6 +92,10 @@ def _scale_to_data(ax: Any, channel: Channel) -> None:
     """A curve that falls far below all measurements must not squash them."""
     if channel.kind == "lognormal":
         ax.set_yscale("log")
+        if channel.value.max() < 100 * channel.value.min():
+            ax.yaxis.set(
+                major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
+            )
         room = (channel.value.max() / channel.value.min()) ** 0.15 * 1.2
         ax.set_ylim(channel.value.min() / room, channel.value.max() * room)
     elif channel.noise.counts:

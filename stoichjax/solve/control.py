@@ -40,15 +40,12 @@ class KinkController(diffrax.AbstractAdaptiveStepSizeController):
     """diffrax's controller on `error_ratio`, and stricter on a step in which `sides(t, y)` changes."""
 
     rtol: Any
-    atol: Any  # Read only by the root finder of an implicit solver.
+    atol: Any  # This and the norm are read only by the root finder of an implicit solver.
+    norm: Callable[[Any], Array]
     state_atol: Array
     logged: Array
     sides: Callable[[Any, Array], Array]
     inner: diffrax.PIDController
-
-    @property
-    def norm(self) -> Callable[[Any], Array]:  # type: ignore[override]
-        return self.inner.norm
 
     def wrap(self, direction: Any) -> "KinkController":
         return self

@@ -148,7 +148,7 @@ def _solve(build: Callable[[Array], Course], theta: Array, times: Array, method:
             rates, margins = log_rates(course.schedule.stretch(k).driven(course.model, origin + t), z, flags(logged))
             return jnp.stack(rates), stacked(margins)[kinks(model)] < 0
 
-        def field(t: Array, y: Array) -> Array:
+        def field(t: Any, y: Array) -> Array:
             return lift(functools.partial(rates, t), y)[0]
 
         t0, t1 = edges[k], jnp.where(report.status == Status.OK, edges[k + 1], edges[k])
@@ -162,7 +162,9 @@ def _solve(build: Callable[[Array], Course], theta: Array, times: Array, method:
             jnp.maximum(1e-4 * (t1 - t0), 1e-13 * t1),
             y,
             saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=jnp.clip(clock, t0, t1)), diffrax.SubSaveAt(t1=True)]),
-            stepsize_controller=KinkController(rtol, rtol, atol, logged, lambda t, y: rates(t, y[0], theta)[1], inner),
+            stepsize_controller=KinkController(
+                rtol, rtol, inner.norm, atol, logged, lambda t, y: rates(t, y[0], theta)[1], inner
+            ),
             adjoint=diffrax.ForwardMode(),
             max_steps=method.max_steps,
             throw=False,

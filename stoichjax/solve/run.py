@@ -118,7 +118,7 @@ class Run(eqx.Module, Result):
             "derived": (("time", "quantity"), np.reshape(list(derived.values()), (-1, count)).T),
             "limitation": (("time", "switch"), np.array(list(limitation.values()), str).reshape(-1, count).T),
         }
-        labels = {"state": states, "quantity": derived, "switch": limitation}
+        labels: dict[str, Any] = {"state": states, "quantity": derived, "switch": limitation}
         coords = {"time": np.asarray(self.ts)} | {dim: np.array(list(names), str) for dim, names in labels.items()}
         return xr.Dataset(variables, coords, stamp("run", self.model, settings) | report)
 
@@ -127,8 +127,10 @@ class Run(eqx.Module, Result):
         settings = json.loads(tree.attrs["settings"])
         solver, stored = settings.pop("solver"), settings.pop("schedule")
         schedule = Schedule(**jax.tree.map(np.array, stored, is_leaf=lambda value: isinstance(value, list)))
-        report = (tree.attrs[name] for name in ("status", "steps", "reached"))
-        return cls(model, tree["time"].values, tree["states"].values, *report, schedule, settings, solver)
+        status, steps, reached = (tree.attrs[name] for name in ("status", "steps", "reached"))
+        return cls(
+            model, tree["time"].values, tree["states"].values, status, steps, reached, schedule, settings, solver
+        )
 
     def __str__(self) -> str:
         if is_traced(self) or np.ndim(self.status):

@@ -3,7 +3,6 @@
 A fit needs about 10^5 solves and should not wait for the compiler, so series follow each other without padding.
 """
 
-import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -82,15 +81,18 @@ def solve_series(
         walk = Walk(zero, zero, y, y, yes, (yes,) * len(switches), (none,) * len(switches), none, yes)
         return walk, tuple(map(jnp.asarray, logged)), atol
 
-    openings = jax.vmap(begin)(thetas, np.arange(len(thetas[0])))
+    openings = jax.vmap(begin)(thetas, jnp.arange(len(thetas[0])))
 
     def reach(carry: tuple[Walk, Columns], stop: Stops) -> tuple[tuple[Walk, Columns], tuple]:
         theta, (*opening, atol) = jax.tree.map(lambda leaf: leaf[stop.lane], (thetas, openings))
         walk, logged = jax.tree.map(lambda new, old: jnp.where(stop.first, new, old), tuple(opening), carry)
+        # One failure spoils the likelihood, so no later lane need be solved.
+        walk = walk._replace(ok=carry[0].ok)
         now, logs, values = stop.schedule, flags(logged), tuple(column[0] for column in theta)
 
         def rates(t: Array, sides: Columns | None, z: Any, theta: Columns) -> tuple[tuple, tuple]:
-            forced = sides and collections.defaultdict(int, zip(switches, sides, strict=True))
+            # A switch that is smoothed or on a branch ignores its entry.
+            forced = sides and dict.fromkeys(range(len(effort.hold)), 0) | dict(zip(switches, sides, strict=True))
             rates, margins = log_rates(now.driven(build(theta, stop.lane)[0], t), z, logs, forced or None)
             return rates, tuple(margins[i] for i in switches)
 

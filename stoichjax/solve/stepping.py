@@ -78,7 +78,7 @@ def step(system: System, walk: Walk, end: Array) -> Walk:
     y = tuple(y + dt * _WEIGHTS[0, 0] * k for y, k in zip(walk.y, slope, strict=True))
     y, stages = jax.lax.fori_loop(jnp.where(walk.stale, 0, 1).astype(jnp.uint32), jnp.uint32(7), stage, (y, stages))
     ratio = system.error(tuple(dt * _combine(TABLEAU.b_error, k) for k in stages), walk.y, y)
-    good, share, flips, cut = ratio <= 1, jnp.ones(()), (), jnp.array(False)
+    good, share, flips, cut = ratio <= 1, jnp.ones(()), walk.sides, jnp.array(False)
     if walk.sides:
         share, flips = _first_crossing(system, walk, dt, stages, good)
         cut = _any(flips)

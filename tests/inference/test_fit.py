@@ -1,0 +1,184 @@
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import stoichjax as sj
+from support import ROOT, SAMPLES, measured
+
+pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
+AQUATRON = ROOT / "data" / "aquatron.toml"
+TIMES = np.arange(12.0)
+
+
+class Growth(sj.Model):
+    """log x is linear in time, so that every answer has a closed form."""
+
+    states = (sj.State("x", 1.0, population=True),)
+    birth: float = sj.parameter(0.5)
+    death: float = sj.parameter(0.1)
+    unused: float = sj.parameter(1.0)
+    trend: float = sj.parameter(0.0, range=(-np.inf, np.inf))
+
+    def rates(self, state):
+        return ((self.birth - self.death + self.trend) * state[0],)
+
+
+def growing(rate=0.2, seed=0):
+    logs = 0.5 + rate * TIMES + np.random.default_rng(seed).normal(0, 0.2, len(TIMES))
+    return sj.read_table({"time": TIMES, "x": np.exp(logs)}), logs
+
+
+def test_estimates_profiles_and_curvature_match_linear_regression():
+    data, logs = growing()
+    line, n = stats.linregress(TIMES, logs), len(TIMES)
+    fit = sj.fit(Growth(), data, free="trend", starts=4)
+    error = line.stderr * np.sqrt(n - 2)
+    half = error * np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / n))
+    np.testing.assert_allclose(fit.parameters["trend"][:3], line.slope - 0.4 + np.array([0, -half, half]), atol=1e-4)
+    sigma = np.std(logs - line.intercept - line.slope * TIMES)
+    assert fit.log_likelihood == pytest.approx(-n / 2 * np.log(2 * np.pi * np.e * sigma**2) - logs.sum(), abs=1e-5)
+    assert fit.aic == pytest.approx(6 - 2 * fit.log_likelihood)
+    assert fit.model.trend == fit["trend"]
+    quick = sj.fit(fit.study, starts=2, intervals="curvature").parameters["trend"]
+    assert quick.upper - quick.estimate == pytest.approx(1.959964 * error / np.sqrt(n), rel=1e-3)
+    assert np.std(fit.draws(20000)["trend"]) == pytest.approx(error / np.sqrt(n), rel=0.03)
+
+
+def test_what_cannot_be_determined_is_said_and_why():
+    fit = sj.fit(Growth(), growing()[0], free="birth=0.3:5,death,unused", starts=6)
+    assert set(fit.undetermined) == {"birth", "death", "unused"}
+    assert "no effect on anything that was measured" in fit.undetermined["unused"]
+    assert "trades off against death" in fit.undetermined["birth"]
+    # Only the range of birth keeps death from growing without end.
+    assert np.isnan(fit.parameters["death"].upper)
+    assert fit.to_dict()["parameters"]["init.x"]["identified"]
+
+
+def test_bounds_are_flagged_and_draws_respect_them():
+    data, logs = growing(0.6)
+    fit = sj.fit(Growth(), data, free="death", starts=4)
+    assert fit.parameters["death"].at_bound
+    assert fit["death"] < 1e-8
+    fit = sj.fit(Growth(), data, free="trend=0:0.17", known={"noise.x": 0.2}, starts=4)
+    assert fit.parameters["trend"][:1] == pytest.approx((0.17,))
+    assert any("On a bound: trend = 0.17" in message for message in fit.warnings)
+    centre, error = np.polyfit(TIMES, logs, 1)[0] - 0.4, 0.2 / np.sqrt(np.sum((TIMES - TIMES.mean()) ** 2))
+    expected = stats.truncnorm.mean(-np.inf, (0.17 - centre) / error, centre, error)
+    draws = fit.draws(5000)["trend"]
+    assert draws.max() <= 0.17
+    assert 0.17 - draws.mean() == pytest.approx(0.17 - expected, rel=0.1)
+
+
+def test_jar_effects_match_the_linear_mixed_model():
+    rng, times = np.random.default_rng(1), np.arange(6.0)
+    logs = 0.3 + (0.2 + rng.normal(0, 0.1, (10, 1))) * times + rng.normal(0, 0.2, (10, 6))
+    data = sj.read_table({"jar": np.repeat(range(10), 6), "time": np.tile(times, 10), "x": np.exp(logs).ravel()})
+
+    def cost(p):
+        matrix = p[2] ** 2 * np.eye(6) + p[3] ** 2 * np.outer(times, times)
+        return logs.sum() - stats.multivariate_normal((0.4 + p[0]) * times + np.log(p[1]), matrix).logpdf(logs).sum()
+
+    best = optimize.minimize(cost, [-0.2, 1.3, 0.2, 0.1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
+    fit = sj.fit(Growth(), data, free="trend,init.x", vary="trend", starts=4)
+    np.testing.assert_allclose([one.estimate for one in fit.parameters.values()], best.x, rtol=3e-3)
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
+    for end in fit.parameters["spread.trend"][1:3]:
+        there = optimize.minimize(lambda p, end=end: cost([*p, end]), best.x[:3], method="Nelder-Mead")
+        assert there.fun - best.fun == pytest.approx(1.92, abs=0.02)
+    assert fit.study.at(fit.estimates, series="3")[0].trend == fit["each.trend[3]"]
+    assert fit.model.trend == fit["trend"]
+
+
+def test_segments_match_the_random_walk_model():
+    rng, times = np.random.default_rng(2), np.arange(60.0)
+    jumps = np.minimum(times // 5, 11).astype(int)
+    logs = 0.1 * times + np.cumsum(rng.normal(0, 0.5, 12))[jumps] + rng.normal(0, 0.1, 60)
+
+    def cost(p):
+        matrix = p[2] ** 2 * np.eye(60) + p[3] ** 2 * np.minimum.outer(jumps, jumps)
+        return logs.sum() - stats.multivariate_normal((0.4 + p[0]) * times + np.log(p[1]), matrix).logpdf(logs)
+
+    best = optimize.minimize(cost, [-0.3, 1, 0.1, 0.5], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
+    fit = sj.fit(Growth(), sj.read_table({"time": times, "x": np.exp(logs)}), free="trend", segment=5, starts=4)
+    np.testing.assert_allclose([one.estimate for one in fit.parameters.values()], best.x, rtol=3e-3)
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
+    assert np.isnan(fit.plot()[0, 0].lines[0].get_ydata()).sum() == 11
+
+
+def test_a_wrong_model_is_called_out_and_loses_the_comparison():
+    bent = sj.read_table({"time": TIMES, "x": np.exp(0.3 * TIMES + np.random.default_rng(0).normal(0, 0.1, 12))})
+    right, wrong = (sj.fit(Growth(), bent, free=free, known={"noise.x": 0.1}, starts=3) for free in ("trend", ()))
+    assert any("times as large as its lognormal noise allows" in message for message in wrong.warnings)
+    assert not right.warnings
+    comparison = sj.compare({"wrong": wrong, "right": right})
+    assert comparison.verdict == "The data favour right over wrong."
+    assert comparison.rows["wrong"]["difference"] == pytest.approx(
+        2 * (right.log_likelihood - wrong.log_likelihood) - 2
+    )
+    assert "cannot tell" in sj.compare([right, right]).verdict
+    with pytest.raises(sj.StoichjaxError, match="same measurements"):
+        sj.compare([right, sj.fit(right.study, growing()[0], starts=1)])
+
+
+def test_the_aquatron_truth_is_recovered(cli, tmp_path):
+    out, figures = tmp_path / "fit.nc", ["--plot", tmp_path / "fit.png", "--plot-profiles", tmp_path / "profiles.png"]
+    document = cli("fit", AQUATRON, "--json", "--out", out, *figures).json
+    assert (document["converged"], document["observations"], document["warnings"]) == (True, 567, [])
+    for name, value in json.loads((ROOT / "data" / "aquatron_truth.json").read_text())["truth"].items():
+        found = document["parameters"][name]
+        assert found["lower"] < value < found["upper"] < 1.5 * found["lower"], name
+    fit = sj.load(out)
+    assert {name: one._asdict() for name, one in fit.parameters.items()} == document["parameters"]
+    assert fit.models["light=high"].b == fit["b[high]"]
+    with pytest.raises(sj.StoichjaxError, match="Each treatment has its own model"):
+        _ = fit.model
+    assert fit.residuals().groupby("quantity").residual.std(ddof=0).tolist() == pytest.approx([1] * 3, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_limitation_that_is_never_active_leaves_its_parameters_open(seed):
+    days, start = np.arange(0, 90, 3.0), {"P": 0.3, "C": 0.1}
+    run = sj.simulate(sj.model("lin_daphnia", b=0.7, N_T=0.3), days, initial=start)
+    assert set(run.limitation["food"]) == {"H"}
+    noisy = np.asarray(run.ys[:, :2]) * np.random.default_rng(seed).lognormal(0, 0.15, (len(days), 2))
+    data = sj.read_table(pd.DataFrame(noisy, columns=["P", "C"]).assign(day=days))
+    with pytest.warns(sj.StoichjaxWarning, match="Not determined: N_T, beta. .* limitation food=L"):
+        fit = sj.fit(sj.model("lin_daphnia"), data, free="b,beta,N_T", starts=24)
+    assert set(fit.undetermined) == {"beta", "N_T"}
+
+
+def test_the_search_finds_the_period_of_a_long_cycling_series():
+    truth, days = {"b": 1.6, "K": 0.8, "c": 1.1, "d": 0.33}, np.arange(0, 200, 2.0)
+    exact = np.asarray(sj.simulate(sj.model("lke", **truth), days).ys)
+    noisy = exact * np.random.default_rng(0).lognormal(0, 0.2, exact.shape)
+    data = sj.read_table({"day": days, "x": noisy[:, 0], "y": noisy[:, 1]})
+    fit = sj.fit(sj.model("lke", b=0.4, K=2.0), data, free=dict.fromkeys(truth, (0.05, 5)), intervals="curvature")
+    assert fit.log_likelihood > stats.lognorm(0.2, scale=exact).logpdf(noisy).sum()
+    assert sj.fit(fit.study, starts=1, intervals="curvature").log_likelihood < fit.log_likelihood - 50
+
+
+def test_the_measured_daphnia(cli):
+    flags = (
+        "--time day --series jar --set N_T=@total_P --set q=0.03 --init Q=0.02 --observe P=algae "
+        "--observe C=daphnia*0.045 --noise C=negbin --free init.P=0.05:50,init.C=0.02:5 --json "
+        "--free b=0.05:10,lam=0.001:5,alpha=0.05:20,h=0.02:100,gamma=0.01:1,d_C=0.005:1,beta=0.01:100"
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", sj.StoichjaxWarning)
+        outcome = cli("fit", "lin", measured("daphnia/daphnia_20C.csv"), *flags.split())
+    found = outcome.json["parameters"]
+    assert outcome.json["log_likelihood"] == pytest.approx(-748.42, abs=0.01)
+    assert {name for name in found if found[name]["at_bound"]} == {"gamma", "d_C"}
+    assert {name for name in found if not found[name]["identified"]} == {"gamma", "d_C", "alpha", "h"}
+    assert "alpha/h, about 0.051" in outcome.err
+
+
+def test_a_saved_sample_still_opens():
+    fit = sj.load(SAMPLES / "v1" / "fit.nc")
+    assert float(fit.study.log_likelihood(fit.estimates)) == pytest.approx(fit.log_likelihood, abs=1e-5)
+    assert set(fit.draws(3)) == set(fit.parameters)
+    assert "alpha" in str(fit)
