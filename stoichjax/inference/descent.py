@@ -31,7 +31,7 @@ def descend(
         return point, converged
     # A spread and its latent values lie in a curved funnel, so all else is refitted after each move of a spread.
     (low, high), radius = objective.bounds, 1.0
-    for _ in range(30):
+    for _ in range(min(steps // 3, 30)):
         rest, curvature = ~(fixed | spreads) & (point.x > low) & (point.x < high), point.curvature
         follow = np.linalg.solve(curvature[rest][:, rest] + 1e-2 * np.eye(rest.sum()), curvature[rest][:, spreads])
         slope = point.gradient[spreads] - follow.T @ point.gradient[rest]
@@ -41,12 +41,14 @@ def descend(
         move = (x := np.clip(x, low, high))[spreads] - point.x[spreads]
         if -slope @ move < 2 * tolerance:
             return point, converged
-        if point.value + 5 * slope @ move > objective.ceiling:
+        if point.value + (2 * slope @ move if converged else 0) > objective.ceiling:
             break
         x[rest] -= follow @ move / (1 + np.abs(move).max())
         trial, settled = _score(objective, x, fixed | spreads, steps, tolerance, 0.01)
         if trial.value < point.value:
             point, converged = trial, settled
+            if not settled:
+                break
         else:
             radius = np.abs(move).max() / 4
     return point, False
@@ -71,7 +73,7 @@ def _score(
             point, damping, growth = trial, max(damping * max(0.2, 1 - (2 * quality - 1) ** 3), 1e-9), 2.0
             history.append(point.value)
             recent = history[-1 - _STALL] - point.value if len(history) > _STALL else np.inf
-            if recent < tolerance or point.value - 10 * recent > objective.ceiling:
+            if recent < tolerance or point.value - 5 * recent > objective.ceiling:
                 return point, recent < tolerance
         elif expected < 1e-3 * tolerance or damping > 1e30:
             # No step downhill is left, however short: a minimum on a kink, or at the edge of the model's domain.

@@ -137,16 +137,16 @@ def _chosen(study: Study) -> list[int]:
 def _profiled(
     study: Study, optima: list[Optimum], chosen: list[int], tick: Callable[[str], None]
 ) -> tuple[Optimum, dict[tuple[int, int], Branch]]:
-    best, patient = optima[0], False
+    # With latent values the optimum is that of a linearised model, which a profile can always beat by a little.
+    best, patient, gain = optima[0], False, 0.5 if study._latent.any() else _BETTER
     for _ in range(12):
         if study._latent.any() and not best.converged:
             break
         rivals = [best.objective(optimum.point.x) for optimum in optima]
         try:
-            return best, profile_all(best.objective, best.point, rivals, chosen, tick, np.inf if patient else _BETTER)
+            return best, profile_all(best.objective, best.point, rivals, chosen, tick, np.inf if patient else gain)
         except Improved as better:
             optima = [*optima, found := _polished(study, better.point.x)]
-            # With latent values a gain may come from the linearisation alone, and then it vanishes in the polish.
             patient = found.point.value > best.point.value - _BETTER / 2
             best = best if patient else found
     return best._replace(converged=False), {}

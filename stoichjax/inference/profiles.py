@@ -110,9 +110,11 @@ def _conditional(
     objective: Objective, last: Point, fixed: np.ndarray, target: float, tangent: np.ndarray, limit: float
 ) -> Point:
     """The optimum with one unknown at `target`, from the valley's tangent and, if that ends far off, from `last`."""
-    points, objective = [], objective.but(ceiling=limit + 1)
+    points, objective = [], objective.integrated(last.x).but(ceiling=limit + 1)
     for start in (last.x + np.clip(tangent * (target - last.x[fixed]), -3, 3), last.x):
-        points.append(descend(objective, np.where(fixed, target, start), fixed=fixed, tolerance=1e-3, damping=0.01)[0])
+        point, _ = descend(objective, np.where(fixed, target, start), fixed=fixed, steps=60, damping=0.01)
+        # With latent values the linearisation must follow, or a far and touchy trajectory would look too good.
+        points.append(objective.integrated(point.x)(point.x) if objective.marginal and point.value < np.inf else point)
         if points[-1].value < limit + 1:
             break
     return min(points, key=lambda point: point.value)

@@ -1,0 +1,31 @@
+"""A nitrogen-limited chemostat with algae and rotifers, written as a user would write it. All is in umol N/l."""
+
+import stoichjax as sj
+
+
+class Chemostat(sj.Model):
+    time_unit = "day"
+    states = (
+        sj.State("N", 5.0, "umol N/l", "dissolved nitrogen"),
+        sj.State("A", 40.0, "umol N/l", "algae", population=True),
+        sj.State("R", 5.0, "umol N/l", "rotifers", population=True),
+    )
+
+    inflow: float = sj.parameter(80.0, "umol N/l", "nitrogen in the medium")
+    dilution: float = sj.parameter(0.55, "1/day", "dilution rate")
+    r: float = sj.parameter(3.0, "1/day", "maximal algal growth")
+    k_N: float = sj.parameter(5.0, "umol N/l", "half saturation of algae", positive=True)
+    g: float = sj.parameter(4.0, "1/day", "maximal grazing")
+    k_A: float = sj.parameter(15.0, "umol N/l", "half saturation of rotifers", positive=True)
+    e: float = sj.parameter(0.3, "", "share of eaten nitrogen that becomes rotifers", range=(0, 1))
+    m: float = sj.parameter(0.05, "1/day", "rotifer death")
+
+    def rates(self, state):
+        N, A, R = state
+        uptake = self.r * N / (self.k_N + N) * A
+        grazing = self.g * A / (self.k_A + A) * R
+        return (
+            self.dilution * (self.inflow - N) - uptake,
+            uptake - grazing - self.dilution * A,
+            self.e * grazing - (self.dilution + self.m) * R,
+        )
