@@ -1,8 +1,11 @@
 """The one error and the one warning that stoichjax gives."""
 
 import difflib
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class StoichjaxError(Exception):
@@ -14,7 +17,10 @@ class StoichjaxWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, StoichjaxWarning, stacklevel=3)
+    """Warn, pointing at the first caller outside the package."""
+    package = str(Path(__file__).parent.parent)
+    outside = (not frame.f_code.co_filename.startswith(package) for frame, _ in traceback.walk_stack(sys._getframe()))
+    warnings.warn(message, StoichjaxWarning, stacklevel=next((i + 1 for i, out in enumerate(outside) if out), 2))
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> StoichjaxError:

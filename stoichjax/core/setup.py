@@ -1,11 +1,17 @@
 """JAX settings that importing stoichjax makes, without importing JAX or creating an array."""
 
+import functools
 import os
 import re
 import sys
+from collections.abc import Callable
 from importlib import metadata
+from typing import Any, ParamSpec, TypeVar
 
 from stoichjax.core.errors import StoichjaxError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
@@ -40,3 +46,22 @@ def require_float64() -> None:
 
     if not jax.config.read("jax_enable_x64"):
         raise StoichjaxError('stoichjax needs float64. Call jax.config.update("jax_enable_x64", True) first.')
+
+
+def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with single-threaded BLAS. On small matrices more threads only spin, worst on a busy machine."""
+
+    @functools.wraps(function)
+    def limited(*args: P.args, **options: P.kwargs) -> T:
+        with _blas().limit(limits=1, user_api="blas"):
+            return function(*args, **options)
+
+    return limited
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's BLAS, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

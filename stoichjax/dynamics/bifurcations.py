@@ -5,6 +5,7 @@ from typing import Any
 
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
+from stoichjax.core.setup import one_blas_thread
 from stoichjax.dynamics.chart import Chart
 from stoichjax.dynamics.cut import CROSSING, Cut
 from stoichjax.dynamics.diagram import Diagram
@@ -13,6 +14,7 @@ from stoichjax.dynamics.plane import Plane
 from stoichjax.dynamics.system import System
 
 
+@one_blas_thread
 def bifurcations(
     model: Model,
     ranges: Mapping[str, Sequence[float]],

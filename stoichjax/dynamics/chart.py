@@ -185,18 +185,10 @@ class Chart:
         junctions: list[Junction] = []
         places: list[np.ndarray] = []
         for name, node in named:
-            reach = _JUNCTION * (10 if isinstance(node.view.detail, Loop) else 1)
+            reach = _reach(node)
             if _inside(node.position) and all(np.abs(node.position - place).max() > reach for place in places):
                 places.append(node.position)
-                near = [
-                    curve
-                    for nodes, curve in pieces
-                    if any(
-                        np.abs(one.position - node.position).max() < reach * (1 + 9 * isinstance(one.view.detail, Loop))
-                        for one in nodes
-                        if one.event is not None or one is nodes[0] or one is nodes[-1]
-                    )
-                ]
+                near = [curve for nodes, curve in pieces if _reaches(nodes, node)]
                 junctions.append(
                     Junction(
                         kind=name,
@@ -212,6 +204,16 @@ class Chart:
 def _inside(position: np.ndarray) -> bool:
     """Whether a position is clear of the plane's edges, where models degenerate and curves end anyway."""
     return bool(min(*position, *SPAN - position) > _JUNCTION)
+
+
+def _reach(node: Node) -> float:
+    """How far from a junction a node can be that stands for it. A curve of cycles stops short of its end."""
+    return 0.1 if isinstance(node.view.detail, Loop) else _JUNCTION
+
+
+def _reaches(nodes: Sequence[Node], junction: Node) -> bool:
+    marks = (nodes[0], nodes[-1], *(node for node in nodes if node.event is not None))
+    return any(np.abs(mark.position - junction.position).max() < max(_reach(mark), _reach(junction)) for mark in marks)
 
 
 def _junction_kind(node: Node, label: Any) -> str | None:
@@ -230,7 +232,8 @@ def _junction_kind(node: Node, label: Any) -> str | None:
         critical = (one if sort == EIGENVALUE else other)[label[1]]
         # A switch that leaves the residents' rates alone is crossed without effect.
         return None if np.allclose(one, other) else "hopf_on_switch" if critical.imag else "fold_on_switch"
-    return None if sort in (UNBOUNDED, SWITCH) and problem.kind != "transcritical" else "meeting"
+    corner = sort == SWITCH and problem.kind == "transcritical" and problem.system.kinks[label[1]]
+    return "meeting" if corner or sort not in (UNBOUNDED, SWITCH) else None
 
 
 def _on_cycle(node: Node) -> bool:

@@ -97,6 +97,10 @@ class Problem:
         """The same solution, set up as the base of the next step."""
         return node
 
+    def follows(self, node: Node, new: Node) -> bool:
+        """Whether `new` is on the same curve, where nearness of the unknowns does not settle that."""
+        return True
+
     def hop(self, node: Node) -> Node | None:
         """The next node by a slower method that needs no derivatives, for where Newton's method fails."""
         return None
@@ -197,6 +201,8 @@ def _step(node: Node, length: float) -> tuple[Node | None, float]:
     guess = node.x + length * node.tangent
     new = correct(problem, guess, node.tangent)
     if new is None or not np.isfinite([*new.view.tests.values(), *new.view.walls.values()]).all():
+        return None, np.pi
+    if not problem.follows(node, new):
         return None, np.pi
     weights = problem.weights(node.x)
     cosine = weights * node.tangent @ (weights * new.tangent) / np.linalg.norm(weights * new.tangent)

@@ -176,6 +176,9 @@ class CycleCurve(CurveProblem):
     def longest_step(self, node: Node) -> float:
         return self.base.longest_step(node)
 
+    def follows(self, node: Node, new: Node) -> bool:
+        return self.base.follows(node, new)
+
     def renew(self, node: Node) -> Node:
         base, x, tangent = self.base.remeshed(node)
         problem = dataclasses.replace(self, base=base)

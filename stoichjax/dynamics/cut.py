@@ -32,6 +32,11 @@ def stability(node: Node) -> Any:
     return detail if isinstance(detail, Loop) else detail.spectrum
 
 
+def vanishing(node: Node) -> bool:
+    """Whether a branch has all but reached the face where one of its populations is gone."""
+    return any(value < 9 for (sort, _), value in node.view.walls.items() if sort == EXTINCT)
+
+
 def kink_kind(jump: int) -> str:
     """What happens where an equilibrium meets a switch, across which its unstable directions change by `jump`."""
     return "nonsmooth_fold" if jump % 2 else "nonsmooth_hopf" if jump else CROSSING
@@ -118,7 +123,7 @@ class Cut:
             if near.event is not None and near.event is far.event and near.event[0] == SWITCH:
                 one, other = stability(near), stability(far)
                 kind = kink_kind(one.unstable - other.unstable)
-                if kind != CROSSING or not self.system.lifeless(path.face):
+                if kind != CROSSING or not (self.system.lifeless(path.face) or vanishing(near)):
                     changes = kind != CROSSING and (one.stable or other.stable)
                     self._add(kind, near, changes, switch=self.system.model.switches[near.event[1]].name)
 
@@ -262,6 +267,8 @@ class Cut:
         system, branches = self.system, []
         for path, piece, along in self._pieces():
             node = typical(piece)
+            if not isinstance(node.view.detail, Loop) and all(map(vanishing, piece)):
+                continue
             if cycle := isinstance(node.view.detail, Loop):
                 orbits = [one.view.detail.orbit for one in piece]
                 u = [orbit.at(orbit.fine_times(3)) for orbit in orbits]

@@ -18,6 +18,7 @@ from stoichjax.dynamics.system import Face, Local, System
 
 _TRIAL_ACCURACY = 1e-7
 _PEAKS = 18
+_MOST_TRIES = 60
 _LONGEST_LAP = 8
 """The most peaks in one period that a search looks for."""
 
@@ -58,7 +59,8 @@ class CycleSearch:
                 fates.append((fate, start))
             if any(abs(node.view.detail.growth[0]) < 1e-6 for node in self.found):
                 return  # One member stands for a family of neutral cycles.
-        for one, other in itertools.islice(itertools.combinations(fates, 2), 3):
+        # Laps of a chaotic attractor differ without being different fates, and have no edge between them.
+        for one, other in itertools.islice(itertools.combinations(fates, 2), 0 if self.unsettled else 3):
             self._edge(one, other)
 
     def _around(self, local: Local, rungs: Sequence[float]) -> Iterator[np.ndarray]:
@@ -144,7 +146,8 @@ class CycleSearch:
         place = signature(self.system, self.face, lap, self.position)
         if self.known(place):
             return True
-        if not any(np.abs(place - old).max() < 0.1 * min(size, 1.0) for old in self._tried):
+        tried = any(np.abs(place - old).max() < 0.1 * min(size, 1.0) for old in self._tried)
+        if not tried and len(self._tried) < _MOST_TRIES:
             self._tried.append(place)
             node = refine(self.problem, lap, self.position, peaks)
             if node is not None and node.view.detail.size > SMALLEST and min(node.view.walls.values()) > -1e-9:

@@ -6,6 +6,7 @@ from scipy.integrate import simpson
 from stoichjax.core.errors import warn
 from stoichjax.core.evaluation import active_sides
 from stoichjax.core.model import Initial, Model
+from stoichjax.core.setup import one_blas_thread
 from stoichjax.dynamics.continuation import Node
 from stoichjax.dynamics.cycle_search import CycleSearch, cycling_faces
 from stoichjax.dynamics.flow import watch
@@ -18,6 +19,7 @@ from stoichjax.dynamics.system import System
 _RUNGS = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0, 1.5, 2.2)
 
 
+@one_blas_thread
 def cycles(model: Model, *, initial: Initial = None) -> Cycles:
     """The stable and unstable cycles that trial orbits lead to, with any set of populations absent.
 

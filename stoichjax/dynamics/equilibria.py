@@ -31,9 +31,16 @@ def equilibria(model: Model, *, initial: Initial = None, rejected: bool = False)
         if len(singular) > 2:
             here = [one for one in here if not any(one is other for other in singular[1:])]
             notes.append(f"The equilibria of {community(system.present(face))} are not isolated; one stands for all.")
+        if any(_depends_on_direction(face, local) for _, local, _ in here):
+            notes.append(
+                f"With {community(system.present(face))} present the absent populations grow at rates that depend on "
+                "their ratio. The rates given are for each alone, and do not decide stability."
+            )
         items += [describe(system, face, local, spectrum) for _, local, spectrum in here]
     # A community whose part is unbalanced is so too, which says nothing new.
     for face in [f for f in found.unbalanced if not any(set(f) < set(other) for other in found.unbalanced)]:
+        if any(item.on_switch and set(item.present) <= set(system.present(face)) for item in items):
+            continue  # An equilibrium on a kink has no index.
         notes.append(
             f"With {community(system.present(face))} present the equilibria do not meet the index theorem: either "
             "something grows without bound or leaves the model's region, or an equilibrium was missed."
@@ -72,7 +79,14 @@ def one_sided(system: System, face: Face, local: Local) -> dict[tuple[int, ...],
     return {flips: flipped(flips) for n in range(len(tied)) for flips in itertools.combinations(tied, n + 1)}
 
 
+def _depends_on_direction(face: Face, local: Local) -> bool:
+    """Whether absent populations grow at rates that depend on their ratio, as under ratio-dependent predation."""
+    return not np.allclose(local.invasion[list(face)], local.rate[list(face)], rtol=1e-8, atol=1e-12)
+
+
 def _stable(system: System, face: Face, local: Local, spectrum: Spectrum, others: list[Local]) -> bool | None:
+    if _depends_on_direction(face, local):
+        return None
     spectra = [spectrum, *(Spectrum.of(system, face, other) for other in others)]
     if all(one.unstable for one in spectra):
         return False
@@ -95,6 +109,7 @@ def _eigenvalues(system: System, face: Face, local: Local, spectrum: Spectrum) -
     carried = np.where(roles.pool, local.invasion[roles.owner], 0.0)[transverse]
     following = np.linalg.eigvals(local.jacobian[transverse][:, transverse] + np.diag(carried))
     values = np.concatenate([spectrum.eigenvalues, spectrum.invasion, following, np.zeros(len(system.pivots))])
+    values.real[np.abs(values.real) < spectrum.noise] = 0.0
     return values[np.lexsort((-values.imag, -values.real))]
 
 

@@ -6,6 +6,7 @@ variable, so a singular origin becomes regular and a boundary equilibrium no lon
 are the asinh of their value. A conserved total replaces its pivot state.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,14 @@ class Context(NamedTuple):
     start: Any
     absent: Any
     """For each state, whether it belongs to an absent population."""
+    laws: Array
+    """The weights of each conserved total."""
+
+    @classmethod
+    def of(cls, structure: Any, values: Array, pivots: tuple[int, ...], start: Any, absent: Any) -> "Context":
+        """The context of the model whose leaves are `values`."""
+        model = jax.tree.unflatten(structure, list(values))
+        return cls(model, pivots, start, absent, law_weights(model, pivots))
 
     @property
     def roles(self) -> Layout:
@@ -50,6 +59,12 @@ class Context(NamedTuple):
         return self.absent & ~self.roles.population
 
 
+def near(context: Callable[[Array], Context], values: Array, slopes: Array) -> Callable[[Array], Context]:
+    """The context at `values + shift @ slopes`, to first order, so that a loop need not find the laws again."""
+    laws, change = with_jacobian(lambda shift: context(values + shift @ slopes).laws, jnp.zeros(len(slopes)))
+    return lambda shift: context(values + shift @ slopes)._replace(laws=laws + jnp.einsum("psn,s->pn", change, shift))
+
+
 def typical_size(model: Model, start: Any, xp: Any = np) -> Any:
     default = np.array([state.initial for state in model.states], dtype=float)
     size = xp.where(start > default, start, default)
@@ -67,7 +82,7 @@ def states(context: Context, u: Array, lift: Any = 0.0) -> tuple[Array, ...]:
             y.append(scale[i] * jnp.exp(level[owner] + u[i] if roles.pool[i] else level[i]))
         else:
             y.append(LINEAR_BELOW * scale[i] * _sinh(u[i]))
-    for pivot, weights in zip(context.pivots, law_weights(context.model, context.pivots), strict=True):
+    for pivot, weights in zip(context.pivots, context.laws, strict=True):
         y[pivot] = y[pivot] + weights @ (context.start - jnp.stack(y))
     return tuple(y)
 
@@ -100,14 +115,16 @@ def with_jacobian(function: Any, u: Array) -> tuple[Array, Array]:
 
 def clearance(context: Context, u: Array) -> Array:
     """How far inside the admissible region `u` is, for each bound: about relative, and negative outside."""
-    y = states(context, u)
+    y, model, roles = states(context, u), context.model, context.roles
 
+    # A model that is held on a branch no longer keeps to its region, nor its quotas above zero.
     def bounds(state: tuple[Array, ...]) -> Array:
-        return stacked([*context.model.region(state).values(), *context.model.domain(state).values()])
+        return stacked([*({} if model.branch else model.region(state)).values(), *model.domain(state).values()])
 
     value, slope = with_jacobian(lambda factor: bounds(tuple(jnp.stack(y) * factor)), jnp.ones(len(y)))
     size = jnp.abs(slope).sum(axis=1) + jnp.abs(value) + 1e-300
-    free = jnp.where(context.transverse, 1.0, jnp.stack(y) / context.scale)[~context.roles.biomass]
+    signed = context.transverse | (roles.quota & bool(model.branch))
+    free = jnp.where(signed, 1.0, jnp.stack(y) / context.scale)[~roles.biomass]
     return jnp.concatenate([value / size, free])
 
 

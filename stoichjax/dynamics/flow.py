@@ -81,9 +81,10 @@ def _state_error(tolerance: Any) -> Callable:
 
 def _shoot(context: Callable, values: Array, absent: Array, nodes: Array, durations: Array, *rest: Array) -> Any:
     slopes, tolerance = rest
+    shifted = field.near(context, values, slopes)
 
     def rate(u: Array, shift: Array) -> Array:
-        here = context(values + shift @ slopes)
+        here = shifted(shift)
         return jnp.where(here.resident, field.field(here, u)[0], 0.0)
 
     return jax.lax.map(lambda part: sensitive_flow(rate, part[0], part[1], 2, tolerance), (nodes, durations))
@@ -123,7 +124,8 @@ def _record(context: Callable, values: Array, absent: Array, u: Array, duration:
 
 
 def _watch(context: Callable, values: Array, absent: Array, u: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda u: (field.field(context(), u)[1], field.clearance(context(), u)))(u)
+    here = context()
+    return jax.vmap(lambda u: (field.field(here, u)[1], field.clearance(here, u)))(u)
 
 
 def watch(system: System, face: Face, position: Any, u: np.ndarray) -> list[np.ndarray]:

@@ -48,8 +48,7 @@ class _Shooting:
         self.heading = jax.vmap(lambda u: field.field(self.context(self.base), u)[0] * here.resident)(mesh[:, 1:])
 
     def context(self, values: Array) -> field.Context:
-        model = jax.tree.unflatten(self.task.structure, list(values))
-        return field.Context(model, self.task.pivots, self.start, np.array(self.task.absent))
+        return field.Context.of(self.task.structure, values, self.task.pivots, self.start, np.array(self.task.absent))
 
     def split(self, w: Array) -> tuple[Array, Array, Array]:
         """The nodes, durations and parameters at `w`: the unknowns, then the shifts of the parameters."""
@@ -60,9 +59,10 @@ class _Shooting:
     def linear_flow(self, nodes: Array, durations: Array, parameters: Array) -> tuple[Callable, Shots]:
         """Each segment's end, with the integral of the state for a cycle, as a linear function of what it is given."""
         extra = self.size * (self.task.kind == "cycle")
+        shifted_context = field.near(self.context, parameters, jnp.diag(self.units))
 
         def rate(y: Array, shift: Array) -> Array:
-            here = self.context(parameters + self.units * shift)
+            here = shifted_context(shift)
             state = jnp.stack(field.states(here, y[: self.size])) / here.scale
             return jnp.concatenate([field.field(here, y[: self.size])[0], state[:extra]])
 

@@ -51,7 +51,7 @@ def _newton(context: field.Context, u: Array, sides: Array) -> tuple[Array, Arra
         return jnp.all(stacked(list(context.model.domain(field.states(context, u)).values())) >= 0)
 
     def iterate(carry: tuple) -> tuple:
-        u, last_inside, _, _, count = carry
+        u, last_inside, _, _, count, last, damping = carry
         rate, jacobian = field.with_jacobian(lambda v: field.field(context, v, sides)[0], u)
         rate = jnp.where(unknown, rate, 0.0)
         jacobian += jnp.diag(rate * jnp.where(roles.population, 0.0, jnp.where(roles.pool, 1.0, jnp.tanh(u))))
@@ -60,6 +60,11 @@ def _newton(context: field.Context, u: Array, sides: Array) -> tuple[Array, Arra
         done = jnp.all(jnp.abs(rate) <= 1e-11 * size + 1e-15)
         # The shift lets the method stop on a line of equilibria, where the Jacobian is singular.
         step = _solve(jnp.diag(jnp.where(size > 0, 1e-14 * size, 1.0)) - jacobian, rate)
+        # Steps that keep turning and do not shrink are caught in a loop, which shorter ones escape.
+        length, before = jnp.linalg.norm(step), jnp.linalg.norm(last)
+        swinging = (step @ last < 0.8 * length * before) & (length > 0.7 * before) & (count > 5)
+        damping = jnp.where(swinging, 0.5 * damping, jnp.minimum(1.5 * damping, 1.0))
+        last, step = step, damping * step
         grown = u + jnp.log1p(jnp.clip(step, -0.8, 6.0))
         y, dy = jnp.sinh(u), step * jnp.cosh(u)
         moved = jnp.arcsinh(y + jnp.clip(dy, -0.9 * jnp.abs(y) - 1, 9 * jnp.abs(y) + 1))
@@ -71,12 +76,13 @@ def _newton(context: field.Context, u: Array, sides: Array) -> tuple[Array, Arra
         retreat = ~ok & (count % 8 != 7)
         new = jnp.where(retreat, back, new)
         lost = ~jnp.all((new > jnp.where(roles.population, RAREST - 2, -45)) & (new < 45))
-        return new, jnp.where(ok, u, last_inside), done & ~lost, lost, count + 1
+        return new, jnp.where(ok, u, last_inside), done & ~lost, lost, count + 1, last, damping
 
     def going(carry: tuple) -> Array:
         return ~carry[2] & ~carry[3] & (carry[4] < _ITERATIONS)
 
-    u, _, done, _, _ = jax.lax.while_loop(going, iterate, (u, jnp.full_like(u, jnp.nan), False, False, 0))
+    start = (u, jnp.full_like(u, jnp.nan), False, False, 0, jnp.zeros_like(u), jnp.ones(()))
+    u, _, done, *_ = jax.lax.while_loop(going, iterate, start)
     exact, held = field.field(context, u)[0], field.field(context, u, sides)[0]
     real = jnp.all(~unknown | (jnp.abs(exact - held) <= 1e-11))
     return u, done & jnp.all(field.clearance(context, u) > -1e-9), real

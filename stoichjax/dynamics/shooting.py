@@ -187,6 +187,13 @@ class CycleProblem(Problem):
         # A longer step could pass through size zero and come back along the same cycles.
         return min(0.4, 0.2 * node.view.detail.size)
 
+    def follows(self, node: Node, new: Node) -> bool:
+        """A long segment can swallow a whole extra lap while its two ends hardly move."""
+        inner = self.system.resident(self.face)
+        old, now = (np.maximum(one.view.detail.orbit.u[:, inner], -10) for one in (node, new))
+        before, after = (np.abs(np.diff(u, axis=0)).sum() / np.ptp(u, axis=0).sum() for u in (old, now))
+        return bool(after < 1.4 * before)
+
     def on(self, orbit: Orbit, position: Any, count: int) -> tuple["CycleProblem", np.ndarray, np.ndarray]:
         """The problem and unknowns for an even mesh on `orbit`, and the times of its nodes."""
         times = np.interp(np.linspace(0, 1, count + 1), self._progress(orbit), orbit.t)
@@ -271,7 +278,8 @@ def refine(problem: CycleProblem, orbit: Orbit, position: Any, laps: int = 1) ->
         # Least squares, so that a family of neutral cycles gives its nearest member.
         step = np.linalg.lstsq(linear.jacobian[:, free] / weights, -linear.residual, rcond=1e-8)[0]
         size = np.abs(step).max()
-        if size > 5 or (iteration > 5 and size > last):
+        stretched = problem.unpack(x)[2].sum() > 3 * orbit.t[-1]
+        if size > 5 or stretched or (iteration > 5 and size > last):
             return None
         x[free], last = x[free] + step / weights / max(1.0, 8 * size), size
         if size < 1e3 * problem.accuracy and np.abs(linear.residual).max() < 1e-5:

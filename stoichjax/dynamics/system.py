@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.core.conservation import find_pivots, law_weights
+from stoichjax.core.conservation import find_pivots
 from stoichjax.core.coordinates import layout
 from stoichjax.core.declarations import as_float, is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
@@ -75,7 +75,7 @@ def checked_axis(model: Model, name: str, ends: Any) -> Axis:
 def _compiled(kernel: Callable, structure: Any, pivots: tuple[int, ...]) -> Callable:
     def call(values: Array, start: Array, absent: Array, *arguments: Any) -> Any:
         def context(values: Array = values, absent: Array = absent, start: Array = start) -> field.Context:
-            return field.Context(jax.tree.unflatten(structure, list(values)), pivots, start, absent)
+            return field.Context.of(structure, values, pivots, start, absent)
 
         return kernel(context, values, absent, *arguments)
 
@@ -98,6 +98,10 @@ def _linearise(context: Callable, values: Array, absent: Array, u: Array, sides:
         return field.field(context(values + shift[len(u) :] @ slopes), u + shift[: len(u)], sides)[0]
 
     return jnp.column_stack(field.with_jacobian(rate, jnp.zeros(len(u) + 2)))
+
+
+def _laws(context: Callable, *_: Array) -> Array:
+    return context().laws
 
 
 def _examine(context: Callable, values: Array, absent: Array, u: Array, sides: Array, free_sides: Array) -> Local:
@@ -230,7 +234,7 @@ class System:
             other = field.LINEAR_BELOW * np.sinh(np.where(np.abs(u) < 1e-11, 0.0, u))
         y = self.scale * np.where(roles.biomass, np.where(self.absent(face), 0.0, biomass), other)
         if self.pivots:
-            weights = np.asarray(law_weights(self.model._with(**self.parameters(position)), self.pivots))
+            weights = np.asarray(self.call(_laws, face, position))
             y[..., self.pivots] += (self.start - y) @ weights.T
         return y
 

@@ -110,7 +110,7 @@ def guess_of(item: Equilibrium | Point, system: System) -> Guess:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _settled(structure: Any, pivots: tuple, values: Array, start: Array, absent: Array, guess: Guess, jump: int) -> Any:
     def context(values: Array) -> field.Context:
-        return field.Context(jax.tree.unflatten(structure, list(values)), pivots, start, absent)
+        return field.Context.of(structure, values, pivots, start, absent)
 
     found, here = locate(context, values, guess), context(values)
     ok = found.ok & ((jump < 0) | (jnp.where(found.jump % 2, 1, 2 * (found.jump != 0)) == jump))

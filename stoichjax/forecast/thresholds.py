@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stoichjax.core.errors import StoichjaxError, warn
+from stoichjax.core.setup import one_blas_thread
 from stoichjax.dynamics.system import System
 from stoichjax.forecast.draws import read_source
 from stoichjax.forecast.matching import Threshold, summarise
@@ -14,6 +15,7 @@ from stoichjax.forecast.thresholds_result import Thresholds
 from stoichjax.sweeps.progress import bar
 
 
+@one_blas_thread
 def thresholds(
     source: Any,
     ranges: Mapping[str, Sequence[float]],

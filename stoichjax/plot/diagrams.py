@@ -52,7 +52,7 @@ def diagram(result: Any, axes: Any = None, *, states: Sequence[str] | None = Non
         bbox_to_anchor=(1.01, 1),
         frameon=False,
         fontsize="small",
-    ).set_in_layout(len(grid) == 1 or axes is not None)
+    ).set_in_layout(len(grid) == 1)
     if axes is None and len(grid) > 1:
         # The key is taller than one panel, so it gets a margin beside them all.
         grid[0].figure.get_layout_engine().set(rect=(0, 0, 0.72, 1))
@@ -65,16 +65,23 @@ def _limits(result: Any) -> dict[int, str]:
     varying = [name for name, _ in result.model.switches if len({sides[name] for sides in seen}) > 1]
     names = varying or [name for name, _ in result.model.switches]
     return {
-        id(branch): ", ".join(branch.switches[name] for name in names if branch.switches)
+        id(branch): ", ".join(_side(name, branch.switches[name]) for name in names if branch.switches)
         or ("equilibrium" if branch.present and branch.kind == "equilibrium" else "")
         for branch in result.branches
     }
 
 
+def _side(switch: str, side: str) -> str:
+    """A side whose name is only a letter or two is named with its switch."""
+    return f"{switch}: {side}" if len(side) < 3 else side
+
+
 def _draw_branch(ax: Any, branch: Any, name: str, shade: str) -> None:
     line = {"ls": "-" if branch.stable else _DASHED, "zorder": 3 if branch.stable else 2}
     if branch.kind == "equilibrium":
-        ax.plot(branch.values, branch.minimum[name], color=shade, lw=2.4 if branch.stable else 1.3, **line)
+        # White gaps keep unstable branches that coincide from adding up to a solid line.
+        line |= {"lw": 2.4} if branch.stable else {"lw": 1.3, "gapcolor": "white"}
+        ax.plot(branch.values, branch.minimum[name], color=shade, **line)
         return
     for extreme in (branch.minimum, branch.maximum):
         ax.plot(branch.values, extreme[name], color=_CYCLE, lw=1.1, **line)

@@ -13,8 +13,8 @@ class Look(NamedTuple):
 LOOKS = {
     "transcritical": Look("TC", "transcritical", "s", "#000000"),
     "hopf": Look("H", "Hopf", "o", "#D55E00"),
-    "fold": Look("F", "fold", "^", "#0072B2"),
-    "snic": Look("SNIC", "fold on the cycle", "^", "#56B4E9"),
+    "fold": Look("F", "fold", "^", "#08306B"),
+    "snic": Look("SNIC", "fold on the cycle", "^", "#1B9BD8"),
     "nonsmooth_fold": Look("NF", "nonsmooth fold", "v", "#009E73"),
     "nonsmooth_hopf": Look("NH", "nonsmooth Hopf", "D", "#E69F00"),
     "branch_point": Look("BP", "branch point", "P", "#666666"),
@@ -24,7 +24,7 @@ LOOKS = {
     "torus": Look("NS", "torus", "8", "#4D9221"),
     "homoclinic": Look("HC", "homoclinic", "*", "#B2182B"),
     "branch_point_of_cycles": Look("BPC", "branch point of cycles", "X", "#666666"),
-    "switch_crossing": Look("", "switch crossing", ".", "#999999"),
+    "switch_crossing": Look("", "switch crossing", ".", "#777777"),
 }
 
 

@@ -27,22 +27,24 @@ def plane(result: Any, axes: Any = None, *, over: Any = None, harmless: bool = T
     if over is not None:
         x, y = swept_names(result.model, result.ranges, over)
         regimes(over, ax)
-        for legend in [*ax.figure.legends[-1:] * (axes is None), *filter(None, [ax.get_legend()])]:
-            for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True):
-                handle.set_label(text.get_text())
-                handles.append(handle)
-            legend.remove()
+        handles = list(ax.get_legend().legend_handles)
+        for handle, text in zip(handles, ax.get_legend().get_texts(), strict=True):
+            handle.set_label(text.get_text())
+        # The map is pale, so that curves of any colour stand out on it.
+        for artist in (*ax.collections[:1], *handles):
+            artist.set_alpha(0.45)
     curves = [curve for curve in result.curves if harmless or curve.changes_attractor]
     for curve in curves:
-        line = {"lw": 2.2, "zorder": 4} if curve.changes_attractor else {"lw": 1.0, "ls": _DASHED, "zorder": 3}
-        ax.plot(curve.points[x], curve.points[y], color=look(curve).colour, **line)
+        ax.plot(curve.points[x], curve.points[y], color=look(curve).colour, **_line(curve.changes_attractor))
     points = [point for point in result.points if point.changes_attractor or point.kind == "unfinished"]
     for point in points:
         place = point.values[x], point.values[y]
         ax.plot(*place, "x" if point.kind == "unfinished" else "o", color="black", mfc="white", ms=4.5, zorder=5)
         if point.kind in _SHORT:
             ax.annotate(_SHORT[point.kind], place, (4, 4), textcoords="offset points", fontsize="small")
-    handles += [Line2D([], [], color=one.colour, lw=2.2, label=one.name) for one in dict.fromkeys(map(look, curves))]
+    bold = {look(curve) for curve in curves if curve.changes_attractor}
+    for one in sorted(dict.fromkeys(map(look, curves)), key=lambda one: one not in bold):
+        handles.append(Line2D([], [], color=one.colour, label=one.name, **_line(one in bold)))
     if not all(curve.changes_attractor for curve in curves):
         handles.append(Line2D([], [], color="0.4", lw=1, ls=_DASHED, label="dashed: no attractor changes"))
     if points:
@@ -56,6 +58,10 @@ def plane(result: Any, axes: Any = None, *, over: Any = None, harmless: bool = T
         if scale == "linear":
             limit(result.ranges[name])
     return ax
+
+
+def _line(bold: bool) -> dict[str, Any]:
+    return {"lw": 2.2, "zorder": 4} if bold else {"lw": 1.0, "ls": _DASHED, "zorder": 3}
 
 
 def swept_names(model: Any, ranges: Any, sweep: Any) -> tuple[str, str]:
