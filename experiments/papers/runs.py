@@ -7,7 +7,7 @@ import numpy as np
 
 import stoichjax as sj
 
-from .store import Store, attractor_names
+from .store import UNSETTLED, Store, attractor_names
 
 
 class Case(NamedTuple):
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     @property
     def settled(self) -> bool:
         """Where it is not, `present` is empty and means nothing."""
-        return self.kind not in ("unresolved", "failed")
+        return self.kind not in UNSETTLED
 
     @property
     def attractor(self) -> str:

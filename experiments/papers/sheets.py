@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 import stoichjax as sj
 
+from .borders import unexplained
 from .store import Store
 from .values import Row
 
@@ -77,19 +79,28 @@ def diagram_pair(title: str, ours: str, diagrams: Sequence[Any]) -> Figure:
 
 
 def draw_plane(ax: Any, store: Store, plane: Any, cells: int = 64, harmless: bool = True, **options: Any) -> None:
-    """The curves of a plane over a sweep, which finds the same borders by integration alone.
+    """The curves of a plane over a sweep, with a note where they disagree.
 
     `window` gives narrower ranges, for a close view. The other options go to the sweep.
     """
     window = options.pop("window", plane.ranges)
     centres = {name: low + (high - low) * (np.arange(cells) + 0.5) / cells for name, (low, high) in window.items()}
-    sj.plot.plane(plane, ax, over=store.get(sj.sweep, plane.model, centres, **options), harmless=harmless)
+    sweep = store.get(sj.sweep, plane.model, centres, **options)
+    sj.plot.plane(plane, ax, over=sweep, harmless=harmless)
+    if len(places := unexplained(plane, sweep)):
+        within = " and ".join(
+            f"{name} in [{v.min():.4g}, {v.max():.4g}]" for name, v in zip(window, places.T, strict=True)
+        )
+        store.notes.append(f"{plane.model.name}: no curve explains {len(places)} borders of the sweep, with {within}.")
     across, up = window.values()
     ax.set(xlim=across, ylim=up)
 
 
 def mark(ax: Any, places: Mapping[str, Sequence[float]]) -> None:
     """Name the points of a plane at which runs are drawn."""
+    halo = [withStroke(linewidth=2, foreground="white")]
     for name, place in places.items():
         ax.plot(*place, "o", color="#B2182B", ms=4, zorder=6)
-        ax.annotate(name, place, (4, 2), textcoords="offset points", color="#B2182B", weight="bold", zorder=6)
+        ax.annotate(
+            name, place, (4, 2), textcoords="offset points", color="#B2182B", weight="bold", zorder=6, path_effects=halo
+        )

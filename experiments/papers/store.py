@@ -12,6 +12,8 @@ import numpy as np
 
 import stoichjax as sj
 
+UNSETTLED = ("unresolved", "failed")
+
 
 @dataclasses.dataclass
 class Store:
@@ -44,7 +46,7 @@ def _gaps(result: Any) -> list[str]:
     if "attractor" not in getattr(result, "data_vars", ()):
         return list(getattr(result, "notes", ()))
     kinds = attractor_names(result)
-    counts = {kind: np.count_nonzero(kinds == kind) for kind in ("unresolved", "failed")}
+    counts = {kind: np.count_nonzero(kinds == kind) for kind in UNSETTLED}
     return [f"{count} of {kinds.size} cells of a sweep are {kind}." for kind, count in counts.items() if count]
 
 

@@ -38,7 +38,7 @@ def figure_2(store: Store) -> Redrawn:
     diagrams = [store.get(sj.bifurcations, model, {"K": (0.25, 2)}) for model in both_models()]
     figure = diagram_pair(
         "Wang, Kuang and Loladze Fig. 2: wkl and the matching lke",
-        "the layout, in which each model has a column",
+        "the layout",
         diagrams,
     )
     last = max(branch.values.max() for branch in diagrams[0].branches if branch.kind == "cycle")

@@ -42,6 +42,12 @@ def eliminating(rate: float) -> sj.Model:
     return sj.model("zhang_5d", m2=rate, m4=rate)
 
 
+def plane_of(store: Store, model: sj.Model) -> Any:
+    """Cycles take most of the time. At rate 0 they have no curves, and the rates below 10 only show a trend."""
+    options = {"cycles": False} if model.parameters.get("m2", 10) < 10 else {}
+    return store.get(sj.bifurcations, model, RANGES, **options)
+
+
 def draw_ratio_lines(ax: Any, plane: Any) -> list[Any]:
     """Where an equilibrium's ratio meets a target. Returns a line of each sort, for a key."""
     drawn = {}
@@ -66,7 +72,7 @@ def extend_key(ax: Any, lines: Sequence[Any]) -> tuple[list[Any], list[str]]:
 def plane_figure(title: str, model: sj.Model, points: Sequence[tuple[float, float]], store: Store) -> Redrawn:
     ours = "the ranges, the numbered points of the runs, and the colours, which come from a sweep from several starts"
     figure, (ax,) = sheet(f"Zhang {title}", ours, size=(10.5, 6.5))
-    plane = store.get(sj.bifurcations, model, RANGES)
+    plane = plane_of(store, model)
     draw_plane(ax, store, plane, 48, harmless=False, starts=3)
     ax.legend(*extend_key(ax, draw_ratio_lines(ax, plane)), loc="upper left", bbox_to_anchor=(1.01, 1))
     mark(ax, {str(number): place for number, place in enumerate(points, 1)})
@@ -114,12 +120,11 @@ def draw_ratios(axes: Sequence[Any], outcome: Outcome) -> None:
 
 
 def rising_rates(store: Store) -> Redrawn:
-    ours = "the ranges and the four rates between 0 and 10. Folds of cycles are sought only at 0 and 10"
+    ours = "the ranges and the four rates between 0 and 10. Folds of cycles are sought only at 10"
     figure, axes = sheet("Zhang 5.3: zhang_5d as the consumer's elimination quickens", ours, 3, 2, (13, 11))
     key = {}
     for ax, rate in zip(axes, (0, 0.05, 0.1, 0.2, 1, 10), strict=True):
-        options = {} if rate in (0, 10) else {"cycles": False}
-        plane = store.get(sj.bifurcations, eliminating(rate), RANGES, **options)
+        plane = plane_of(store, eliminating(rate))
         sj.plot.plane(plane, ax, harmless=False)
         handles, labels = extend_key(ax, draw_ratio_lines(ax, plane))
         key |= dict(zip(labels, handles, strict=True))
