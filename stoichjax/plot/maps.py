@@ -40,6 +40,8 @@ def regimes(dataset: xr.Dataset, axes: Any = None) -> Any:
     ax = panels(axes, size=(7.5, 4.5 if len(names) == 2 else 1.6))[0, 0]
     populations = dataset["population"].values.tolist()
     numbers, found = regime_names(*(dataset[name].values for name in ("attractor", "present", "lyapunov")), populations)
+    if all(name.startswith("init.") for name in names):
+        numbers, found = _basins(dataset, numbers, found)
     colours = _colours(found, len(populations))
     several = dataset["attractors"].values > 1 if "attractors" in dataset else np.zeros(numbers.shape, dtype=bool)
     style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(found) - 0.5}
@@ -93,14 +95,34 @@ def is_logarithmic(values: np.ndarray) -> bool:
     return bool(np.allclose(np.diff(np.log(values)), np.log(values[1] / values[0]), rtol=1e-6, atol=0))
 
 
+def _basins(dataset: xr.Dataset, numbers: np.ndarray, found: list[tuple]) -> tuple[np.ndarray, list[tuple]]:
+    """The regimes, with a few attractors of one kind told apart by the mean in which they differ most."""
+    means, split, parts = np.nan_to_num(dataset["mean"].values), np.zeros_like(numbers), []
+    for number, (kind, who, name) in enumerate(found):
+        left, groups = numbers == number, []
+        while left.any() and len(groups) < 5 and kind in (EQUILIBRIUM, CYCLE):
+            groups.append(left & np.isclose(means, means[left][0], rtol=5e-3, atol=1e-9).all(axis=-1))
+            left = left & ~groups[-1]
+        if left.any() or len(groups) < 2:
+            split[numbers == number] = len(parts)
+            parts.append((kind, who, name))
+            continue
+        centres = np.array([means[group][0] for group in groups])
+        state = np.argmax(np.ptp(centres, axis=0) / (np.abs(centres).max(axis=0) + 1e-9))
+        for group, centre in zip(groups, centres[:, state], strict=True):
+            split[group] = len(parts)
+            parts.append((kind, who, f"{name} (mean {dataset['state'].item(state)} = {centre:.3g})"))
+    return split, parts
+
+
 def _colours(found: list[tuple], populations: int) -> list[str]:
     colours, used = [""] * len(found), dict.fromkeys(_SHADES, 0)
     for i in sorted(range(len(found)), key=lambda i: len(found[i][1])):
-        kind, who, name = found[i]
+        kind, who, _ = found[i]
         shades = _SHADES[kind]
         if kind == EQUILIBRIUM and populations and not who:
             colours[i] = _LIFELESS
-        elif len(shades) == 1 or (len(who) == populations and not name.startswith("torus")):
+        elif len(shades) == 1 or (len(who) == populations and shades[0] not in colours):
             colours[i] = shades[0]
         else:
             used[kind] += 1

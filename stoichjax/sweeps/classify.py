@@ -37,8 +37,11 @@ _RUN, _CLOSE, _WANDER, _DONE = range(4)
 
 @functools.cache
 def _watch_type(n: int) -> np.dtype:
-    """`returns` counts those on the present section, `laps` all. `next_*` say when a test is next worth its cost."""
-    scalars = ("task", "returns", "laps", "gap", "lag", "reach", "window", "next_turn", "next_close", "next_wander")
+    """`returns` counts those on the present section and `laps` all, the last after `turned` steps. Each `next_*` says
+    when a test is next worth its cost.
+    """
+    scalars: tuple[str, ...] = ("task", "returns", "laps", "turned", "gap", "lag", "reach", "window")
+    scalars += ("next_turn", "next_close", "next_wander")
     return np.dtype([("origin", float, (n,)), *((name, float) for name in scalars)])
 
 
@@ -112,7 +115,9 @@ class _Watch:
         lost = largest(lanes["z"] * lanes["logged"]) > 1e9
         self._stop(index[lost | (lanes["status"] == kernel.ARRIVED)], outcome.UNRESOLVED, outcome.NOT_SETTLED)
         spent = np.maximum(lanes["steps"], _LAP_COST * watch["laps"][index])
-        self._stop(index[spent >= self.limit], outcome.UNRESOLVED, outcome.STEP_LIMIT)
+        # Most of the limit is meant for long oscillations. An orbit that neither turns nor settles gets less.
+        adrift = lanes["steps"] - watch["turned"][index] >= max(self.limit / 50, 20_000)
+        self._stop(index[adrift | (spent >= self.limit)], outcome.UNRESOLVED, outcome.STEP_LIMIT)
 
     def _returned(self, index: np.ndarray, laps: np.ndarray) -> np.ndarray:
         """Note a return, and choose each lane's next task. Returns which swing so little that they may be captured."""
@@ -124,10 +129,14 @@ class _Watch:
         slow = (seen > 1) & (gap > 0.7 * watch["gap"]) & (gap < 0.15 * small)
         watch["lag"] = due & ((gap < 1e-3 * small) | slow)
         if len(long := np.flatnonzero(due & (seen > 5) & (gap > 1e-3 * small))):
-            near = self._gaps(index[long], take(laps, long), seen[long]) < np.minimum(0.1 * gap, 3e-3 * small)[long]
+            # The fewest returns that repeat about as well as any number does.
+            gaps = self._gaps(index[long], take(laps, long), seen[long])
+            bound = np.maximum(5 * np.nanmin(gaps, axis=0), 1e-4 * small[long])
+            near = gaps < np.minimum(bound, np.minimum(0.1 * gap, 3e-3 * small)[long])
             watch["lag"][long] = np.where(near.any(axis=0), 1 + np.argmax(near, axis=0), watch["lag"][long])
         watch["returns"] += 1
         watch["laps"] += 1
+        watch["turned"] = laps["steps"]
         watch["gap"], watch["next_turn"] = gap, laps["steps"] + 2 * watch["window"]
         restless = (watch["laps"] >= watch["next_wander"]) & (seen >= MEMORY)
         watch["task"] = np.where(restless, _WANDER, np.where(watch["lag"] > 0, _CLOSE, _RUN))
@@ -163,7 +172,7 @@ class _Watch:
         system, watch, laps = self.system, take(self.watch, index), take(self.lanes, index)
         lag, last = watch["lag"].astype(int), watch["returns"].astype(int) - 1
         drift = relative(system, laps["logged"], laps["z"] - self.points[(last - lag) % (MEMORY + 1), index])
-        wait = np.full(len(index), 0.25)
+        wait = np.full(len(index), return_map.WAIT)
         if len(long := np.flatnonzero(lag > 1)):
             back = np.arange(MEMORY)[:, None]
             period = self.times[(last[long] - back) % (MEMORY + 1), index[long]].sum(axis=0, where=back < lag[long])
@@ -172,7 +181,7 @@ class _Watch:
             drift[long] = relative(system, whole["logged"], whole["z"] - laps["z"][long])
             whole["t"] = np.where(np.isnan(whole["t"]), period, whole["t"])
             put(laps, long, whole)
-        outcomes = close(system, laps, drift, wait, watch["next_close"] == 0, self.limit)
+        outcomes = close(system, laps, drift, lag, wait, watch["next_close"] == 0, self.limit)
         outcomes["lap"] = outcomes["period"] / lag
         if len(long := np.flatnonzero((lag > 1) & (outcomes["kind"] == outcome.CYCLE))):
             repeats = self._repeats(take(laps, long), outcomes["period"][long])
@@ -189,6 +198,7 @@ class _Watch:
             np.where(options, (np.arange(2 * system.size) - present[:, None] - 1) % (2 * system.size), 1e9), 1
         )
         aim(laps, slice(None), chosen % system.size, np.where(chosen < system.size, 1.0, -1.0))
+        self.watch["turned"][index] = laps["steps"]
         self.watch["next_close"][index] = 1.5 * self.watch["laps"][index] + 2
         self.watch["next_turn"][index] = laps["steps"] + 2 * self.watch["window"][index]
         self._resume(index, laps)
@@ -214,7 +224,7 @@ class _Watch:
         outcomes = judge(self.system, laps, 2 * watch["laps"] * lap, gaps, self.limit)
         outcomes["lap"] = self.outcomes["lap"][index] = lap
         found = outcomes["kind"] != outcome.UNRESOLVED
-        self.watch["next_wander"][index] = 2 * watch["laps"]
+        self.watch["next_wander"][index], self.watch["turned"][index] = 2 * watch["laps"], laps["steps"]
         self.watch["next_turn"][index] = laps["steps"] + 2 * watch["window"]
         self._resume(index, laps)
         self._settle(index[found], outcomes[found])

@@ -21,19 +21,27 @@ _ROUNDS = 60
 
 
 def close(
-    system: System, laps: np.ndarray, drift: np.ndarray, wait: np.ndarray, fresh: np.ndarray, limit: float
+    system: System,
+    laps: np.ndarray,
+    drift: np.ndarray,
+    lag: np.ndarray,
+    wait: np.ndarray,
+    fresh: np.ndarray,
+    limit: float,
 ) -> np.ndarray:
     """The outcomes of lanes that have just ended a lap, over which their relative coordinates moved by `drift`.
 
-    Each lane is left at the last point that its orbit is known to reach. `wait` is as in `return_map.run`. A lane is
-    `fresh` if no earlier attempt has moved it.
+    Each lane is left at the last point that its orbit is known to reach. A lap has `lag` returns, and `wait` is as in
+    `return_map.run`. A lane is `fresh` if no earlier attempt has moved it.
     """
     outcomes, role = unknown(len(laps), system.size), return_map.roles(system, laps)
     notes = np.zeros(len(laps), leaps.notes_type(system.size))
     notes["index"], notes["wait"], notes["travel"] = np.arange(len(laps)), wait, np.where(fresh, 0.0, np.inf)
     notes["safe"], notes["drift"], notes["period"], notes["tolerance"] = laps["z"], drift, laps["t"], laps["tolerance"]
     notes["figures"], notes["swing"] = return_map.figures(laps, role.weight, role.gone), largest(role.swing)
-    notes["horizon"], notes["radius"], notes["reach"] = 8, 0.3, REACH
+    notes["radius"], notes["reach"], notes["side"], notes["map"] = 0.3, REACH, -1, np.nan
+    # The map of many returns bends sharply, and so may that of a lane which has failed before.
+    notes["horizon"] = np.select([lag > 7, lag > 1, ~fresh], [4096, 512, 64], 8)
     lanes, loosest = laps.copy(), float(laps["tolerance"].max())
     lanes["tolerance"] /= 6
     for _ in range(_ROUNDS):
@@ -75,13 +83,12 @@ class _Round:
         if len(new := np.flatnonzero(self.sound & (notes["known"] == 0))):
             starts = take(lanes, new)
             starts["tolerance"] = coarse[new]
-            notes["map"][new], notes["response"][new], steps = return_map.differentiate(
-                system, starts, take(laps, new), self.nudge[new], wait[new], allowance[new] / 4
-            )
-            laps["steps"][new] += steps
+            self._differentiate(new, starts, allowance[new] / 4)
 
         self.room = np.where(role.rare & (drift > 0), (RARE + 1 - depth(system, laps)) / drift, np.inf).min(axis=1)
         self.leap = leaps.look_ahead(notes, role, self.gap, stride, self.room)
+        # The nearer a multiplier is to the unit circle, the better the two sides must agree.
+        self.trusted = notes["mismatch"] < np.where(self.leap.decayed, np.minimum(0.05, 1 / self.leap.count), 0.05)
         self.figures, self.swing = return_map.figures(laps, role.weight, role.gone), largest(role.swing)
         self.distance = largest(self.leap.move / stride)
         self.left = np.maximum(largest(linear.apply(notes["response"], self.leap.move)), self.distance)
@@ -90,6 +97,20 @@ class _Round:
         self.falling, self.rising = role.rare & (drift < -doubt), (role.rare & (drift > doubt)).any(axis=1)
         self.shallow = (self.falling & (depth(system, laps) > 2 * RARE)).any(axis=1)
 
+    def _differentiate(self, index: np.ndarray, starts: np.ndarray, allowance: np.ndarray) -> None:
+        notes, laps = self.notes, self.laps
+        notes["side"][index] *= -1
+        size, wait, before = (notes["side"] * self.nudge)[index], notes["wait"][index], notes["map"][index]
+        new, notes["response"][index], steps = return_map.differentiate(
+            self.system, starts, take(laps, index), size, wait, allowance
+        )
+        laps["steps"][index] += steps
+        # Across a sharp bend of the map a difference can make an unstable cycle look stable, so both sides must
+        # agree. One side will do for a simple cycle that the orbit found unaided and that pulls it straight in.
+        plain = (largest(new @ new) < 0.05) & (wait == return_map.WAIT) & (notes["travel"][index] == 0)
+        mismatch = np.abs(np.trace(new - before, axis1=1, axis2=2))
+        notes["map"][index], notes["mismatch"][index] = new, np.where(plain, 0.0, mismatch)
+
     def verdict(self) -> np.ndarray:
         """A cycle, the equilibrium inside a shrinking spiral, or unresolved so far."""
         laps, role, notes, leap = self.laps, self.role, self.notes, self.leap
@@ -97,7 +118,7 @@ class _Round:
         agreed = tighter & (largest(self.figures - notes["figures"]) < AGREEMENT)
         # An orbit that was periodic from the start and stays so to the longest horizon is one of a neutral family.
         neutral = ~leap.decayed & (leap.count >= _LONGEST) & (notes["travel"] < 1e-3 * self.small)
-        done = self.near & agreed & (leap.decayed | neutral) & (self.swing > 1e-5)
+        done = self.near & agreed & self.trusted & (leap.decayed | neutral) & (self.swing > 1e-5)
         done &= (self.falling == role.rare).all(axis=1) & ~self.shallow
         # Below the floor the rates no longer see a population's size, so nothing can be said to live there.
         done &= ~(~role.gone & (laps["logged"] > 0) & (laps["high"] < LOG_FLOOR + 20)).any(axis=1)
@@ -119,19 +140,22 @@ class _Round:
         sunk = self.falling & (self.shallow & self.near & ~self.rising)[:, None]
         beyond = np.where(role.free, (leap.move - self.gap) / role.weight, drifted + 2 * RARE * sunk)
 
-        blind = sound & (leap.count >= notes["horizon"]) & ~leap.decayed
+        # Smaller differences see further ahead, round a sharper bend, and past a nearby edge of the basin.
+        bent = (notes["stayed"] > 0) & ~self.trusted
+        blind = sound & (((leap.count >= notes["horizon"]) & ~leap.decayed) | bent | np.isnan(self.distance))
         # A return that shifts with the tolerance lies on a flat turning point, and another section will do better.
         relapsed = (notes["near"] > 0) & (self.left > 10 * AGREEMENT)
         notes["idle"] += (self.misled | ((leap.count == 1) & ~self.near)) + 3 * relapsed
         notes["near"] = self.near & ~self.rising
         stuck = blind & self.near & (notes["horizon"] >= _LONGEST) & (laps["tolerance"] <= TIGHTEST)
-        lost = ~self.misled & ~(sound & np.isfinite(self.distance) & (self.swing > 1e-5))
+        lost = ~self.misled & ~(sound & (self.swing > 1e-5))
         notes["safe"][sound], notes["drift"][sound] = laps["z"][sound], self.drift[sound]
         notes["period"][sound], notes["swing"][sound] = laps["t"][sound], self.swing[sound]
         notes["figures"], notes["tolerance"], notes["sunk"] = self.figures, laps["tolerance"], sunk
         notes["leap"] = np.where(sound & (leap.count > 1) & (self.distance > 3e-3 * self.small), self.distance, 0.0)
         notes["travel"] += np.nan_to_num(self.distance)
-        notes["known"] = sound & ~blind & (self.distance < self.nudge) & np.isinf(self.room)
+        notes["stayed"] = sound & ~blind & (self.distance < self.nudge) & np.isinf(self.room)
+        notes["known"] = notes["stayed"] * self.trusted
         notes["horizon"] = np.where(blind, np.minimum(8 * notes["horizon"], _LONGEST), notes["horizon"])
         notes["radius"] = np.where(self.misled, notes["radius"] / 3, np.minimum(1.5 * notes["radius"], 0.3))
 
@@ -140,7 +164,9 @@ class _Round:
         level = role.rare & ~self.falling & (self.near & ~self.rising)[:, None] & (laps["high"] > LOG_FLOOR)
         lanes["scale"] = np.where(level, laps["scale"] * np.exp(depth(self.system, laps)), laps["scale"])
         notes["known"][level.any(axis=1)], notes["travel"][level.any(axis=1)] = 0, np.inf
-        lanes["z"] = notes["safe"] + np.where(sound[:, None], absolute(self.system, laps["logged"], beyond), 0.0)
+        lanes["z"] = notes["safe"] + np.where(
+            sound[:, None], absolute(self.system, laps["logged"], np.nan_to_num(beyond)), 0.0
+        )
         # Near the end each lap is tighter than the last, unless it is only waiting for an invader to rise.
         lanes["tolerance"] = np.where(
             (self.left < 10 * AGREEMENT) & ~self.rising, laps["tolerance"] / 4, self.loosest / 6

@@ -22,6 +22,8 @@ def notes_type(n: int) -> np.dtype:
         "safe": (n,), "drift": (n,), "figures": (3 * n + 1,), "period": (), "swing": (), "tolerance": (), "near": (),
         # M, the response of the figures, whether they still serve, and over how many laps they can be trusted.
         "map": (n, n), "response": (3 * n + 1, n), "known": (), "horizon": (),
+        # The side on which M was last differenced, whether that was here, and how far the other side differed.
+        "side": (), "stayed": (), "mismatch": (),
         # The last leap: its sum of powers, its length and longest allowed, the gap foreseen, and what it made rarer.
         "total": (n, n), "leap": (), "radius": (), "expected": (n,), "sunk": (n,),
         # The whole attempt.

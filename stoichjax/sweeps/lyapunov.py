@@ -91,7 +91,7 @@ def _spectra(
             exponents[index], error[index] = tangent.estimate(rates)
         if len(index := np.flatnonzero(kind == outcome.EQUILIBRIUM)):
             exponents[index] = _at_rest(system, lanes.take(points, index), active[index], gone[index])[:, :count]
-            error[index] = 0 * exponents[index]
+            error[index] = np.where(np.isnan(exponents[index]), np.nan, 0.0)
         order = np.argsort(-exponents, axis=1)
         exponents, error = (np.take_along_axis(values, order, axis=1) for values in (exponents, error))
         # The formula jumps with the sign of an exponent that is zero, so a confirmed kind gives the whole number.

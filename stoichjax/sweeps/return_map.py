@@ -23,6 +23,8 @@ from stoichjax.sweeps.system import System
 
 # Below this logarithm a minimum is reported as zero or nearly so, and its digits are not worth refining.
 _UNDERFLOW = -700.0
+# The share of its period before which a cycle with one return cannot have come back.
+WAIT = 0.25
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax import Array
 
 from stoichjax.core.coordinates import floored
 from stoichjax.solve import tsit5
-from stoichjax.sweeps.batches import batched, shape
+from stoichjax.sweeps.batches import batched, device, shape
 from stoichjax.sweeps.kernel import SMALL
 from stoichjax.sweeps.steppers import blend
 from stoichjax.sweeps.system import System
@@ -114,6 +114,8 @@ def rates_of_growth(
     fixed = (lanes["constants"], lanes["logged"], unit, active, np.eye(n)[heads(system, gone)] * gone[:, :, None])
     clock = np.column_stack([duration, lanes["dt"], lanes["steps"], lanes["tolerance"]])
     growth = np.zeros((len(lanes), SEGMENTS + 2, count))
+    # Long runs of unequal cost gain nothing from a CPU's vector instructions.
+    together = 1 if device().platform == "cpu" else shape().block
     # The first two parts only turn the vectors into place.
     for part in range(SEGMENTS + 2):
         clock[:, 0] = duration / SEGMENTS
@@ -121,7 +123,7 @@ def rates_of_growth(
             going := np.flatnonzero((clock[:, 0] > 0) & (clock[:, 2] < limit) & (clock[:, 1] > 1e-15 * duration))
         ):
             arrays = (array[going] for array in (*fixed, rows, clock))
-            rows[going], gained, clock[going] = batched(_follow, system, *arrays, count=shape().block // 8)
+            rows[going], gained, clock[going] = batched(_follow, system, *arrays, count=together)
             growth[going, part] += gained
         growth[clock[:, 0] > 0, part] = np.nan
     lanes["z"], lanes["steps"] = rows[:, 0], clock[:, 2]

@@ -1,0 +1,76 @@
+"""A real cluster of worker processes, on loopback."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import stoichjax as sj
+from stoichjax.sweeps.store import Store
+
+distributed = pytest.importorskip("distributed")
+
+MODEL = """
+import stoichjax as sj
+from beside import crowding
+
+class Base(sj.Model):
+    states = (sj.State("x", 1.0, population=True),)
+    r: float = sj.parameter(1.0)
+
+class Logistic(Base):
+    K: float = sj.parameter(1.0)
+
+    def rates(self, state):
+        return (self.r * (1 - crowding(state[0], self.K)) * state[0],)
+"""
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, worker_class=distributed.Nanny, **options
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_a_model_file_and_its_neighbour_reach_the_workers(client, cli, tmp_path):
+    (tmp_path / "beside.py").write_text("def crowding(x, K):\n    return x / (2 * K)\n")
+    (tmp_path / "own.py").write_text(MODEL)
+    address, out = client.scheduler.address, tmp_path / "map.nc"
+    result = cli("sweep", f"{tmp_path / 'own.py'}:Logistic", "K=1:4:4", "--scheduler", address, "--out", out)
+    assert result.code == 0, result.err
+    np.testing.assert_allclose(sj.load(out)["mean"][:, 0], [2, 4, 6, 8])
+
+
+def test_a_class_with_no_source_file_reaches_the_workers(client):
+    factor = 3.0
+
+    class Local(sj.Model):
+        states = (sj.State("x", 1.0, population=True),)
+        K: float = sj.parameter(1.0)
+
+        def rates(self, state):
+            return ((factor * self.K - state[0]) * state[0],)
+
+    np.testing.assert_allclose(sj.sweep(Local(), {"K": [1, 2]}, client=client)["mean"][:, 0], [3, 6])
+
+
+def test_a_killed_worker_loses_nothing(client, tmp_path, monkeypatch):
+    over, victims, write = {"K": np.linspace(0.2, 1.2, 40)}, list(client.run(os.getpid).values())[:1], Store.write
+
+    def write_and_kill(self, *chunk):
+        write(self, *chunk)
+        while victims:
+            os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    monkeypatch.setattr(Store, "write", write_and_kill)
+    atlas = sj.sweep(sj.model("lke"), over, client=client, chunk=2, out=tmp_path / "map.nc")
+    assert not victims
+    xr.testing.assert_identical(atlas, sj.sweep(sj.model("lke"), over))

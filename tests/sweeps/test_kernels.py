@@ -1,0 +1,88 @@
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import stoichjax as sj
+from stoichjax.sweeps import batches, kernel, steppers
+
+
+def test_the_steppers_and_their_dense_outputs_have_their_orders():
+    def field(state):
+        return -(state[0] ** 2), state[0] * state[1]
+
+    def exact(t):
+        return np.array([1 / (1 + t), 1 + t])
+
+    dt, z = jnp.array([0.05, 0.025]), jnp.ones((2, 2))
+    for stepper, orders in ((steppers.explicit, (5, 4)), (steppers.implicit, (4, 3))):
+        step = jax.jit(stepper, static_argnums=0)(field, z, jnp.stack(field(z)), dt, z)
+        inside = z + sum(power * 0.4**k for k, power in enumerate(step.powers, 1))
+        for found, at, order in zip((step.z, inside), (dt, 0.4 * dt), orders, strict=True):
+            error = np.abs(found - exact(at)).max(axis=0)
+            assert np.log2(error[0] / error[1]) > order + 0.7
+
+
+def test_every_kernel_lowers_for_cuda_without_callbacks(monkeypatch):
+    asked, original = set(), batches._slot
+    monkeypatch.setattr(batches, "_slot", lambda *key: asked.add(key[:2]) or original(*key))
+    sj.sweep(sj.model("wkl_full"), {"K": [0.75, 2.0]}, starts=2)
+    sj.lyapunov(sj.model("lke"))
+    sj.sweep(sj.model("lin"), {"b": [0.0]})
+    names = set()
+    for build, static in asked:
+        gpu = batches.shape("gpu")
+        static = (*static[:2], gpu) if build is kernel.traced else (*static[:2], gpu.block, static[3])
+        names.add(static[1] if build is kernel.traced else static[0].__name__)
+        text = build(*static).lower(lowering_platforms=("cuda",)).as_text()
+        assert "callback" not in text
+    assert names == {False, True, "admissible", "enters", "_linearised", "_thawed", "_totals", "_follow"}
+
+
+def test_new_parameters_and_axes_compile_nothing():
+    sj.sweep(sj.model("lke"), {"K": [0.25, 0.75]})
+    before = batches._slot.cache_info().misses
+    sj.sweep(sj.model("lke", b=1.1), {"P": [0.024, 0.025, 0.026], "init.x": [0.4]})
+    assert batches._slot.cache_info().misses == before
+
+
+def test_a_cell_does_not_depend_on_its_company():
+    over = {"b": np.linspace(0.1, 6, 12), "N_T": np.linspace(0.01, 0.3, 12)}
+    whole = sj.sweep(sj.model("lin"), over)
+    xr.testing.assert_identical(sj.sweep(sj.model("lin"), over, chunk=7), whole)
+
+
+def test_chunks_go_to_every_device(tmp_path):
+    script = """
+import jax, numpy as np, stoichjax as sj, sys
+from stoichjax.sweeps import lanes
+used, original = set(), lanes.compiled
+def watched(*static):
+    def run(*arguments):
+        result = original(*static)(*arguments)
+        used.update(device.id for device in result.devices())
+        return result
+    return run
+lanes.compiled = watched
+sj.sweep(sj.model("lke"), {"K": np.linspace(0.2, 0.5, 12)}, chunk=2, out=sys.argv[1])
+print(sorted(used))
+used.clear()
+sj.sweep(sj.model("lke"), {"K": np.linspace(0.2, 0.5, 12)}, chunk=2, device="cpu:2")
+print(sorted(used))
+"""
+    command, env = [sys.executable, "-c", script, tmp_path / "map.nc"], os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    run = subprocess.run(command, env=env | {"JAX_PLATFORMS": "cpu"}, capture_output=True, text=True, timeout=300)
+    assert run.stdout.splitlines() == ["[0, 1, 2]", "[2]"], run.stderr
+    xr.testing.assert_equal(sj.load(tmp_path / "map.nc"), sj.sweep(sj.model("lke"), {"K": np.linspace(0.2, 0.5, 12)}))
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")
+def test_a_missing_gpu_is_named(cli):
+    result = cli("sweep", "lin", "b=1:2:2", "--device", "gpu")
+    assert result.code == 2
+    assert "finds no GPU" in result.err

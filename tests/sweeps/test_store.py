@@ -1,0 +1,129 @@
+import errno
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import stoichjax as sj
+from stoichjax.sweeps import store, survey
+from support import SAMPLES
+
+OVER = {"K": np.linspace(0.6, 0.8, 12)}
+
+
+def run(out=None, model=None, over=OVER, **options):
+    return sj.sweep(model or sj.model("lke", P=0.02), over, out=out, **{"chunk": 2} | options)
+
+
+def break_off(monkeypatch, out, after, error=KeyboardInterrupt, **options):
+    """Run a sweep whose chunk number `after` is only half written."""
+    written, original = [], np.savez
+
+    def savez(path, **arrays):
+        if len(written) == after:
+            path.write_bytes(b"PK")
+            raise error
+        written.append(original(path, **arrays))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", savez)
+        run(out, **options)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The number of cells in each chunk that is computed."""
+    counts, original = [], survey.from_own_start
+    monkeypatch.setattr(survey, "from_own_start", lambda *job: counts.append(len(job[2])) or original(*job))
+    return counts
+
+
+def test_a_full_disk_loses_nothing_that_was_finished(tmp_path, monkeypatch, computed):
+    out = tmp_path / "map.nc"
+    with pytest.raises(sj.StoichjaxError, match=r"No space.*run the same again"):
+        break_off(monkeypatch, out, 4, OSError(errno.ENOSPC, "No space left on device"))
+    assert not out.exists()
+    next(tmp_path.glob("*/*.npz")).write_bytes(b"damaged")
+    computed.clear()
+    resumed = run(out, chunk=5)
+    assert computed == [2, 2, 2]
+    xr.testing.assert_identical(resumed, run())
+    xr.testing.assert_identical(sj.load(out), resumed)
+    assert list(tmp_path.iterdir()) == [out]
+
+
+@pytest.mark.parametrize("after", [2, 6])
+def test_a_search_for_every_attractor_resumes_in_any_pass(tmp_path, monkeypatch, after):
+    with pytest.raises(KeyboardInterrupt):
+        break_off(monkeypatch, tmp_path / "map.nc", after, starts=2)
+    xr.testing.assert_identical(run(tmp_path / "map.nc", starts=2), run(starts=2))
+
+
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+def test_the_same_command_resumes_after_a_signal(tmp_path, cli, computed, name):
+    if not hasattr(signal, "SIGKILL"):
+        pytest.skip("needs POSIX signals")
+    script = f"""
+import os, signal, sys
+from stoichjax.cli.main import main
+from stoichjax.sweeps.store import Store
+signal.signal(signal.SIGINT, signal.default_int_handler)
+write = Store.write
+def fatal(self, *chunk):
+    write(self, *chunk)
+    if len(list(self.folder.glob("*.npz"))) == 3:
+        os.kill(os.getpid(), signal.{name})
+Store.write = fatal
+main(sys.argv[1:])
+"""
+    arguments = ["sweep", "lke", "K=0.6:0.8:12", "--set", "P=0.02", "--chunk", "2", "--out", tmp_path / "map.nc"]
+    broken = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, timeout=300)
+    assert broken.returncode != 0
+    assert "Traceback" not in broken.stderr
+    assert cli(*arguments).code == 0
+    assert computed == [2, 2, 2]
+    xr.testing.assert_identical(sj.load(tmp_path / "map.nc"), run())
+
+
+def test_chunks_of_other_settings_are_refused(tmp_path, monkeypatch):
+    out, model = tmp_path / "map.nc", sj.model("lke", P=0.02)
+    with pytest.raises(KeyboardInterrupt):
+        break_off(monkeypatch, out, 1)
+    for reason, options in {
+        "parameters": {"model": model.replace(b=1.3)},
+        "equations": {"model": model.on_branch(food="quantity")},
+        "axes": {"over": {"K": OVER["K"] + 1e-9}},
+        "initial state": {"initial": {"x": 0.4}},
+        "rtol": {"rtol": 1e-7},
+        "starts": {"starts": 2},
+    }.items():
+        with pytest.raises(sj.StoichjaxError, match=rf"other settings \({reason}\)"):
+            run(out, **options)
+    monkeypatch.setattr(store, "FORMAT_VERSION", 2)
+    with pytest.raises(sj.StoichjaxError, match="format_version"):
+        run(out)
+
+
+def test_files_that_are_not_ours_are_left_alone(tmp_path):
+    (tmp_path / "map.nc.chunks").mkdir()
+    (notes := tmp_path / "map.nc.chunks" / "notes.txt").write_text("mine")
+    with pytest.raises(sj.StoichjaxError, match="unknown settings"):
+        run(tmp_path / "map.nc")
+    with pytest.raises(sj.StoichjaxError, match="not a netCDF result"):
+        run(notes)
+    assert notes.read_text() == "mine"
+
+
+def test_saved_samples_still_open(tmp_path):
+    for kind in ("sweep", "lyapunov", "orbit_diagram"):
+        shutil.copy(SAMPLES / "v1" / f"{kind}.nc", tmp_path)
+    atlas = sj.load(tmp_path / "sweep.nc")
+    assert atlas["attractors"].values.tolist() == [1, 2]
+    assert atlas["present"].dtype == bool
+    assert sj.plot.regimes(atlas).get_xlabel() == "K (mg C/l)"
+    assert sj.load(tmp_path / "lyapunov.nc")["kaplan_yorke"] == 1
+    assert len(sj.plot.orbit_diagram(sj.load(tmp_path / "orbit_diagram.nc"))) == 2
