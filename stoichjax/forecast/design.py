@@ -49,18 +49,16 @@ def design(
         raise StoichjaxError("The target is the name of an unknown, a kind of threshold with ranges, or a point alone.")
     if treatment is not None and treatment not in study.treatments:
         raise unknown_name("treatment", treatment, study.treatments)
-    given, label = (
-        None if candidates is None else read_candidates(study, candidates),
-        treatment or next(iter(study.treatments)),
-    )
-    point = (
-        target if isinstance(target, Point) else None if ranges is None else find_point(source, target, ranges, label)
-    )
-    if point is None:
-        _check_unknown(source, target, treatment)
+    given = None if candidates is None else read_candidates(study, candidates)
+    label = treatment or next(iter(study.treatments))
+    name, point = (None, target) if isinstance(target, Point) else (target, None)
+    if ranges is not None:
+        point = find_point(source, name, ranges, label)
+    elif point is None:
+        _check_unknown(source, name, treatment)
     belief = read_belief(source, *settings)
     if point is None:
-        aim = unknown_target(source, belief, target and str(target))
+        aim = unknown_target(source, belief, name)
     else:
         aim = threshold_target(belief, point, label, named=treatment is not None)
     typical, along = study.at(source.estimates, treatment=label), [point.parameter] if point else []

@@ -78,7 +78,8 @@ def read_belief(result: Fit | Posterior, count: int, seed: int) -> Belief:
     worst = np.inf
     if isinstance(result, Fit):
         worst = objective(result._point.x).value + chi2.isf(1e-4, len(study.names)) / 2
-    rows, information, unsolved = [], [], 0
+    information: list[np.ndarray] = []
+    rows, unsolved = [], 0
     for row in np.random.default_rng(seed).permutation(len(xs)):
         if len(information) < count or isinstance(result, Fit):
             point = objective(xs[row])

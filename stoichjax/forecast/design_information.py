@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.core.evaluation import stacked
@@ -65,7 +66,8 @@ class Laboratory:
         # What a jar's own unknowns can explain tells nothing of x. A QR factor removes it without cancellation.
         own = rows.shape[2] - size
         priors = np.broadcast_to(np.eye(own + size)[:own], (self.count, own, own + size))
-        factor = np.linalg.qr(np.concatenate([priors, np.roll(rows, own, axis=2)], axis=1), mode="r")[:, own:, own:]
+        every = np.concatenate([priors, np.roll(rows, own, axis=2)], axis=1)
+        factor = np.asarray(np.linalg.qr(every, mode="r"))[:, own:, own:]
         return jar.replicates * factor.mT @ factor, ok
 
     def _run(self, treatment: str, levels: tuple, end: float) -> Response:
@@ -149,8 +151,8 @@ def _usual_limit(channel: Any) -> float:
 
 def _weigh(noise: Any, most: int, mean: Any, scale: Any, limit: Any) -> Any:
     eta, by_mean = jax.jvp(noise.predictor, (mean,), (1 + 0 * mean,))
-    below = jax.numpy.exp(noise.log_below(limit, eta, scale, most or 1))
-    return by_mean * (noise.information(eta, scale)[0] * jax.numpy.where(limit > 0, abs(1 - below), 1.0)) ** 0.5
+    below = jnp.exp(noise.log_below(limit, eta, scale, most or 1))
+    return by_mean * (noise.information(eta, scale)[0] * jnp.where(limit > 0, abs(1 - below), 1.0)) ** 0.5
 
 
 _root_information = jax.jit(_weigh, static_argnums=(0, 1))

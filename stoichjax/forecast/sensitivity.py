@@ -129,7 +129,11 @@ def _of_items(items: Sequence[Item], model: Model, parameters: Names, quantities
     others = [name for name in _system_of(items[0], model)[0].model.parameters if name != along]
     names = chosen(f"parameter other than {along}" if along else f"parameter of {model.name}", parameters, others)
     moves = _moves(model, names, np.array([model.parameters[name] for name in names]))
-    blocks = [block for item in items for block in _of_item(item, model, names, moves, notes)]
+    blocks = [
+        (label, own, found.zeroed(np.array([_rounding(item, model, name) for name in own])))
+        for item in items
+        for label, own, found in _of_item(item, model, names, moves, notes)
+    ]
     if items[0].setting["pivots"]:
         notes.append(
             "The model conserves a total, which its initial state sets. The derivatives hold that state fixed."
@@ -197,6 +201,17 @@ def _of_item(
     return [(name, quantities, found) for name, found in zip(labels, each, strict=True)]
 
 
+def _rounding(item: Item, model: Model, quantity: str) -> float:
+    """The size below which a quantity is a rounded zero, whose elasticity would be noise."""
+    if isinstance(item, Point):
+        return 1e-12 * abs(model.declared[item.parameter].default)
+    if isinstance(item, Cycle):
+        return 0.0
+    if quantity in item.state:
+        return np.inf if item.state[quantity] == 0 else 0.0
+    return 1e-9 * np.abs(item.eigenvalues).max()
+
+
 def _in_order(model: Model, quantities: Sequence[str]) -> list[str]:
     """Quantities such as P, period and mean.P, with the states in the model's order."""
     states = model.state_names
@@ -225,7 +240,7 @@ def _repeated(item: Item, values: dict[str, float]) -> bool:
         return False
     close = 1e-7 * np.abs(item.eigenvalues).max()
     leading = np.abs(item.eigenvalues.real - values["leading_eigenvalue"]) <= close
-    return np.count_nonzero(leading & (item.eigenvalues.imag >= -close)) > 1
+    return int(np.count_nonzero(leading & (item.eigenvalues.imag >= -close))) > 1
 
 
 def _kink_notes(label: str, place: str, names: Sequence[str], found: Slopes) -> list[str]:

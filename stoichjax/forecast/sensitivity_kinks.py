@@ -31,6 +31,12 @@ class Slopes(NamedTuple):
         sided = np.stack([derivative, derivative], axis=-1)
         return cls(value, derivative, sided, value[..., None, None] + 0 * sided, np.zeros(sided.shape[2:], bool))
 
+    def zeroed(self, below: np.ndarray) -> "Slopes":
+        """With each quantity's value set to zero where it is smaller than `below`."""
+        value = np.where(np.abs(self.value) < below, 0.0, self.value)
+        sided_value = np.where(np.abs(self.sided_value) < below[:, None, None], 0.0, self.sided_value)
+        return self._replace(value=value, sided_value=sided_value)
+
     @property
     def kinked(self) -> np.ndarray:
         """For each parameter, whether some quantity has one-sided derivatives only."""

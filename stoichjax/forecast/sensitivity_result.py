@@ -48,7 +48,9 @@ def item_dataset(blocks: Sequence[tuple[str, list[str], Slopes]], at: Mapping[st
     every = list(dict.fromkeys(name for _, quantities, _ in blocks for name in quantities))
     parts = [_dataset("item", quantities, at, found).reindex(quantity=every) for _, quantities, found in blocks]
     data = xr.concat(parts, "item", data_vars="all", coords="minimal", compat="override", join="exact")
-    return data.assign_coords(item=np.arange(len(blocks)), label=("item", [label for label, *_ in blocks]))
+    labels = [label for label, *_ in blocks]
+    labels = [f"{label} (item {i})" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
+    return data.assign_coords(item=np.arange(len(blocks)), label=("item", labels))
 
 
 def one_sided(block: xr.Dataset) -> np.ndarray:
@@ -65,8 +67,8 @@ def ranked(block: xr.Dataset) -> pd.DataFrame:
     """
     both = xr.concat([block["derivative"].expand_dims(direction=[""]), block["one_sided_derivative"]], "direction")
     if "time" in block.dims:
-        size = np.sqrt((block["value"] ** 2).mean("time"))
-        both = np.sqrt(((both * block["parameter_value"]) ** 2).mean("time")) / size.where(size > 0)
+        size = (block["value"] ** 2).mean("time") ** 0.5
+        both = ((both * block["parameter_value"]) ** 2).mean("time") ** 0.5 / size.where(size > 0)
     else:
         both = both.copy(data=np.concatenate([block["elasticity"].values[None], _by_direction(block)]))
     rows = [
@@ -168,7 +170,9 @@ class Sensitivity(Result):
 def _table(label: str, block: xr.Dataset) -> str:
     frame, timed = ranked(block), "time" in block.dims
     if frame.empty:
-        return cell(f"The {label} has no elasticities: its quantities are zero, or have no derivatives.")
+        return cell(
+            f"The {label} has no elasticities: its quantities are zero, or lack derivatives. --json has the rest."
+        )
     rows, single = [], not timed and len(frame.columns) == 1
     # A parameter that is zero has no elasticity, whatever its effect.
     zero = block["parameter"].values[(block["parameter_value"] == 0).values]

@@ -30,7 +30,12 @@ def values_of(course: Course, names: Sequence[str]) -> np.ndarray:
 
 @eqx.filter_jit
 def run_slopes(
-    course: Course, times: Array, method: Method, names: tuple[str, ...], at: Array, quantities: tuple[str, ...]
+    course: Course,
+    times: np.ndarray,
+    method: Method,
+    names: tuple[str, ...],
+    at: np.ndarray,
+    quantities: tuple[str, ...],
 ) -> tuple[Array, Array, Array]:
     """The quantities (time, quantity) with `names` set to `at`, their derivatives in those, and whether it ran.
 
@@ -46,7 +51,7 @@ def run_slopes(
         found = jnp.stack([run[name] for name in quantities], axis=1)
         return found, (found, run.ok)
 
-    slopes, (values, ok) = jax.jacfwd(solved, has_aux=True)(at)
+    slopes, (values, ok) = jax.jacfwd(solved, has_aux=True)(jnp.asarray(at))
     return jnp.where(ok, values, jnp.nan), jnp.where(ok, slopes, jnp.nan), ok
 
 

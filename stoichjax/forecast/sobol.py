@@ -80,7 +80,7 @@ class Sobol(Result):
     def __str__(self) -> str:
         parts = [cell(f"Sobol indices of {self._settings['of']}, from {self._settings['members']:,} members")]
         for name, one in self._ranked().items():
-            columns = [one["parameter"].values]
+            columns: list[Any] = [one["parameter"].values]
             for order in ORDERS:
                 index, lower, upper = (one[order + end].values.round(3) + 0.0 for end in ("", "_lower", "_upper"))
                 columns += [index, [f"{low:.3f} to {high:.3f}" for low, high in zip(lower, upper, strict=True)]]

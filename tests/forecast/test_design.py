@@ -116,6 +116,34 @@ def test_variation_between_jars_makes_jars_worth_more_than_samples():
     assert result["many"].narrowing == pytest.approx(0.5, abs=0.003)
 
 
+class Closed(sj.Model):
+    """N + P is conserved, so P dies out where d exceeds a times the total that the jar starts with."""
+
+    states = (sj.State("N", 2.0), sj.State("P", 0.1, population=True))
+    a: float = sj.parameter(0.5)
+    d: float = sj.parameter(0.3)
+
+    def rates(self, state):
+        growth = (self.a * state[0] - self.d) * state[1]
+        return -growth, growth
+
+
+def test_a_repeat_doubles_the_information_of_counts_with_events_inputs_and_a_conserved_total():
+    days, rng = 100 + np.arange(13.0), np.random.default_rng(2)
+    timed = {"events": [sj.Event(106, dilute=0.3)], "inputs": {"d": sj.Input([100, 104], [0.3, 0.5])}}
+    run = sj.simulate(Closed(), days, **timed)
+    columns = {"day": days, "N": rng.normal(run["N"], 0.01), "cells": rng.poisson(run["P"] / 1e-4)}
+    options = {"noise": {"N": "normal", "P": "poisson"}, "known": {"noise.N": 0.01}, **timed, **QUICK}
+    table = sj.read_table(columns, observe={"P": "cells*1e-4"})
+    fit = sj.fit(Closed(), table, free=["a", "init.N", "init.P", "factor.P"], **options)
+    for target in (["a"], ["factor.P"], ["transcritical", {"d": (0.1, 3)}]):
+        result = sj.design(fit, *target, candidates=[{}], draws=20)
+        assert result[0].narrowing == pytest.approx(1 - 0.5**0.5, abs=0.02)
+        assert "far from normal" not in str(result)
+    draws = fit.draws(100)
+    assert result.sd == pytest.approx(np.log(draws["a"] * (draws["init.N"] + draws["init.P"])).std(ddof=1), rel=1e-6)
+
+
 def test_beta_needs_the_quota_or_nutrient_limitation():
     # At low light the food stays good, so the fit cannot tell beta from N_T.
     jars = pd.read_csv(ROOT / "data" / "aquatron.csv").query("light == 'low'")

@@ -93,8 +93,8 @@ def test_a_run_through_a_kink_matches_differences_of_scipy():
 
 
 def test_a_run_along_a_kink_is_one_sided():
-    ts = np.linspace(0, 3, 7)
-    result = sj.sensitivity(sj.simulate(Capped(), ts))
+    ts = np.linspace(0, 3, 6)
+    result = sj.sensitivity(sj.simulate(Capped(), ts, start=0, events=[sj.Event(3, dilute=0.5)]))
     np.testing.assert_allclose(both_ways(result, "x", "s").T, [(1 - np.exp(-2 * ts)) / 2, 1 - np.exp(-ts)], atol=1e-6)
     np.testing.assert_allclose(both_ways(result, "x", "init.x").T, [np.exp(-2 * ts), np.exp(-ts)], atol=1e-6)
     assert result.derivative.sel(parameter="s")[1:].isnull().all()
@@ -149,6 +149,13 @@ def test_ties_between_eigenvalues_and_between_parameters_are_kinks_too():
     tied = sj.sensitivity(sj.equilibria(model)[0], model)
     np.testing.assert_allclose(both_ways(tied, "x", "food"), [0, 1], atol=1e-8)
     assert "in light, food are one-sided" in tied.notes[0]
+
+
+def test_an_eigenvalue_that_is_zero_but_for_rounding_has_a_derivative_and_no_elasticity():
+    model = Ring(mu=1e-15)
+    result = sj.sensitivity(sj.equilibria(model)[0], model, quantities="leading_eigenvalue")
+    np.testing.assert_allclose(result.derivative[0], [1, 0, 0], atol=1e-8)
+    assert result.elasticity.isnull().all()
 
 
 def test_a_cycle_has_its_closed_form():
