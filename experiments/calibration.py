@@ -66,12 +66,16 @@ def main() -> None:
     for seed in range(1, count + 1):
         rows += coverage(study, seed)
         admitted += admits_ignorance(study, seed)
-        print(f"{seed} of {count}", end="\r", file=sys.stderr, flush=True)
+        print(
+            f"{seed} of {count}: {np.mean([row['covered'] for row in rows]):.3f} covered, {admitted} admitted",
+            end="\r",
+            file=sys.stderr,
+            flush=True,
+        )
     covered = pd.DataFrame(rows).pivot_table("covered", "name", "method", aggfunc="sum", sort=False)
     print(f"Intervals that cover the truth, of {count}:\n{covered}")
-    print(
-        f"Smallest binomial p-value against 95%: {min(binomtest(int(k), count, 0.95).pvalue for k in covered.values.flat):.2f}"
-    )
+    least = min(binomtest(int(hits), count, 0.95).pvalue for hits in covered.values.flat)
+    print(f"Smallest binomial p-value against 95%: {least:.2f}")
     print(f"Never limited, no quota: exactly beta and N_T are not determined in {admitted} of {count}.")
 
 

@@ -20,7 +20,7 @@ class Chemostat(sj.Model):
     e: float = sj.parameter(0.3, "", "share of eaten nitrogen that becomes rotifers", range=(0, 1))
     m: float = sj.parameter(0.05, "1/day", "rotifer death")
 
-    def rates(self, state):
+    def rates(self, state: tuple) -> tuple:
         N, A, R = state
         uptake = self.r * N / (self.k_N + N) * A
         grazing = self.g * A / (self.k_A + A) * R

@@ -1,6 +1,6 @@
 """Does stoichiometry explain measured Daphnia jars better than Rosenzweig-MacArthur, and do the jars differ?
 
-    python experiments/studies/daphnia.py FOLDER [--out output] [--temperature 20] [--fits-only]
+    python experiments/studies/daphnia.py FOLDER [--out output] [--temperature 20] [--sample]
 
 FOLDER holds daphnia/daphnia_20C.csv and daphnia_12C.csv; docs/studies.md says where they come from.
 """
@@ -44,26 +44,24 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, default=Path("output"))
     parser.add_argument("--temperature", choices=("12", "20"), default="20")
-    parser.add_argument("--fits-only", action="store_true", help="skip the posteriors, which take minutes")
+    parser.add_argument("--sample", action="store_true", help="compare posteriors, which takes far longer than fits")
     options = parser.parse_args()
     options.out.mkdir(exist_ok=True)
     # Each printed result ends with its own warnings.
     warnings.simplefilter("ignore", sj.StoichjaxWarning)
 
-    def report(results: dict, kind: str) -> None:
-        for name, result in results.items():
-            print(f"\n== {name}\n{result}", flush=True)
-            save_figure(result.plot(), options.out / f"daphnia_{options.temperature}C_{name}_{kind}.png")
-        print(f"\n{sj.compare(results)}", flush=True)
-
     lin, classic = studies(options.folder / "daphnia" / f"daphnia_{options.temperature}C.csv").values()
     # Jars differ most plainly in how fast their grazers multiply.
     jars = {"lin_jars": lin.replace(vary="alpha"), "rosenzweig_macarthur_jars": classic.replace(vary="k")}
-    report({"lin": sj.fit(lin), "rosenzweig_macarthur": sj.fit(classic)}, "fit")
-    if not options.fits_only:
-        report(
-            {name: sj.sample(study, draws=500, starts=48) for name, study in ({"lin": lin} | jars).items()}, "posterior"
-        )
+    results = {}
+    for name, study in ({"lin": lin, "rosenzweig_macarthur": classic} | jars).items():
+        if options.sample:
+            results[name] = sj.sample(study, starts=48)
+        else:
+            results[name] = sj.fit(study, starts=48)
+        print(f"\n== {name}\n{results[name]}", flush=True)
+        save_figure(results[name].plot(), options.out / f"daphnia_{options.temperature}C_{name}.png")
+    print(f"\n{sj.compare(results)}")
 
 
 if __name__ == "__main__":

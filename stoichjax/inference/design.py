@@ -46,8 +46,8 @@ class Design:
         slopes = jnp.where(self.coordinates.log, unknowns, self.coordinates.unit)
         return jnp.concatenate([unknowns, self.constants]), jnp.concatenate([slopes, jnp.zeros_like(self.constants)])
 
-    def solve(self, x: Array, effort: Effort, sensitivities: bool = True) -> tuple[Array, Samples]:
-        """The quantities as an array (quantity, stop, 1 + varied), and the solver's record."""
+    def solve(self, x: Array, effort: Effort, sensitivities: bool = True) -> tuple[Array, Samples, dict[str, Array]]:
+        """The quantities as (quantity, stop, 1 + varied), the solver's record, and all that should not be negative."""
         values, slopes = self.values(x)
         local = {name: values[references] for name, references in self.sources.items()}
         slots = np.arange(1 + len(self.varied) * sensitivities)[None]
@@ -61,18 +61,19 @@ class Design:
             start = tuple(given.pop(f"init.{name}") for name in self.model.state_names)
             return self.model._with(**given), start
 
-        def read(y: tuple, stop: Stops) -> tuple[Array, Array]:
-            def observe(y: tuple, theta: tuple) -> tuple[list[Array], Array]:
+        def read(y: tuple, stop: Stops) -> tuple[Array, Array, dict]:
+            def observe(y: tuple, theta: tuple) -> tuple[list[Array], tuple]:
                 model = stop.schedule.driven(build(theta, stop.lane)[0], stop.schedule.time)
-                known = {**model.derived(y), **dict(zip(model.state_names, y, strict=True))}
-                return [jnp.asarray(known[name], float) for name in self.quantities], valid_start(model, y)
+                states = dict(zip(model.state_names, y, strict=True))
+                known, amounts = {**model.derived(y), **states}, {**model.region(y), **states}
+                return [jnp.asarray(known[name], float) for name in self.quantities], (valid_start(model, y), amounts)
 
-            columns, valid = carried(observe, y, tuple(theta[stop.lane] for theta in thetas))
-            return jnp.stack(columns), valid | ~stop.first
+            columns, (valid, amounts) = carried(observe, y, tuple(theta[stop.lane] for theta in thetas))
+            return jnp.stack(columns), valid | ~stop.first, amounts
 
         samples = solve_series(build, thetas, self.stops, effort, self.events)
-        quantities, valid = jax.vmap(read, out_axes=(1, 0))(samples.y, self.stops)
-        return quantities, samples._replace(ok=samples.ok & valid)
+        quantities, valid, amounts = jax.vmap(read, out_axes=(1, 0, 0))(samples.y, self.stops)
+        return quantities, samples._replace(ok=samples.ok & valid), amounts
 
 
 def make_design(

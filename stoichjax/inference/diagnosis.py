@@ -40,7 +40,7 @@ def snap_to_bounds(objective: Objective, point: Point) -> Point:
 def hidden_by_switches(objective: Objective, best: Point, rivals: Sequence[Point]) -> dict[int, str]:
     """The unknowns that act only through a side of a switch for which the data give no evidence."""
     study, likelihood = objective.study, objective.study._likelihood
-    used = likelihood(best.x, objective.rtol)[1][2:].astype(int)
+    used = likelihood(best.x, objective.rtol)[1][1 : 1 + len(likelihood.kinks)].astype(int)
     parameters = np.array([unknown.role in ("parameter", "start") for unknown in study.unknowns])
     idle, reasons = _idle(objective, best.x), {}
     assert idle is not None
@@ -97,7 +97,9 @@ def estimates(
     ends[(ends < low) | (ends > high) | (half > np.log(1e4))] = np.nan
     leaning: dict[int, str] = {}
     for (i, direction), branch in branches.items():
-        ends[int(direction > 0), i] = branch.end
+        # A profile that crosses only at the very end of the range has more likely lost its valley there.
+        room = min(branch.end - low[i], high[i] - branch.end)
+        ends[int(direction > 0), i] = branch.end if room > 0.01 * abs(branch.end - best.x[i]) else np.nan
         if (j := _leaning_on(objective, branch, i)) is not None:
             ends[int(direction > 0), i] = np.nan
             end = "an upper" if direction > 0 else "a lower"

@@ -13,7 +13,7 @@ from stoichjax.inference.fit_result import Fit, Profile
 from stoichjax.inference.objective import Objective, Point
 from stoichjax.inference.profiles import DROP, Branch, Improved, profile_all
 from stoichjax.inference.progress import ticker
-from stoichjax.inference.residuals import misfits
+from stoichjax.inference.residuals import misfits, negatives
 from stoichjax.inference.search import search
 from stoichjax.inference.study import Study, as_study
 from stoichjax.tables.observations import Observations
@@ -81,7 +81,11 @@ def fit_study(
     others = [objective(optimum.point.x) for optimum in optima]
     found = estimates(objective, point, branches, hidden_by_switches(objective, point, others))
     only, correlated = combinations(objective, point, found)
-    shared = [channel.note for channel in study.channels if channel.note] + misfits(study, point.x)
+    shared = (
+        [channel.note for channel in study.channels if channel.note]
+        + misfits(study, point.x)
+        + negatives(study, point.x)
+    )
     if hits <= 1 < fresh:
         shared.append(
             f"Only {hits} of {fresh} independent searches reached the best optimum, so a better one may exist. "

@@ -67,8 +67,9 @@ class Problem(NamedTuple):
     scale_index: Any
 
     def terms(self, x: Array, effort: Effort) -> tuple[Terms, Array]:
-        """The terms, and a report: whether the solve succeeded, its most steps, and the sides that each kink used."""
-        quantities, samples = self.design.solve(x, effort)
+        """The terms, and a report: whether the solve succeeded, the sides that each kink used, and the lowest value of
+        each state and region quantity, in alphabetical order and relative to its largest."""
+        quantities, samples, amounts = self.design.solve(x, effort)
         values, slopes = self.design.values(x)
         parts = []
         for block in self.blocks:
@@ -87,7 +88,8 @@ class Problem(NamedTuple):
             parts.append(self._effect_terms(values, slopes))
         terms = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
         used = [jnp.any(bits & 1) + 2 * jnp.any(bits & 2) for bits in samples.used]
-        return terms, jnp.array([samples.ok.all(), samples.steps.max(), *used], float)
+        lowest = [amounts[name].min() / (jnp.abs(amounts[name]).max() + 1e-300) for name in sorted(amounts)]
+        return terms, jnp.array([samples.ok.all(), *used, *lowest], float)
 
     def _effect_terms(self, values: Array, slopes: Array) -> Terms:
         value, centre, spread, low, high = self.effects

@@ -44,7 +44,7 @@ def profile_all(
     tick: Callable[[str], None],
     better: float,
 ) -> dict[tuple[int, int], Branch]:
-    """Both branches of each chosen unknown, keyed (index, -1 or 1). A point that gains more than `better` raises `Improved`."""
+    """Both branches of each chosen unknown, keyed (index, -1 or 1). A gain above `better` raises `Improved`."""
     branches = {}
     for i in chosen:
         tick(f"profile of {objective.study.names[i]}")

@@ -85,10 +85,24 @@ def misfits(study: Study, x: np.ndarray) -> list[str]:
     return messages
 
 
+def negatives(study: Study, x: np.ndarray) -> list[str]:
+    """A warning if the fitted runs leave the region in which the model means something."""
+    model = study.model
+    with np.errstate(all="ignore"):
+        names = sorted({*model.state_names, *model.region(tuple(model.initial_state()))})
+    lowest = study._likelihood(x, 1e-8)[1][-len(names) :]
+    if not (below := [name for name, value in zip(names, lowest, strict=True) if value < -1e-4]):
+        return []
+    return [
+        f"{' and '.join(below)} fell below zero in the fitted runs, which cannot happen in a real jar. The fit may rest "
+        "on that: look at the run with `simulate`, and narrow the ranges or change the model."
+    ]
+
+
 @jax.jit
 def _solve_many(design: Design, xs: jax.Array, effort: Effort) -> tuple[jax.Array, jax.Array]:
     def solve(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        quantities, samples = design.solve(x, effort, sensitivities=False)
+        quantities, samples, _ = design.solve(x, effort, sensitivities=False)
         return quantities[..., 0], samples.ok
 
     return jax.lax.map(solve, xs)

@@ -35,7 +35,10 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
 
     By default there are 128: only 48 if nearly all agree, and 256 if the best was reached less than three times.
     """
-    objective = Objective(study, _ROUGH_RTOL)
+    # Noise may not fall to the size of the rough solver's errors, or each search would fit those.
+    noise = np.array([unknown.role == "noise" and not unknown.ranged for unknown in study.unknowns])
+    *_, low, high, guess = study._coordinates
+    objective = Objective(study, _ROUGH_RTOL, box=(np.where(noise, np.maximum(low, guess - 5), low), high))
     # A spread would collapse onto latent values that are not integrated out, so it waits for the polish. Every other
     # search has jars nearly alike and segments loosely tied.
     spreads = study._spreads

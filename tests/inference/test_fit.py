@@ -124,6 +124,26 @@ def test_a_wrong_model_is_called_out_and_loses_the_comparison():
         sj.compare([right, sj.fit(right.study, growing()[0], starts=1)])
 
 
+def test_a_fit_that_needs_a_negative_state_says_so():
+    class Drained(sj.Model):
+        states = (sj.State("store", 1.0),)
+        loss: float = sj.parameter(0.1)
+
+        def rates(self, state):
+            return (-self.loss,)
+
+    data = sj.read_table({"time": TIMES, "store": 1 - 0.2 * TIMES + np.random.default_rng(0).normal(0, 0.1, 12)})
+    fit = sj.fit(Drained(), data, free="loss", noise={"store": "normal"}, starts=2)
+    assert any(message.startswith("store fell below zero") for message in fit.warnings)
+
+
+def test_data_without_noise_are_fitted_exactly():
+    fit = sj.fit(Growth(), sj.read_table({"time": TIMES, "x": 2 * np.exp(0.3 * TIMES)}), free="trend", starts=6)
+    assert (fit["trend"], fit["init.x"]) == pytest.approx((-0.1, 2), rel=1e-7)
+    assert fit.parameters["noise.x"].at_bound
+    assert fit.notes[0].startswith("6 of 6")
+
+
 def test_the_aquatron_truth_is_recovered(cli, tmp_path):
     out, figures = tmp_path / "fit.nc", ["--plot", tmp_path / "fit.png", "--plot-profiles", tmp_path / "profiles.png"]
     document = cli("fit", AQUATRON, "--json", "--out", out, *figures).json
@@ -152,11 +172,13 @@ def test_a_limitation_that_is_never_active_leaves_its_parameters_open(seed):
 
 
 def test_the_search_finds_the_period_of_a_long_cycling_series():
-    truth, days = {"b": 1.6, "K": 0.8, "c": 1.1, "d": 0.33}, np.arange(0, 200, 2.0)
+    truth, days = {"b": 1.6, "K": 0.8, "c": 1.1, "d": 0.33, "a": 0.3}, np.arange(0, 200, 2.0)
     exact = np.asarray(sj.simulate(sj.model("lke", **truth), days).ys)
     noisy = exact * np.random.default_rng(0).lognormal(0, 0.2, exact.shape)
     data = sj.read_table({"day": days, "x": noisy[:, 0], "y": noisy[:, 1]})
-    fit = sj.fit(sj.model("lke", b=0.4, K=2.0), data, free=dict.fromkeys(truth, (0.05, 5)), intervals="curvature")
+    fit = sj.fit(
+        sj.model("lke"), data, free=dict.fromkeys(truth, (0.05, 5)) | {"P": (0.005, 0.2)}, intervals="curvature"
+    )
     assert fit.log_likelihood > stats.lognorm(0.2, scale=exact).logpdf(noisy).sum()
     assert sj.fit(fit.study, starts=1, intervals="curvature").log_likelihood < fit.log_likelihood - 50
 
@@ -175,6 +197,7 @@ def test_the_measured_daphnia(cli):
     assert {name for name in found if found[name]["at_bound"]} == {"gamma", "d_C"}
     assert {name for name in found if not found[name]["identified"]} == {"gamma", "d_C", "alpha", "h"}
     assert "alpha/h, about 0.051" in outcome.err
+    assert "fell below zero" in outcome.err
 
 
 def test_a_saved_sample_still_opens():
