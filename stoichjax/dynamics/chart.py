@@ -117,9 +117,10 @@ class Chart:
         for path in self.paths:
             first: Any = path.nodes[0].problem
             if (first.kind, first.index, first.face) == (problem.kind, problem.index, problem.face):
-                # A homoclinic curve's cycles depend on the period chosen for it, so only its place can be compared.
-                part = slice(-2, None) if problem.kind == "homoclinic" else slice(None)
-                if path.holds(problem.face, signature, 5e-3 if isinstance(problem, CycleCurve) else 3e-4, part):
+                # Cycles are compared by place and period, which vary smoothly. A homoclinic curve's period is a choice.
+                cycle = isinstance(problem, CycleCurve)
+                part = slice(-2 if problem.kind == "homoclinic" else -3 if cycle else None, None)
+                if path.holds(problem.face, signature, 0.02 if cycle else 3e-4, part):
                     return True
         return False
 
@@ -208,7 +209,7 @@ def _inside(position: np.ndarray) -> bool:
 
 def _reach(node: Node) -> float:
     """How far from a junction a node can be that stands for it. A curve of cycles stops short of its end."""
-    return 0.1 if isinstance(node.view.detail, Loop) else _JUNCTION
+    return 0.16 if isinstance(node.view.detail, Loop) else _JUNCTION
 
 
 def _reaches(nodes: Sequence[Node], junction: Node) -> bool:

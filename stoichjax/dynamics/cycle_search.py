@@ -102,6 +102,9 @@ class CycleSearch:
         for _ in range(24):
             parts.append(part := run(self.system, self.face, self.position, start, 1e9, _TRIAL_ACCURACY, most=1536))
             start = part.u[-1]
+            signed = ~self.system.roles.biomass[self.inner] & ~self.system.roles.quota[self.inner]
+            if start[self.inner].max() > 25 or np.any(start[self.inner][signed] < -3):
+                return None  # It grows without bound, or a state has turned negative.
             if len(part.t) < 3 or not np.abs(start[self.inner]).max() < 1e6:
                 return Orbit.joined(parts) if part.t[-1] > 1e3 and len(part.t) > 3 else None
             recent = np.maximum(part.u[len(part.t) // 2 :, self.inner], -30)

@@ -185,7 +185,9 @@ class CycleProblem(Problem):
 
     def longest_step(self, node: Node) -> float:
         # A longer step could pass through size zero and come back along the same cycles.
-        return min(0.4, 0.2 * node.view.detail.size)
+        position, _, durations = self.unpack(node.x)
+        moving = np.linalg.norm((self.weights(node.x) * node.tangent)[: -len(position) - len(durations)])
+        return min(0.4, 0.2 * node.view.detail.size / max(float(moving), 0.02))
 
     def follows(self, node: Node, new: Node) -> bool:
         """A long segment can swallow a whole extra lap while its two ends hardly move."""

@@ -1,0 +1,105 @@
+"""Models outside the catalogue, against closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import stoichjax as sj
+from toys import Cusp, FoodChain, Isola, RatioDependent, Ring, Takens
+
+
+def test_a_branch_that_touches_no_other():
+    diagram = sj.bifurcations(Isola(), {"a": (0, 10)})
+    assert [(point.kind, point.value) for point in diagram.points] == [
+        ("fold", pytest.approx(2.75)),
+        ("fold", pytest.approx(3.25)),
+    ]
+    assert [interval.bistable for interval in diagram.intervals] == [False, True, False]
+
+
+def test_a_ratio_dependent_origin_is_left_undecided():
+    with pytest.warns(sj.StoichjaxWarning, match="depend on their ratio"):
+        origin, _, inner = sj.equilibria(RatioDependent())
+    assert origin.stable is None
+    assert origin.invasion == pytest.approx({"x": 1.0, "y": -0.25})
+    assert inner.state == pytest.approx({"x": 0.7, "y": 0.42})
+
+
+def test_a_change_without_a_point_is_reported():
+    # The inner equilibrium x = 1 - a + 2*d sinks into the singular origin at a = 1.5.
+    with pytest.warns(sj.StoichjaxWarning) as caught:
+        diagram = sj.bifurcations(RatioDependent(), {"a": (1.4, 3)}, cycles=False)
+    assert not diagram.complete
+    assert any("a = 1.5, and no reported point explains it" in str(warning.message) for warning in caught)
+
+
+def test_neutral_cycles_are_called_neither_stable_nor_unstable():
+    model = sj.model("lotka_volterra")
+    with pytest.warns(sj.StoichjaxWarning, match="neutral"):
+        (cycle,) = sj.cycles(model)
+    assert cycle.stable is None
+    assert cycle.mean == pytest.approx({"x": model.gamma / model.delta, "y": model.alpha / model.beta}, rel=1e-6)
+    with pytest.warns(sj.StoichjaxWarning, match="without bound"):
+        assert sj.equilibria(model)[-1].stable is None
+
+
+def test_both_cycles_of_a_ring():
+    for cycle, sign in zip(sj.cycles(Ring()), (1, -1), strict=True):
+        square = (1 + sign * np.sqrt(0.6)) / 2
+        assert cycle.stable == (sign > 0)
+        assert cycle.period == pytest.approx(2 * np.pi, rel=1e-9)
+        assert cycle.maximum["x"] - 5 == pytest.approx(np.sqrt(square), rel=1e-7)
+        assert cycle.multipliers[0] == pytest.approx(np.exp(4 * np.pi * square * (1 - 2 * square)), rel=1e-6)
+
+
+def test_a_focus_that_undamped_newton_circles():
+    assert [one.state for one in sj.equilibria(Ring(a=0.43, b=0))] == [pytest.approx({"x": 5, "y": 5})]
+
+
+def test_folds_of_cycles_leave_a_bautin_point():
+    plane = sj.bifurcations(Ring(), {"a": (-0.5, 0.5), "b": (-1, 1)})
+    (fold,) = (curve for curve in plane.curves if curve.kind == "fold_of_cycles")
+    assert_allclose(fold.points["a"], -(fold.points["b"] ** 2) / 4, atol=1e-6)
+    assert np.ptp(fold.points["b"]) > 0.98
+    assert [(point.kind, point.values) for point in plane.points] == [
+        ("bautin", pytest.approx({"a": 0, "b": 0}, abs=1e-4))
+    ]
+    for curve in (curve for curve in plane.curves if curve.kind == "hopf"):
+        assert curve.criticality == ("subcritical" if curve.points["b"].mean() > 0 else "supercritical")
+
+
+def test_a_cusp():
+    plane = sj.bifurcations(Cusp(), {"a": (-1, 1), "b": (-1, 2)})
+    (fold,) = plane.curves
+    assert_allclose(27 * fold.points["a"] ** 2, 4 * fold.points["b"] ** 3, atol=1e-7)
+    assert [(point.kind, point.values) for point in plane.points] == [
+        ("cusp", pytest.approx({"a": 0, "b": 0}, abs=1e-6))
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:.*index theorem")
+def test_a_bogdanov_takens_point():
+    plane = sj.bifurcations(Takens(), {"a": (-0.5, 0.5), "b": (-1, 0.5)}, cycles=False)
+    (hopf,) = (curve for curve in plane.curves if curve.kind == "hopf")
+    assert_allclose(hopf.points["a"], 0, atol=1e-8)
+    (point,) = (point for point in plane.points if point.kind == "bogdanov_takens")
+    assert point.values == pytest.approx({"a": 0, "b": 0}, abs=1e-6)
+
+
+def test_period_doubling_has_multiplier_minus_one():
+    model = FoodChain()
+    (point,) = (p for p in sj.bifurcations(model, {"b1": (2.25, 2.33)}).points if p.kind == "period_doubling")
+    b1 = point.value
+
+    def rates(_, y):
+        first, second = 5 * y[0] / (1 + b1 * y[0]), 0.1 * y[1] / (1 + 2 * y[1])
+        return y[0] * (1 - y[0]) - first * y[1], (first - 0.4) * y[1] - second * y[2], (second - 0.01) * y[2]
+
+    def lap(start):
+        return solve_ivp(rates, (0, point.period), start, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+
+    start = np.array(list(point.state.values()))
+    monodromy = [(lap(start + move) - lap(start - move)) / 2e-6 for move in 1e-6 * np.eye(3)]
+    assert_allclose(lap(start), start, rtol=1e-5)
+    assert np.linalg.eigvals(monodromy).real.min() == pytest.approx(-1, abs=1e-3)
