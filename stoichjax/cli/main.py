@@ -1,7 +1,6 @@
 """The `stoichjax` command. No module of this package imports JAX until a command runs."""
 
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -31,8 +30,7 @@ def application() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback(invoke_without_command=True)(_overview)
     for name in COMMANDS:
-        if importlib.util.find_spec(f"stoichjax.cli.{name}"):
-            app.command(name)(importlib.import_module(f"stoichjax.cli.{name}").command)
+        app.command(name)(importlib.import_module(f"stoichjax.cli.{name}").command)
     return app
 
 

@@ -1,0 +1,56 @@
+import shutil
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stoichjax.cli.output import Output, save_figure
+from stoichjax.core.errors import StoichjaxError
+
+_FILES = ("aquatron.csv", "aquatron.toml", "aquatron_truth.json")
+
+
+def example_folder() -> Path:
+    """The example data: inside an installed package, and beside it in a checkout."""
+    package = Path(__file__).parent.parent
+    return package / "data" if (package / "data").is_dir() else package.parent / "data"
+
+
+def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where results go.")] = Path("output")) -> None:
+    """Run the main job on simulated jars: a fit, an attractor map and the tipping points."""
+    import numpy as np
+
+    import stoichjax as sj
+
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        for name in _FILES:
+            if not (out / name).exists():
+                shutil.copyfile(example_folder() / name, out / name)
+    except OSError as error:
+        raise StoichjaxError(f"Cannot write to the folder {out}: {error.strerror}.") from None
+    outputs = {name: Output(out / f"{name}.nc", out / f"{name}.png", False) for name in ("fit", "map", "thresholds")}
+
+    print("1. Fit b, beta and N_T to simulated jars of algae and Daphnia at three light levels\n", flush=True)
+    fit = sj.fit(sj.Study.from_toml(example_folder() / "aquatron.toml"))
+    outputs["fit"].deliver(fit)
+
+    print("\n2. Map the fitted model's attractors over growth (b) and total phosphorus (N_T)\n", flush=True)
+    grid = {"b": np.linspace(0.02, 2, 96), "N_T": np.linspace(0.002, 0.08, 96)}
+    atlas = sj.sweep(next(iter(fit.models.values())), grid, out=out / "map.nc")
+    ax = sj.plot.regimes(atlas)
+    jars = np.array([[model.b, model.N_T] for model in fit.models.values()])
+    ax.plot(*jars.T, "o", color="black", mfc="white")
+    ax.set_title("Attractors of the model fitted to simulated jars (circles)", fontsize="medium")
+    save_figure(ax, out / "map.png")
+    print(f"{atlas['attractor'].size} cells, drawn in {out / 'map.png'}")
+
+    print("\n3. Find the tipping points along b\n", flush=True)
+    found = sj.thresholds(fit, {"b": (0, 2)}, draws=400)
+    outputs["thresholds"].deliver(found)
+    print(f"\nThe results, the figures and a copy of the data are in {out}.")
+    fold = max((one for one in found.thresholds if one.kind == "fold"), key=lambda one: one.probability)
+    print(
+        f"Poor food brings the cycles to rest above b = {fold.median:.3f}/day "
+        f"(95% interval {fold.lower:.3f} to {fold.upper:.3f})."
+    )
