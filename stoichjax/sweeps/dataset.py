@@ -112,9 +112,8 @@ def counts(dataset: xr.Dataset) -> dict[str, int]:
 def regime_names(kinds: np.ndarray, present: np.ndarray, exponent: np.ndarray, populations: Sequence[str]) -> tuple:
     """A number for the regime of each cell, and for each number its kind, its populations and its name."""
     torus = (kinds == APERIODIC) & (exponent == 0)
-    table = np.column_stack([kinds.ravel(), present.reshape(kinds.size, len(populations)), torus.ravel()]).astype(
-        np.int8
-    )
+    columns = [kinds.ravel(), present.reshape(kinds.size, len(populations)), torus.ravel()]
+    table = np.column_stack(columns).astype(np.int8, order="C")
     _, at, numbers = np.unique(table.view(f"V{table.shape[1]}").ravel(), return_index=True, return_inverse=True)
     regimes = []
     for kind, *living, quasiperiodic in table[at].tolist():

@@ -5,6 +5,7 @@ import functools
 import itertools
 import os
 import pickle
+import queue
 import sys
 import sysconfig
 import threading
@@ -68,14 +69,9 @@ class Local:
             with jax.default_device(mine.device):
                 return work(*arguments)
 
-        def first_done(pending: list[Any]) -> Iterable[Any]:
-            return futures.wait(pending, return_when=futures.FIRST_COMPLETED).done
-
         with futures.ThreadPoolExecutor(self.workers, "stoichjax") as pool:
             try:
-                yield from _stream(
-                    functools.partial(pool.submit, on_device), first_done, jobs, lambda: self.workers + 1
-                )
+                yield from _stream(functools.partial(pool.submit, on_device), jobs, lambda: self.workers + 1)
             finally:
                 stop.set()
 
@@ -104,11 +100,8 @@ class Cluster:
             key = f"stoichjax-{uuid.uuid4().hex}"
             return self.client.submit(_remote, parcel, __version__, self.device, arguments, key=key)
 
-        def first_done(pending: list[Any]) -> Iterable[Any]:
-            return distributed.wait(pending, return_when="FIRST_COMPLETED").done
-
         try:
-            yield from _stream(submit, first_done, jobs, lambda: 2 * self.workers)
+            yield from _stream(submit, jobs, lambda: 2 * self.workers)
         except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
             raise StoichjaxError(
                 f"The cluster lost a chunk for good ({type(error).__name__}: {error}). Check its scheduler and the "
@@ -120,17 +113,19 @@ def choose(device: Any, client: Any) -> Local | Cluster:
     return Local(device) if client is None else Cluster(client, device)
 
 
-def _stream(submit: Callable, first_done: Callable, jobs: Jobs, width: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
+def _stream(submit: Callable, jobs: Jobs, width: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
     """Keep only `width()` jobs under way, so that memory does not grow with the grid."""
-    jobs, pending = iter(jobs), {}
+    waiting, pending = iter(jobs), {}
+    finished: queue.SimpleQueue = queue.SimpleQueue()
     try:
         while True:
-            for key, arguments in itertools.islice(jobs, max(0, width() - len(pending))):
-                pending[submit(*arguments)] = key
+            for key, arguments in itertools.islice(waiting, max(0, width() - len(pending))):
+                pending[future := submit(*arguments)] = key
+                future.add_done_callback(finished.put)
             if not pending:
                 return
-            for future in first_done(list(pending)):
-                yield pending.pop(future), future.result()
+            future = finished.get()
+            yield pending.pop(future), future.result()
     finally:
         for future in pending:
             with contextlib.suppress(OSError):

@@ -14,6 +14,8 @@ from stoichjax.sweeps.grid import Grid, require_between, require_count
 from stoichjax.sweeps.system import System
 
 RTOL, MAX_STEPS = 1e-6, 1_000_000
+# The fewest points in a cell from which its equilibria are sought.
+_GUESSES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +54,8 @@ def from_starts(plan: Plan, values: Mapping[str, np.ndarray], own: np.ndarray) -
     cell = np.repeat(np.arange(len(own)), plan.starts)
     outcomes = plan.classify(constants[cell], sampled.reshape(len(cell), -1))
     first, found = outcomes[:: plan.starts].copy(), tally(cell, outcomes, np.full(len(cell), 1 / plan.starts))
-    home, states = seeds.beside_equilibria(system, constants, sampled, found)
+    guesses = sampled if plan.starts >= _GUESSES else seeds.sampled(system, constants, own, _GUESSES, plan.seed)
+    home, states = seeds.beside_equilibria(system, constants, guesses, found)
     more = plan.classify(constants[home], states) if len(home) else outcomes[:0]
     first["steps"] = np.bincount(np.hstack([cell, home]), np.hstack([outcomes["steps"], more["steps"]]))
     shares = np.hstack([found["share"], np.zeros(len(home))])

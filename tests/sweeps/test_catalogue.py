@@ -96,14 +96,14 @@ def test_labels_change_at_the_bifurcations_of_lin():
 
 
 def test_a_producer_invades_a_cycle_where_its_mean_growth_turns_positive():
-    atlas = sj.sweep(sj.model("lin_two_producers", b2=2), {"b1": [0.2, 1.3895, 1.3897]})
+    atlas = sj.sweep(sj.model("lin_two_producers", b2=2), {"b1": [0.2, 1.3895, 1.3897]}, initial={"P1": 1e-12})
     assert (atlas["attractor"] == CYCLE).all()
     assert atlas["present"].sel(population="P1").values.tolist() == [False, False, True]
     np.testing.assert_allclose(atlas["period"][:2], 43.85385, rtol=1e-4)
 
 
 def test_the_frozen_quota_of_a_stalled_producer():
-    atlas = sj.sweep(sj.model("lin_two_producers", b1=0), {"b2": [0.5, 2.0]})
+    atlas = sj.sweep(sj.model("lin_two_producers", b1=0.004), {"b2": [0.5, 2.0]})
     assert atlas["attractor"].values.tolist() == [EQUILIBRIUM, CYCLE]
     assert not atlas["present"].sel(population="P1").any()
     np.testing.assert_allclose(atlas["mean"][0], [0, 0.9, 0, 0.03 / 1.27, 0.03 / 1.27])
