@@ -9,13 +9,14 @@ import stoichjax as sj
 from support import SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
+ANY = (-math.inf, math.inf)
 
 
 class Capped(sj.Model):
     """Linear on each side of x = k: the slope is g - m below, and -m above."""
 
     states = (sj.State("x", 1.0),)
-    s: float = sj.parameter(1.0, range=(-math.inf, math.inf))
+    s: float = sj.parameter(1.0, range=ANY)
     m: float = sj.parameter(2.0)
     g: float = sj.parameter(1.0)
     k: float = sj.parameter(1.0)
@@ -25,51 +26,34 @@ class Capped(sj.Model):
         return (self.s - self.m * x + self.g * self.minimum("cap", below=x, above=self.k),)
 
 
-class Twins(sj.Model):
-    """Two decays that tie for the lead, and a source with a kink between two parameters."""
-
-    states = (sj.State("x", 1.0), sj.State("y", 1.0))
-    a: float = sj.parameter(1.0)
-    b: float = sj.parameter(1.0)
-    light: float = sj.parameter(2.0)
-    food: float = sj.parameter(3.0)
-
-    def rates(self, state):
-        x, y = state
-        return self.minimum("source", light=self.light, food=self.food) - self.a * x, 1 - self.b * y
-
-
 class Ring(sj.Model):
-    """A circle of radius sqrt(mu) around (c, c), run through at the angular speed w."""
+    """A circle of radius sqrt(mu) around (c, c), run through at the angular speed w, unless `cap` or `skew` act."""
 
     states = (sj.State("x", 3.5), sj.State("y", 3.0))
-    mu: float = sj.parameter(0.5)
+    mu: float = sj.parameter(0.5, range=ANY)
     w: float = sj.parameter(2.0)
     c: float = sj.parameter(3.0)
+    cap: float = sj.parameter(4.0)
+    skew: float = sj.parameter(0.0, range=ANY)
 
     def rates(self, state):
-        x, y = state[0] - self.c, state[1] - self.c
+        centre = self.minimum("centre", free=self.c, capped=self.cap)
+        x, y = state[0] - centre, state[1] - centre
         growth = self.mu - x**2 - y**2
-        return growth * x - self.w * y, growth * y + self.w * x
+        return (growth + self.skew) * x - self.w * y, growth * y + self.w * x
 
 
 def both_ways(result, quantity, parameter):
     return result.one_sided_derivative.sel(quantity=quantity, parameter=parameter).values
 
 
-def test_the_hopf_point_of_lin_has_its_closed_form_gradient(cli, tmp_path):
-    def hopf(p):
-        return p["d_P"] + p["lam"] * (p["h"] + 2 * p["d_C"] * p["h"] / (p["gamma"] * p["alpha"] - p["d_C"]))
-
-    at = sj.model("lin", h=0.7).parameters
-    options = ("--set", "h=0.7", "--no-cycles", "--json", "--plot", tmp_path / "a.png")
-    document = cli("sensitivity", "lin", "b=1:2", *options).json
-    (entry,) = document["sensitivities"]
-    assert entry["label"].startswith("hopf") and "b" not in entry["derivative"]
-    for name, slope in entry["derivative"].items():
-        exact = hopf(at | {name: at[name] + 1e-20j}).imag / 1e-20
-        assert slope == pytest.approx(exact, rel=1e-8, abs=1e-9)
-        assert entry["elasticity"][name] == pytest.approx(exact * at[name] / hopf(at), abs=1e-8)
+def test_the_command_differentiates_a_nonsmooth_fold(cli, tmp_path):
+    # It lies at s = (m - g)*k.
+    options = ("--set", "g=3", "--set", "k=1.5", "--no-cycles", "--json", "--plot", tmp_path / "a.png")
+    (entry,) = cli("sensitivity", f"{__file__}:Capped", "s=-2:-1", *options).json["sensitivities"]
+    assert entry["label"].startswith("nonsmooth_fold") and entry["value"] == pytest.approx(-1.5)
+    assert entry["derivative"] == pytest.approx({"m": 1.5, "g": -1.5, "k": -1}, rel=1e-8)
+    assert entry["elasticity"] == pytest.approx({"m": -2, "g": 3, "k": 1}, rel=1e-8)
 
 
 def test_a_run_through_a_kink_matches_differences_of_scipy():
@@ -142,24 +126,25 @@ def test_a_kink_nearby_is_named():
 
 
 def test_ties_between_eigenvalues_and_between_parameters_are_kinks_too():
-    tied = sj.sensitivity(sj.equilibria(Twins())[0], Twins())
-    np.testing.assert_allclose(both_ways(tied, "leading_eigenvalue", "a"), [0, -1], atol=1e-8)
-    assert tied.derivative.sel(quantity="x", parameter="a") == pytest.approx(-2)
-    model = Twins(b=2.0, food=2.0)
+    model = Ring(mu=-1.0, w=0.0)
     tied = sj.sensitivity(sj.equilibria(model)[0], model)
-    np.testing.assert_allclose(both_ways(tied, "x", "food"), [0, 1], atol=1e-8)
-    assert "in light, food are one-sided" in tied.notes[0]
+    np.testing.assert_allclose(both_ways(tied, "leading_eigenvalue", "skew"), [1, 0], atol=1e-8)
+    assert tied.derivative.sel(quantity="x", parameter="c") == pytest.approx(1)
+    model = Ring(mu=-1.0, cap=3.0)
+    tied = sj.sensitivity(sj.equilibria(model)[0], model)
+    np.testing.assert_allclose(both_ways(tied, "x", "cap"), [0, 1], atol=1e-8)
+    assert "in c, cap are one-sided" in tied.notes[0]
 
 
 def test_an_eigenvalue_that_is_zero_but_for_rounding_has_a_derivative_and_no_elasticity():
     model = Ring(mu=1e-15)
     result = sj.sensitivity(sj.equilibria(model)[0], model, quantities="leading_eigenvalue")
-    np.testing.assert_allclose(result.derivative[0], [1, 0, 0], atol=1e-8)
+    np.testing.assert_allclose(result.derivative[0], [1, 0, 0, 0, 0.5], atol=1e-8)
     assert result.elasticity.isnull().all()
 
 
 def test_a_cycle_has_its_closed_form():
-    slopes = sj.sensitivity(sj.cycles(Ring())).derivative[0]
+    slopes = sj.sensitivity(sj.cycles(Ring()), parameters=["mu", "w", "c"]).derivative[0]
     radius = 0.5 / math.sqrt(0.5)
     exact = {"period": [0, -math.pi / 2, 0], "mean.x": [0, 0, 1], "minimum.y": [-radius, 0, 1]}
     for name, row in (exact | {"maximum.x": [radius, 0, 1]}).items():
