@@ -4,16 +4,20 @@
 
 Each side runs in a fresh process without a compilation cache, on all cores, with the same priors, chains and draws.
 The clock covers imports, compilation and, for stoichjax, its global search and profiles. The plain recipe is numpyro's
-default NUTS on `diffeqsolve`. It is helped: it solves each light level once, not each jar, starts at the truth, has
-one device for each chain, and gets the XLA flag for small loops. ESS is ArviZ's bulk ESS on both sides.
+default NUTS on `diffeqsolve`. It is helped: it solves each light level once, not each jar, starts at the truth,
+shares its chains among one process for each core, and gets the XLA flag for small loops.
+ESS is ArviZ's bulk ESS on both sides.
 """
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
 from pathlib import Path
 
 DATA = Path(__file__).parent.parent.parent / "data"
@@ -28,16 +32,13 @@ def ours(settings: dict) -> dict:
     return {"draws": {name: posterior[name] for name in priors}, "priors": priors, "rtol": posterior._settings["rtol"]}
 
 
-def plain(settings: dict, priors: dict, rtol: float, dense: bool) -> dict:
+def plain(settings: dict, priors: dict, rtol: float, dense: bool, seed: int) -> dict:
     import stoichjax  # noqa: F401, I001 (for float64 and the XLA flag only)
-    import numpyro
-
-    numpyro.set_host_device_count(settings["chains"])
-
     import diffrax
     import jax
     import jax.numpy as jnp
     import numpy as np
+    import numpyro
     import pandas as pd
     from numpyro import distributions, infer
 
@@ -70,8 +71,8 @@ def plain(settings: dict, priors: dict, rtol: float, dense: bool) -> dict:
     truth = json.loads((DATA / "aquatron_truth.json").read_text())["truth"]
     kernel = infer.NUTS(model, init_strategy=infer.init_to_value(values=truth), dense_mass=dense)
     counts = {"num_warmup": settings["warmup"], "num_samples": settings["draws"], "num_chains": settings["chains"]}
-    chains = infer.MCMC(kernel, progress_bar=False, **counts)
-    chains.run(jax.random.key(0))
+    chains = infer.MCMC(kernel, progress_bar=False, chain_method="sequential", **counts)
+    chains.run(jax.random.key(seed))
     return {"draws": {name: np.asarray(draws) for name, draws in chains.get_samples(group_by_chain=True).items()}}
 
 
@@ -79,13 +80,7 @@ def measure(job: dict) -> dict:
     began, cpu = time.perf_counter(), time.process_time()
     result = plain(**job) if "priors" in job else ours(**job)
     result |= {"seconds": time.perf_counter() - began, "cpu": time.process_time() - cpu}
-
-    import arviz
-    import jax
-
-    draws = result.pop("draws")
-    ess = min(float(arviz.ess(values)) for values in draws.values())
-    return result | {"ess": ess, "beta": [draws["beta"].mean(), draws["beta"].std()], "jax": jax.__version__}
+    return result | {"draws": {name: draws.tolist() for name, draws in result["draws"].items()}}
 
 
 def in_fresh_process(**job: object) -> dict:
@@ -105,13 +100,26 @@ def main() -> None:
     if job:
         print(json.dumps(measure(json.loads(job))))
         return
-    runs = {"stoichjax": (first := in_fresh_process(settings=settings))}
-    runs["plain"] = in_fresh_process(settings=settings, priors=first["priors"], rtol=first["rtol"], dense=dense)
-    print(f"jax {first['jax']}, {os.cpu_count()} cores, rtol {first['rtol']:g}, {settings}")
-    for name, run in runs.items():
+    first = in_fresh_process(settings=settings)
+    workers = math.gcd(settings["chains"], os.cpu_count() or 1)
+    share = {"settings": settings | {"chains": settings["chains"] // workers}, "dense": dense}
+    share |= {"priors": first["priors"], "rtol": first["rtol"]}
+    with ThreadPoolExecutor(workers) as pool:
+        parts = list(pool.map(lambda seed: in_fresh_process(seed=seed, **share), range(workers)))
+
+    import arviz
+    import numpy as np
+
+    print(f"jax {metadata.version('jax')}, {os.cpu_count()} cores, rtol {first['rtol']:g}, {settings}")
+    runs = {}
+    for name, pieces in {"stoichjax": [first], "plain": parts}.items():
+        draws = {key: np.concatenate([piece["draws"][key] for piece in pieces]) for key in first["draws"]}
+        ess = min(float(arviz.ess(values)) for values in draws.values())
+        seconds, cpu = max(piece["seconds"] for piece in pieces), sum(piece["cpu"] for piece in pieces)
+        runs[name] = {"ess": ess, "seconds": seconds, "cpu": cpu}
         print(
-            f"{name:10} {run['seconds']:6.1f} s ({run['cpu']:.0f} s of CPU)  least ESS {run['ess']:5.0f}  "
-            f"{run['ess'] / run['seconds']:6.1f} per s  beta {run['beta'][0]:.3f} +- {run['beta'][1]:.3f}"
+            f"{name:10} {seconds:6.1f} s ({cpu:.0f} s of CPU)  least ESS {ess:5.0f}  {ess / seconds:6.1f} per s  "
+            f"beta {draws['beta'].mean():.3f} +- {draws['beta'].std():.3f}"
         )
     for clock in ("seconds", "cpu"):
         rates = [run["ess"] / run[clock] for run in runs.values()]

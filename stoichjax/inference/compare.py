@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.inference.fit_result import Fit
@@ -135,12 +136,20 @@ def _loo(posterior: Posterior) -> tuple[np.ndarray, float, np.ndarray]:
         except ImportError:
             raise StoichjaxError("Comparing posteriors needs ArviZ: pip install 'stoichjax[arviz]'.") from None
         tree = posterior.to_xarray()
-        if not arviz.__version__.startswith("0."):
-            loo = arviz.loo(tree, pointwise=True)
-            return loo.elpd_i.values, float(loo.p), loo.pareto_k.values
+        density = tree["log_likelihood"]["y"].values.reshape(-1, posterior.study.observations)
+        # ArviZ cannot fit a tail to weights that tie, as at a known start. Being bounded, they need no smoothing.
+        ranked = np.sort(density, axis=0)
+        smooth = ranked[0] < ranked[int(len(ranked) ** 0.5)]
+        scores, shapes = np.log(len(density)) - logsumexp(-density, axis=0), np.zeros(len(smooth))
         groups: dict[str, Any] = {group: tree[group].to_dataset() for group in ("posterior", "log_likelihood")}
-        loo = arviz.loo(arviz.InferenceData(**groups), pointwise=True, scale="log")
-        return loo.loo_i.values, float(loo.p_loo), loo.pareto_k.values
+        groups["log_likelihood"] = groups["log_likelihood"].isel(measurement=smooth)
+        if arviz.__version__.startswith("0."):
+            loo = arviz.loo(arviz.InferenceData(**groups), pointwise=True, scale="log")
+            scores[smooth], shapes[smooth] = loo.loo_i.values, loo.pareto_k.values
+        else:
+            loo = arviz.loo(type(tree).from_dict(groups), pointwise=True)
+            scores[smooth], shapes[smooth] = loo.elpd_i.values, loo.pareto_k.values
+    return scores, float(np.sum(logsumexp(density, axis=0) - np.log(len(density)) - scores)), shapes
 
 
 def _verdict(best: str, second: str, clear: bool) -> str:

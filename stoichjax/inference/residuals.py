@@ -94,8 +94,8 @@ def negatives(study: Study, x: np.ndarray) -> list[str]:
     if not (below := [name for name, value in zip(names, lowest, strict=True) if value < -1e-4]):
         return []
     return [
-        f"{' and '.join(below)} fell below zero in the fitted runs, which cannot happen in a real jar. The fit may rest "
-        "on that: look at the run with `simulate`, and narrow the ranges or change the model."
+        f"{' and '.join(below)} fell below zero in the fitted runs, which cannot happen in a real jar. The fit may "
+        "rest on that: look at the run with `simulate`, and narrow the ranges or change the model."
     ]
 
 

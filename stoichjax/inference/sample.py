@@ -80,7 +80,7 @@ def sample_study(
     samples = study._coordinates.values(xs)
     untrusted = chain_doubts(study, samples, stats, settings.max_depth) + unvisited(study, xs, modes)
     rest = [
-        f"{message} The posterior there rests on the prior."
+        f"{message} The posterior there depends on the prior."
         for message in undetermined(study, fit.parameters, bounds=False)
     ]
     return Posterior(

@@ -180,7 +180,8 @@ def test_the_search_finds_the_period_of_a_long_cycling_series():
         sj.model("lke"), data, free=dict.fromkeys(truth, (0.05, 5)) | {"P": (0.005, 0.2)}, intervals="curvature"
     )
     assert fit.log_likelihood > stats.lognorm(0.2, scale=exact).logpdf(noisy).sum()
-    assert sj.fit(fit.study, starts=1, intervals="curvature").log_likelihood < fit.log_likelihood - 50
+    hits, _, searches, *_ = fit.notes[0].split()
+    assert int(hits) < int(searches) / 2, "most local searches should fail here"
 
 
 def test_the_measured_daphnia(cli):
