@@ -1,7 +1,8 @@
 """Time a sweep against three peers in one run: python experiments/benchmarks/sweep.py [MODEL] [--device gpu]
 
-Needs the `bench` extra. The sweep and the numba loop do the whole grid. The two slow peers do evenly spaced samples of
-it, and their times are scaled up. Each peer's end states are checked against the sweep's range on the attractor.
+Needs the `bench` extra. The sweep does the whole grid. The peers do evenly spaced samples of it, and their times are
+scaled up. Each peer's end states are checked against the sweep's range on the attractor. On a busy machine trust the
+CPU times, which add up all cores.
 """
 
 import argparse
@@ -19,14 +20,14 @@ import jax  # isort: skip
 PLANES = {"lin": {"b": (0.1, 6), "N_T": (0.01, 0.3)}, "lin_two_producers": {"b1": (0.1, 6), "b2": (0.1, 6)}}
 
 
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The least wall time of some calls, and the result."""
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[np.ndarray, Any]:
+    """The least wall time and the least CPU time of some calls, and the result."""
     times = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = np.array([time.perf_counter(), time.process_time()])
         result = work()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+        times.append([time.perf_counter(), time.process_time()] - began)
+    return np.min(times, axis=0), result
 
 
 def main() -> None:
@@ -40,26 +41,26 @@ def main() -> None:
     axes = {name: np.linspace(*span, size) for name, span in PLANES[options.model].items()}
 
     cold, _ = timed(lambda: sj.sweep(model, axes, device=options.device, progress=False))
-    warm, atlas = timed(lambda: sj.sweep(model, axes, device=options.device, progress=False), 3)
+    warm, atlas = timed(lambda: sj.sweep(model, axes, device=options.device, progress=False), 2)
     resolved = float(atlas["attractor"].isin([1, 2, 3]).mean())
     print(f"{model.name}, {size} x {size}, {peers.CORES} cores, {options.device}, jax {jax.__version__}")
-    print(f"sweep: cold {cold:.1f} s, {resolved:.3%} resolved")
-    print(f"{'':12}{'cells':>8}{'grid, s':>10}{'ratio':>8}{'steps/cell':>12}{'ns/step/core':>14}{'in range':>10}")
+    print(f"sweep: cold {cold[0]:.1f} s wall and {cold[1]:.1f} s CPU, {resolved:.3%} resolved")
+    titles = ("cells", "wall s", "ratio", "CPU s", "ratio", "steps/cell", "CPU ns/step", "in range")
+    print(" " * 10, *(f"{title:>11}" for title in titles))
 
-    def report(name: str, cells: int, seconds: float, steps: float, inside: str = "") -> None:
-        cost = seconds * peers.CORES / size**2 / steps * 1e9
-        print(
-            f"{name:12}{cells:8}{seconds:10.2f}{seconds / warm:8.1f}{steps:12.0f}{cost:14.0f}{inside:>10}", flush=True
-        )
+    def report(name: str, cells: int, seconds: np.ndarray, steps: float, inside: str = "") -> None:
+        times = (f"{value:11.1f}" for pair in zip(seconds, seconds / warm, strict=True) for value in pair)
+        cost = seconds[1] / size**2 / steps * 1e9
+        print(f"{name:10}", f"{cells:11}", *times, f"{steps:11.0f}", f"{cost:11.0f}", f"{inside:>11}", flush=True)
 
     report("sweep", size**2, warm, float(atlas["steps"].mean()))
     values = model.parameters | dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     table = np.stack(np.broadcast_arrays(*values.values()), axis=-1)
     jax.config.update("jax_default_device", jax.local_devices(backend=options.device)[0])
-    batch = 256 if on_cpu else size**2
+    batch = 128 if on_cpu else size**2
     for name, peer, stride, warm_up, cores in (
-        ("numba", peers.numba_loop(model), 1, 16, peers.CORES),
-        ("plain vmap", peers.plain_vmap(model, batch), size // 64 if on_cpu else 1, batch, peers.CORES),
+        ("numba", peers.numba_loop(model), size // 64, 16, peers.CORES),
+        ("plain vmap", peers.plain_vmap(model, batch), size // 32 if on_cpu else 1, batch, peers.CORES),
         ("LSODA", peers.lsoda(model), size // 8, 1, 1),
     ):
         sample = (slice(stride // 2, None, stride),) * 2
@@ -69,7 +70,7 @@ def main() -> None:
         low, high = (atlas[end].values[sample].reshape(ends.shape) for end in ("minimum", "maximum"))
         inside = ((ends > 0.999 * low - 1e-6) & (ends < 1.001 * high + 1e-6))[:, : len(model.populations)].all(axis=1)
         # A peer on one core is credited with perfect scaling to all.
-        report(name, len(rows), seconds * stride**2 * cores / peers.CORES, steps.mean(), f"{inside.mean():.1%}")
+        report(name, len(rows), seconds * stride**2 * [cores / peers.CORES, 1], steps.mean(), f"{inside.mean():.1%}")
 
 
 if __name__ == "__main__":

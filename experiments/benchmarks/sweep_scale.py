@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 
 
-def run(folder: Path, size: int) -> tuple[float, float, float]:
-    """Seconds, peak megabytes of memory, and megabytes of result for `lin` on a square grid."""
+def run(folder: Path, size: int) -> tuple[float, float, float, float]:
+    """Wall and CPU seconds, peak megabytes of memory, and megabytes of result for `lin` on a square grid."""
     out = folder / "map.nc"
     axes = [f"b=0.1:6:{size}", f"N_T=0.01:0.3:{size}"]
     environment = os.environ | dict.fromkeys(("STOICHJAX_CACHE", "JAX_COMPILATION_CACHE_DIR"), str(folder / "cache"))
@@ -26,16 +26,16 @@ def run(folder: Path, size: int) -> tuple[float, float, float]:
     if status:
         raise SystemExit("The sweep failed.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return time.perf_counter() - began, peak / 1e6, out.stat().st_size / 1e6
+    return time.perf_counter() - began, usage.ru_utime + usage.ru_stime, peak / 1e6, out.stat().st_size / 1e6
 
 
 def main() -> None:
-    print(f"{'':24}{'seconds':>9}{'peak MB':>9}{'result MB':>11}{'the rest':>10}")
+    print(f"{'':24}{'wall s':>9}{'CPU s':>9}{'peak MB':>9}{'result MB':>11}{'the rest':>10}")
     with tempfile.TemporaryDirectory() as folder:
-        for title, size in (("cold", 64), ("again", 64), ("again", 64), ("cached", 317), ("cached", 1000)):
-            seconds, peak, result = run(Path(folder), size)
+        for title, size in (("cold", 64), ("again", 64), ("cached", 317), ("cached", 1000)):
+            wall, cpu, peak, result = run(Path(folder), size)
             print(
-                f"{f'{size} x {size}, {title}':24}{seconds:9.1f}{peak:9.0f}{result:11.0f}{peak - result:10.0f}",
+                f"{f'{size} x {size}, {title}':24}{wall:9.1f}{cpu:9.1f}{peak:9.0f}{result:11.0f}{peak - result:10.0f}",
                 flush=True,
             )
 

@@ -30,7 +30,7 @@ def shape(platform: str | None = None) -> Shape:
 
 def device() -> Any:
     """The device on which this thread computes."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 

@@ -20,7 +20,7 @@ class Step(NamedTuple):
     slope: Array
     error: Array
     powers: Sequence[Array]
-    stiffness: Array
+    stiffness: Array | float
 
 
 def explicit(field: Field, z: Array, slope: Array, dt: Array, weights: Array) -> Step:
@@ -82,8 +82,9 @@ def implicit(field: Field, z: Array, slope: Array, dt: Array, weights: Array) ->
 
 def blend(tableau: Sequence[Any], stage: Array | int, stages: Array) -> Array:
     """The sum of earlier stages that a triangular `tableau` gives for one `stage`, whose number may be traced."""
-    table = jnp.asarray(np.array([np.pad(row, (0, len(tableau) - len(row))) for row in ([], *tableau)]))
-    return sum(table[stage, j] * stages[j] for j in range(len(tableau)))
+    table = np.zeros((len(tableau) + 1, len(tableau)))
+    table[1:][np.tril_indices(len(tableau))] = np.concatenate(tableau)
+    return tsit5.weighted([jnp.asarray(table)[stage, j] for j in range(len(tableau))], stages[: len(tableau)])
 
 
 def _factor(rows: list[list[Array]]) -> Callable[[list[Array]], list[Array]]:
