@@ -49,11 +49,8 @@ def track(item: Equilibrium | Cycle | Point, model: Model) -> Tracked:
     values, absent = jnp.stack(leaves), system.absent(face)
     names = model.state_names
     if isinstance(item, Equilibrium) or (isinstance(item, Point) and not len(item.mesh)):
-        kind = item.kind if isinstance(item, Point) else "equilibrium"
-        outputs = _settled(
-            structure, system.pivots, values, system.start, absent, guess_of(item, system), _JUMPS.get(kind, -1)
-        )
-        value, state, leading, invasion = outputs
+        arguments = (values, system.start, absent, guess_of(item, system), _nature(item))
+        value, state, leading, invasion = _settled(structure, system.pivots, *arguments)
         found = dict(zip(names, state, strict=True)) | {"leading_eigenvalue": leading}
         found |= {f"invasion.{names[i]}": invasion[i] for i in face}
         found = {"value": value} if isinstance(item, Point) else found
@@ -74,8 +71,15 @@ def track(item: Equilibrium | Cycle | Point, model: Model) -> Tracked:
     return Tracked({name: one * jnp.where(ok, 1.0, jnp.nan) for name, one in found.items()}, ok)
 
 
-# By how many the unstable eigenvalues differ across the switch: an odd number, or else this many.
-_JUMPS = {"switch_crossing": 0, "nonsmooth_fold": 1, "nonsmooth_hopf": 2}
+def _nature(item: Equilibrium | Point) -> np.ndarray:
+    """What must not change on the way, or -1: the sort of jump across a switch, and an equilibrium's index.
+
+    The two equilibria of a fold differ in index, so Newton's method cannot pass one off as the other.
+    """
+    if isinstance(item, Point):
+        return np.array([{"switch_crossing": 0, "nonsmooth_fold": 1, "nonsmooth_hopf": 2}.get(item.kind, -1), -1])
+    growing = item.unstable - sum(rate > 1e-12 for rate in item.invasion.values())
+    return np.array([-1, -1 if item.on_switch or item.stable is None else growing % 2])
 
 
 def _require_trackable(point: Point) -> None:
@@ -108,12 +112,15 @@ def guess_of(item: Equilibrium | Point, system: System) -> Guess:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _settled(structure: Any, pivots: tuple, values: Array, start: Array, absent: Array, guess: Guess, jump: int) -> Any:
+def _settled(
+    structure: Any, pivots: tuple, values: Array, start: Array, absent: Array, guess: Guess, nature: Array
+) -> Any:
     def context(values: Array) -> field.Context:
         return field.Context.of(structure, values, pivots, start, absent)
 
     found, here = locate(context, values, guess), context(values)
-    ok = found.ok & ((jump < 0) | (jnp.where(found.jump % 2, 1, 2 * (found.jump != 0)) == jump))
+    now = [jnp.where(found.jump % 2, 1, 2 * (found.jump != 0)), jnp.sum(found.eigenvalues.real > 0) % 2]
+    ok = found.ok & jnp.all((nature < 0) | (nature == jnp.stack(now)))
     state = jnp.stack(field.states(here, found.u)) * ~(absent & here.roles.biomass)
     growth = jnp.concatenate([found.eigenvalues.real, found.invasion])
     outputs = (

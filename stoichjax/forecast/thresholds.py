@@ -55,10 +55,10 @@ def thresholds(
                 f"thresholds leave them out, which can move a probability by {len(survey.failed) / len(group):.2g}. "
                 f"In one: {reason}"
             )
-    if names := sorted({name for threshold in found for name in threshold.undetermined}):
+    if names := sorted(given.undetermined.intersection(first.parameters)):
         notes.append(
-            f"The data did not determine {', '.join(names)}. The thresholds marked ! rest on that, so their figures "
-            "reflect the prior or the allowed range, not the data."
+            f"The data did not determine {', '.join(names)}. Any threshold marked ! rests on that, as may the regimes, "
+            "so those figures reflect the prior or the allowed range, not the data."
         )
     regimes = regime_probabilities(given.treatments, groups, system.axes, progress)
     for note in notes:

@@ -13,7 +13,12 @@ from stoichjax.plot.style import label, panels
 from stoichjax.results.record import describe
 
 _DASHED = (0, (4, 2.5))
-_SHORT = {"bogdanov_takens": "BT", "bautin": "GH", "cusp": "cusp", "unfinished": "unfinished"}
+_POINTS = {
+    "bogdanov_takens": ("s", "Bogdanov-Takens point"),
+    "bautin": ("D", "Bautin point"),
+    "cusp": ("^", "cusp"),
+    "unfinished": ("X", "unfinished curve"),
+}
 
 
 def plane(result: Any, axes: Any = None, *, over: Any = None, harmless: bool = True) -> Any:
@@ -32,25 +37,22 @@ def plane(result: Any, axes: Any = None, *, over: Any = None, harmless: bool = T
             handle.set_label(text.get_text())
         # The map is pale, so that curves of any colour stand out on it.
         for artist in (*ax.collections[:1], *handles):
-            artist.set_alpha(0.45)
+            artist.set_alpha(0.6)
     curves = [curve for curve in result.curves if harmless or curve.changes_attractor]
     for curve in curves:
         ax.plot(curve.points[x], curve.points[y], color=look(curve).colour, **_line(curve.changes_attractor))
     points = [point for point in result.points if point.changes_attractor or point.kind == "unfinished"]
+    marks = {}
     for point in points:
-        place = point.values[x], point.values[y]
-        ax.plot(*place, "x" if point.kind == "unfinished" else "o", color="black", mfc="white", ms=4.5, zorder=5)
-        if point.kind in _SHORT:
-            ax.annotate(_SHORT[point.kind], place, (4, 4), textcoords="offset points", fontsize="small")
+        marker, name = _POINTS.get(point.kind, ("o", "curves meet or end"))
+        style = {"color": "black", "mfc": "white", "ms": 4.5 if marker == "o" else 6, "zorder": 5, "label": name}
+        (marks[name],) = ax.plot(point.values[x], point.values[y], marker, **style)
     bold = {look(curve) for curve in curves if curve.changes_attractor}
     for one in sorted(dict.fromkeys(map(look, curves)), key=lambda one: one not in bold):
         handles.append(Line2D([], [], color=one.colour, label=one.name, **_line(one in bold)))
     if not all(curve.changes_attractor for curve in curves):
         handles.append(Line2D([], [], color="0.4", lw=1, ls=_DASHED, label="dashed: no attractor changes"))
-    if points:
-        handles.append(
-            Line2D([], [], color="black", marker="o", mfc="white", ms=4.5, ls="", label="curves meet or end")
-        )
+    handles += marks.values()
     if handles:
         ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
     ax.set(xlabel=label(result.model, x), ylabel=label(result.model, y))

@@ -128,6 +128,14 @@ def test_a_lost_point_does_not_abort_a_batch(diagram):
     assert_allclose(slopes[::3], hopf(LIN.replace(h=1.0)) - LIN.d_P, rtol=1e-9)
 
 
+def test_a_tracked_node_is_never_swapped_for_the_saddle():
+    node = sj.equilibria(LIN.replace(b=2.59))[-1]
+    assert node.stable
+    tracked = [sj.track(node, LIN.replace(b=2.7, alpha=alpha)) for alpha in np.linspace(2.4, 2.9, 11)]
+    assert any(one.ok for one in tracked)
+    assert all(one["leading_eigenvalue"] < 0 for one in tracked if one.ok)
+
+
 def test_derivatives_of_a_cycle_that_crosses_the_switch():
     (cycle,) = sj.cycles(LIN.replace(b=2.5))
     slopes = jax.jacrev(lambda beta: sj.track(cycle, LIN.replace(b=2.5, beta=beta)).values)(0.3)

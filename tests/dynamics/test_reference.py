@@ -40,7 +40,7 @@ def test_bifurcations_of_equilibria(name, entry):
         assert point.value == pytest.approx(expected["value"], rel=1e-8)
         assert_allclose(values(point.state), expected["state"], rtol=1e-6, atol=1e-10)
         assert point.criticality == expected.get("criticality")
-        assert point.frequency == pytest.approx(expected.get("omega"), rel=1e-7)
+        assert (point.frequency or 0) == pytest.approx(expected.get("omega", 0), rel=1e-7)
         assert point.snic == expected.get("snic", point.snic)
         assert point.changes_attractor == any(one["n_unstable"] == 0 for one in expected["below"] + expected["above"])
     for expected in entry["switch_crossings"]:
