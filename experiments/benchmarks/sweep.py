@@ -1,4 +1,4 @@
-"""Time a sweep against three peers in one run: python experiments/benchmarks/sweep.py [MODEL] [--device gpu]
+"""Time a sweep against its peers in one run: python experiments/benchmarks/sweep.py [MODEL] [--device gpu]
 
 Needs the `bench` extra. The sweep does the whole grid. The peers do evenly spaced samples of it, and their times are
 scaled up. Each peer's end states are checked against the sweep's range on the attractor. On a busy machine trust the
@@ -57,10 +57,11 @@ def main() -> None:
     values = model.parameters | dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     table = np.stack(np.broadcast_arrays(*values.values()), axis=-1)
     jax.config.update("jax_default_device", jax.local_devices(backend=options.device)[0])
-    batch = 128 if on_cpu else size**2
+    whole, batch = (64**2, 128) if on_cpu else (size**2, min(size**2, 16384))
     for name, peer, stride, warm_up, cores in (
         ("numba", peers.numba_loop(model), size // 64, 16, peers.CORES),
-        ("plain vmap", peers.plain_vmap(model, batch), size // 32 if on_cpu else 1, batch, peers.CORES),
+        ("plain vmap", peers.plain_vmap(model, whole), size // 64 if on_cpu else 1, whole, peers.CORES),
+        ("split vmap", peers.plain_vmap(model, batch), size // 32 if on_cpu else 1, batch, peers.CORES),
         ("LSODA", peers.lsoda(model), size // 8, 1, 1),
     ):
         sample = (slice(stride // 2, None, stride),) * 2

@@ -108,7 +108,7 @@ def numba_loop(model: sj.Model) -> Peer:
 
 
 def plain_vmap(model: sj.Model, batch: int) -> Peer:
-    """`jit(vmap(diffeqsolve))`, with batches of neighbouring cells in threads so that it too uses every core."""
+    """`jit(vmap(diffeqsolve))`, on all cells at once or, which is faster, on smaller batches of them in threads."""
     logged, start = _start(model)
 
     def field(t: Any, z: jax.Array, row: jax.Array) -> jax.Array:

@@ -39,7 +39,7 @@ def command(
     seed: options.Seed = 0,
     orbits: Annotated[bool, typer.Option("--orbits", help="Make an orbit diagram along the one axis.")] = False,
     rtol: Rtol = 1e-6,
-    max_steps: Annotated[int, typer.Option(help="Steps after which a start is left unresolved.")] = 1_000_000,
+    max_steps: Annotated[int, typer.Option(help="Steps after which a start is left unresolved.")] = 3_000_000,
     chunk: Annotated[int | None, typer.Option(metavar="CELLS", help="Cells that are stored together.")] = None,
     device: Device = None,
     scheduler: Scheduler = None,

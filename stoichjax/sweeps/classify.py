@@ -116,7 +116,7 @@ class _Watch:
         self._stop(index[lost | (lanes["status"] == kernel.ARRIVED)], outcome.UNRESOLVED, outcome.NOT_SETTLED)
         spent = np.maximum(lanes["steps"], _LAP_COST * watch["laps"][index])
         # Most of the limit is meant for long oscillations. An orbit that neither turns nor settles gets less.
-        adrift = lanes["steps"] - watch["turned"][index] >= max(self.limit / 50, 20_000)
+        adrift = lanes["steps"] - watch["turned"][index] >= max(self.limit / 100, 20_000)
         self._stop(index[adrift | (spent >= self.limit)], outcome.UNRESOLVED, outcome.STEP_LIMIT)
 
     def _returned(self, index: np.ndarray, laps: np.ndarray) -> np.ndarray:
@@ -172,16 +172,25 @@ class _Watch:
         system, watch, laps = self.system, take(self.watch, index), take(self.lanes, index)
         lag, last = watch["lag"].astype(int), watch["returns"].astype(int) - 1
         drift = relative(system, laps["logged"], laps["z"] - self.points[(last - lag) % (MEMORY + 1), index])
-        wait = np.full(len(index), return_map.WAIT)
+        wait, promising = np.full(len(index), return_map.WAIT), np.ones(len(index), dtype=bool)
         if len(long := np.flatnonzero(lag > 1)):
             back = np.arange(MEMORY)[:, None]
             period = self.times[(last[long] - back) % (MEMORY + 1), index[long]].sum(axis=0, where=back < lag[long])
             wait[long] = 1 - 0.5 * laps["t"][long] / period
             whole = return_map.run(system, take(laps, long), period, wait[long], self.limit - laps["steps"][long])
             drift[long] = relative(system, whole["logged"], whole["z"] - laps["z"][long])
+            # Chaos comes near its past by chance, but does not do so twice.
+            again = return_map.gap(system, whole, return_map.roles(system, whole), laps["z"][long])
+            promising[long] = again < 5e-3
             whole["t"] = np.where(np.isnan(whole["t"]), period, whole["t"])
             put(laps, long, whole)
-        outcomes = close(system, laps, drift, lag, wait, watch["next_close"] == 0, self.limit)
+        outcomes = outcome.unknown(len(index), system.size)
+        if promising.any():
+            tried, fresh = take(laps, promising), watch["next_close"] == 0
+            outcomes[promising] = close(
+                system, tried, *(one[promising] for one in (drift, lag, wait, fresh)), self.limit
+            )
+            put(laps, promising, tried)
         outcomes["lap"] = outcomes["period"] / lag
         if len(long := np.flatnonzero((lag > 1) & (outcomes["kind"] == outcome.CYCLE))):
             repeats = self._repeats(take(laps, long), outcomes["period"][long])

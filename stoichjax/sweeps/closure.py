@@ -42,6 +42,8 @@ def close(
     notes["radius"], notes["reach"], notes["side"], notes["map"] = 0.3, REACH, -1, np.nan
     # The map of many returns bends sharply, and so may that of a lane which has failed before.
     notes["horizon"] = np.select([lag > 7, lag > 1, ~fresh], [4096, 512, 64], 8)
+    # Such laps are dear, so they get fewer rounds without progress.
+    notes["idle"] = 3 * (lag > 1)
     lanes, loosest = laps.copy(), float(laps["tolerance"].max())
     lanes["tolerance"] /= 6
     for _ in range(_ROUNDS):

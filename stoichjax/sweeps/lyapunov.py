@@ -34,7 +34,7 @@ def lyapunov(
     count: int | None = None,
     duration: float | None = None,
     rtol: float = RTOL,
-    max_steps: int = 20 * MAX_STEPS,
+    max_steps: int = 20_000_000,
     device: Any = None,
     client: Any = None,
     progress: bool | None = None,

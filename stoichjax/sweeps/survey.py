@@ -13,7 +13,7 @@ from stoichjax.sweeps.dataset import variables
 from stoichjax.sweeps.grid import Grid, require_between, require_count
 from stoichjax.sweeps.system import System
 
-RTOL, MAX_STEPS = 1e-6, 1_000_000
+RTOL, MAX_STEPS = 1e-6, 3_000_000
 # The fewest points in a cell from which its equilibria are sought.
 _GUESSES = 16
 

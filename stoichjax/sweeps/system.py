@@ -96,8 +96,9 @@ def _totals(system: System, constants: Array, start: Array) -> Array:
     weights = jnp.where(jnp.abs(weights) > 1e-11 * jnp.abs(weights).max(axis=1, keepdims=True), weights, 0.0)
     jacobian = jax.jacfwd(model.vector_field)(start)
     speed = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum() / system.size)
-    # The laws were found in a few cells. Where one does not hold, nothing may pull.
-    checks = jnp.column_stack([jacobian, model.vector_field(start)])
+    # The laws were found at a few states of a few cells. Nothing may pull where one fails, on any side of a switch.
+    held = (jnp.stack(evaluate(model, start, [side] * len(model.switches))[0]) for side in (0, 1))
+    checks = jnp.column_stack([jacobian, model.vector_field(start), *held])
     holds = jnp.all(jnp.abs(weights @ checks) <= 1e-8 * jnp.abs(weights) @ jnp.abs(checks), axis=1)
     return jnp.nan_to_num(jnp.column_stack([weights, weights @ start, jnp.where(holds, speed, 0.0)])).ravel()
 
