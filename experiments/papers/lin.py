@@ -34,10 +34,6 @@ FIGURE_6 = {
 }
 
 
-def places(panels: Mapping[str, tuple], most: float = np.inf) -> dict[str, Sequence[float]]:
-    return {letter: place for letter, (place, *_) in panels.items() if max(place) < most}
-
-
 def quality(model: sj.Model, state: Mapping[str, Any]) -> Any:
     """Q/q, where Q is the nutrient ratio of all producers together."""
     if "Q" in model.state_names:
@@ -55,7 +51,7 @@ def with_candidates(store: Store, title: str, ours: str, diagram: Any, states: S
 
     figure, axes = sheet(title, ours, 4, size=(10.5, 10.5), sharex=True)
     draw_diagram(axes[:3], diagram, states)
-    ax, held, noted = axes[3], {}, len(store.notes)
+    ax, held = axes[3], {}
     for side, sign, colour in (("H", 1, "C0"), ("L", -1, "C1")):
         ranges = {diagram.parameter: diagram.range}
         held[side] = store.get(sj.bifurcations, model.on_branch(food=side), ranges, cycles=False)
@@ -63,8 +59,6 @@ def with_candidates(store: Store, title: str, ours: str, diagram: Any, states: S
         for branch in filter(shown, held[side].branches):
             ratio = quality(model, branch.minimum)
             ax.plot(branch.values, np.where(sign * (ratio - model.gamma) < 1e-6, ratio, np.nan), ":", color=colour)
-    # The notes of a held side say that its candidates end where free nutrient runs out, which is no gap in the figure.
-    del store.notes[noted:]
     for branch in filter(shown, diagram.branches):
         if branch.kind == "equilibrium":
             colour = "C0" if branch.switches["food"] == "H" else "C1"
@@ -111,7 +105,7 @@ def figure_3(store: Store) -> Redrawn:
     for ax, title in zip(axes, ("(a) lin", "(a) lin, close view", "(b) lin_nonstoichiometric"), strict=True):
         ax.set_title(title)
     for ax in axes[:2]:
-        mark(ax, places(FIGURE_4))
+        mark(ax, {letter: place for letter, (place, *_) in FIGURE_4.items()})
     return Redrawn(figure)
 
 
@@ -172,13 +166,13 @@ def figure_5(store: Store) -> Redrawn:
     for ax, (title, plane) in zip(axes, planes.items(), strict=True):
         draw_plane(ax, store, plane, harmless=False)
         ax.set_title(title)
-    for ax in axes[:2]:
-        mark_runs_and_cut(ax)
+    mark_runs_and_cut(axes[0], "abcde")
+    mark_runs_and_cut(axes[1], "ef")
     return Redrawn(figure)
 
 
-def mark_runs_and_cut(ax: Any) -> None:
-    mark(ax, places(FIGURE_6, ax.get_xlim()[1]))
+def mark_runs_and_cut(ax: Any, letters: str) -> None:
+    mark(ax, {letter: FIGURE_6[letter][0] for letter in letters})
     ax.axhline(2, color="black", ls=":", lw=1)
 
 
@@ -219,7 +213,7 @@ def figure_9(store: Store) -> Redrawn:
     title = "Lin Fig. 9: lin_two_producers, with unstable branches"
     figure, (ax,) = sheet(title, f"{MAP}. Red letters are the runs of Fig. 6", size=(9.5, 7))
     draw_plane(ax, store, full_plane(store))
-    mark_runs_and_cut(ax)
+    mark_runs_and_cut(ax, "abcde")
     return Redrawn(figure)
 
 
