@@ -58,7 +58,7 @@ def main() -> None:
         if options.sample:
             results[name] = sj.sample(study, starts=48)
         else:
-            results[name] = sj.fit(study, starts=48)
+            results[name] = sj.fit(study, starts=24, intervals="curvature") if name in jars else sj.fit(study)
         print(f"\n== {name}\n{results[name]}", flush=True)
         save_figure(results[name].plot(), options.out / f"daphnia_{options.temperature}C_{name}.png")
     print(f"\n{sj.compare(results)}")

@@ -60,10 +60,9 @@ def hidden_by_switches(objective: Objective, best: Point, rivals: Sequence[Point
             if not (acting := hidden & ~idle).any():
                 continue
             # A brief spell of limitation can always fit some noise, so it must earn its parameters, and at 99%.
-            without = min(
-                descend(held[side].but(ceiling=best.value + 20), point.x, tolerance=1e-2)[0].value
-                for point in (best, *rivals[:3])
-            )
+            unlimited = held[side].but(ceiling=best.value + 20)
+            ends = (descend(unlimited, point.x, tolerance=1e-2)[0] for point in (best, *rivals[:3]))
+            without = min(unlimited.revalued(point).value for point in ends)
             if without - best.value < chi2.ppf(0.99, max(hidden.sum(), 2)) / 2:
                 reason = f"it acts only under {limitation}, and the data fit about as well if that is never active"
                 reasons = dict.fromkeys(np.flatnonzero(acting).tolist(), reason) | reasons
@@ -137,8 +136,10 @@ def _leaning_on(objective: Objective, branch: Branch, i: int) -> int | None:
 def _why_open(objective: Objective, best: Point, i: int, sides: list[int], branches: dict) -> str:
     study = objective.study
     limit = "no limit" if len(sides) == 2 else "no lower limit" if sides[0] < 0 else "no upper limit"
+    if (i, 1) not in branches:
+        return f"the curvature at the estimate gives {limit} within its range"
     reason = f"the data set {limit} within its range"
-    walked = [point for side in sides for point in branches.get((i, side), Branch([], 0)).points]
+    walked = [point for side in sides for point in branches[i, side].points]
     if not walked:
         return reason
     far = max(walked, key=lambda point: abs(point.x[i] - best.x[i]))

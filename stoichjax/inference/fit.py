@@ -78,7 +78,7 @@ def fit_study(
         raise StoichjaxError("The best point of the search cannot be solved accurately. Raise max_steps.")
     best, branches = _profiled(study, optima, _chosen(study) if intervals == "profile" else [], tick)
     objective, point = best.objective, best.point
-    others = [objective(optimum.point.x) for optimum in optima]
+    others = [optimum.point for optimum in optima]
     found = estimates(objective, point, branches, hidden_by_switches(objective, point, others))
     only, correlated = combinations(objective, point, found)
     shared = (
@@ -146,7 +146,7 @@ def _profiled(
     for _ in range(12):
         if study._latent.any() and not best.converged:
             break
-        rivals = [best.objective(optimum.point.x) for optimum in optima]
+        rivals = [optimum.point for optimum in optima]
         try:
             return best, profile_all(best.objective, best.point, rivals, chosen, tick, np.inf if patient else gain)
         except Improved as better:

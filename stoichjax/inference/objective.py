@@ -93,6 +93,10 @@ class Objective:
             curvature[:, scale] += cross
         return np.where(latent, 2 * (terms.by_scale + 1), terms.scale_information)
 
+    def revalued(self, point: Point) -> Point:
+        """`point` under its own linearisation. Under another's, a far and touchy trajectory would look too good."""
+        return self.integrated(point.x)(point.x) if self.marginal and point.value < np.inf else point
+
     def integrated(self, x: np.ndarray) -> "Objective":
         """This objective with the latent values integrated out by Laplace's method, for the model linearised at x."""
         study, likelihood = self.study, self.study._likelihood

@@ -113,8 +113,7 @@ def _conditional(
     points, objective = [], objective.integrated(last.x).but(ceiling=limit + 1)
     for start in (last.x + np.clip(tangent * (target - last.x[fixed]), -3, 3), last.x):
         point, _ = descend(objective, np.where(fixed, target, start), fixed=fixed, steps=60, damping=0.01)
-        # With latent values the linearisation must follow, or a far and touchy trajectory would look too good.
-        points.append(objective.integrated(point.x)(point.x) if objective.marginal and point.value < np.inf else point)
+        points.append(objective.revalued(point))
         if points[-1].value < limit + 1:
             break
     return min(points, key=lambda point: point.value)
