@@ -136,7 +136,7 @@ def _loo(posterior: Posterior) -> tuple[np.ndarray, float, np.ndarray]:
         except ImportError:
             raise StoichjaxError("Comparing posteriors needs ArviZ: pip install 'stoichjax[arviz]'.") from None
         tree = posterior.to_xarray()
-        density = tree["log_likelihood"]["y"].values.reshape(-1, posterior.study.observations)
+        density = posterior._pointwise[0].reshape(-1, posterior.study.observations)
         # ArviZ cannot fit a tail to weights that tie, as at a known start. Being bounded, they need no smoothing.
         ranked = np.sort(density, axis=0)
         smooth = ranked[0] < ranked[int(len(ranked) ** 0.5)]

@@ -41,7 +41,7 @@ class KinkController(diffrax.AbstractAdaptiveStepSizeController):
 
     rtol: Any
     atol: Any  # This and the norm are read only by the root finder of an implicit solver.
-    norm: Callable[[Any], Array]
+    norm: Callable[[Any], Any]
     state_atol: Array
     logged: Array
     sides: Callable[[Any, Array], Array]
