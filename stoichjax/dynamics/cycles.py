@@ -83,7 +83,7 @@ def _describe(node: Node) -> Cycle:
         period=loop.period,
         present=system.present(face),
         stable=False if loop.unstable else loop.stable or None,
-        minimum=system.named([max(-_peak(times, -column), min(column.min(), 0.0)) for column in y.T]),
+        minimum=system.named([max(-_peak(times, -column), min(column.min(), 0.0)) + 0.0 for column in y.T]),
         maximum=system.named([_peak(times, column) for column in y.T]),
         mean=system.named(simpson(y, times, axis=0) / loop.period),
         multipliers=multipliers[np.argsort(-np.abs(multipliers), kind="stable")],

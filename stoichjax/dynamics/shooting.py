@@ -190,11 +190,21 @@ class CycleProblem(Problem):
         return min(0.4, 0.2 * node.view.detail.size / max(float(moving), 0.02))
 
     def follows(self, node: Node, new: Node) -> bool:
-        """A long segment can swallow a whole extra lap while its two ends hardly move."""
+        """Refuse two false steps that the unknowns hardly show.
+
+        A long segment can swallow a whole extra lap. And a step can pass through size zero, after which the branch
+        retraces its own cycles half a period out of phase.
+        """
         inner = self.system.resident(self.face)
         old, now = (np.maximum(one.view.detail.orbit.u[:, inner], -10) for one in (node, new))
         before, after = (np.abs(np.diff(u, axis=0)).sum() / np.ptp(u, axis=0).sum() for u in (old, now))
-        return bool(after < 1.4 * before)
+        return bool(after < 1.4 * before and np.sum(self._asymmetry(node) * self._asymmetry(new)) > 0)
+
+    def _asymmetry(self, node: Node) -> np.ndarray:
+        """At each node, the way to the point half a period on."""
+        orbit, durations = node.view.detail.orbit, self.unpack(node.x)[2]
+        times, period = np.cumsum(durations) - durations, orbit.t[-1]
+        return (orbit.at((times + period / 2) % period) - orbit.at(times))[:, self.system.resident(self.face)]
 
     def on(self, orbit: Orbit, position: Any, count: int) -> tuple["CycleProblem", np.ndarray, np.ndarray]:
         """The problem and unknowns for an even mesh on `orbit`, and the times of its nodes."""

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from toys import Cusp, FoodChain, Isola, RatioDependent, Ring, Takens
+from toys import Cusp, FoodChain, Isola, Liebig, RatioDependent, Ring, Takens
 
 
 def test_a_branch_that_touches_no_other():
@@ -103,3 +103,10 @@ def test_period_doubling_has_multiplier_minus_one():
     monodromy = [(lap(start + move) - lap(start - move)) / 2e-6 for move in 1e-6 * np.eye(3)]
     assert_allclose(lap(start), start, rtol=1e-5)
     assert np.linalg.eigvals(monodromy).real.min() == pytest.approx(-1, abs=1e-3)
+
+
+def test_a_doubled_branch_ends_where_it_halves_again():
+    diagram = sj.bifurcations(Liebig(P_in=0.3), {"N_in": (1.0, 1.4)})
+    assert diagram.complete
+    assert [point.kind for point in diagram.points] == ["period_doubling"] * 4
+    assert [interval.attractors for interval in diagram.intervals] == [("cycle A+Z+F",)]
