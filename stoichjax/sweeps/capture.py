@@ -46,7 +46,9 @@ def capture(system: System, lanes: np.ndarray, reach: np.ndarray) -> tuple[np.nd
     held = _holds(system, lanes, at_root, free, dying, root=root, now=now, scale=scale, push=push, rate=rate[index])
     # After a failure the test is repeated only from much nearer, unless vanishing populations were in the way.
     reach[index] = np.where(dying.any(axis=1) | (distance[index] < 1e-5), reach[index], 0.5 * distance[index])
-    lanes["z"] = absolute(system, lanes["logged"], root)
+    # A state that only the dying feed keeps a trace of their sunken level, and rounding error.
+    residue = (lanes["logged"] == 0) & (np.abs(root) < 1e-16 * lanes["scale"])
+    lanes["z"] = absolute(system, lanes["logged"], np.where(residue, 0.0, root))
     lanes, frozen = take(lanes, held), (~free & system.roles.quota)[held]
     if len(idle := np.flatnonzero(frozen.any(axis=1))):
         lanes["z"][idle] = batched(
