@@ -168,8 +168,8 @@ def _report(result: "xr.Dataset", as_json: bool) -> None:
     from stoichjax.results.text import table
     from stoichjax.sweeps.dataset import counts, regime_names
 
-    labels = (result[name].values for name in ("attractor", "present", "lyapunov"))
-    numbers, found = regime_names(*labels, result["population"].values.tolist())
+    kinds, present, exponent = (result[name].values for name in ("attractor", "present", "lyapunov"))
+    numbers, found = regime_names(kinds, present, exponent, result["population"].values.tolist())
     regimes = {name: int(cells) for (*_, name), cells in zip(found, np.bincount(numbers.ravel()), strict=True)}
     several = {"multistable": int((result["attractors"] > 1).sum())} if "attractors" in result else {}
     if as_json:

@@ -39,7 +39,9 @@ def regimes(dataset: xr.Dataset, axes: Any = None) -> Any:
         dataset = dataset.sortby(names).transpose(*names, ...)
     ax = panels(axes, size=(7.5, 4.5 if len(names) == 2 else 1.6))[0, 0]
     populations = dataset["population"].values.tolist()
-    numbers, found = regime_names(*(dataset[name].values for name in ("attractor", "present", "lyapunov")), populations)
+    numbers, found = regime_names(
+        dataset["attractor"].values, dataset["present"].values, dataset["lyapunov"].values, populations
+    )
     if all(name.startswith("init.") for name in names):
         numbers, found = _basins(dataset, numbers, found)
     colours = _colours(found, len(populations))
@@ -97,9 +99,11 @@ def is_logarithmic(values: np.ndarray) -> bool:
 
 def _basins(dataset: xr.Dataset, numbers: np.ndarray, found: list[tuple]) -> tuple[np.ndarray, list[tuple]]:
     """The regimes, with a few attractors of one kind told apart by the mean in which they differ most."""
-    means, split, parts = np.nan_to_num(dataset["mean"].values), np.zeros_like(numbers), []
+    means, split = np.nan_to_num(dataset["mean"].values), np.zeros_like(numbers)
+    parts: list[tuple] = []
     for number, (kind, who, name) in enumerate(found):
-        left, groups = numbers == number, []
+        left = numbers == number
+        groups: list[np.ndarray] = []
         while left.any() and len(groups) < 5 and kind in (EQUILIBRIUM, CYCLE):
             groups.append(left & np.isclose(means, means[left][0], rtol=5e-3, atol=1e-9).all(axis=-1))
             left = left & ~groups[-1]

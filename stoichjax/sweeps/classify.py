@@ -187,9 +187,8 @@ class _Watch:
         outcomes = outcome.unknown(len(index), system.size)
         if promising.any():
             tried, fresh = take(laps, promising), watch["next_close"] == 0
-            outcomes[promising] = close(
-                system, tried, *(one[promising] for one in (drift, lag, wait, fresh)), self.limit
-            )
+            drift, wait, fresh = drift[promising], wait[promising], fresh[promising]
+            outcomes[promising] = close(system, tried, drift, lag[promising], wait, fresh, self.limit)
             put(laps, promising, tried)
         outcomes["lap"] = outcomes["period"] / lag
         if len(long := np.flatnonzero((lag > 1) & (outcomes["kind"] == outcome.CYCLE))):

@@ -90,7 +90,7 @@ class _Round:
         self.room = np.where(role.rare & (drift > 0), (RARE + 1 - depth(system, laps)) / drift, np.inf).min(axis=1)
         self.leap = leaps.look_ahead(notes, role, self.gap, stride, self.room)
         # The nearer a multiplier is to the unit circle, the better the two sides must agree.
-        self.trusted = notes["mismatch"] < np.where(self.leap.decayed, np.minimum(0.05, 1 / self.leap.count), 0.05)
+        self.trusted = notes["mismatch"] < np.where(self.leap.decayed, np.minimum(0.05, 1 / self.leap.laps), 0.05)
         self.figures, self.swing = return_map.figures(laps, role.weight, role.gone), largest(role.swing)
         self.distance = largest(self.leap.move / stride)
         self.left = np.maximum(largest(linear.apply(notes["response"], self.leap.move)), self.distance)
@@ -119,7 +119,7 @@ class _Round:
         tighter = (notes["tolerance"] > 3 * laps["tolerance"]) | (laps["tolerance"] <= TIGHTEST)
         agreed = tighter & (largest(self.figures - notes["figures"]) < AGREEMENT)
         # An orbit that was periodic from the start and stays so to the longest horizon is one of a neutral family.
-        neutral = ~leap.decayed & (leap.count >= _LONGEST) & (notes["travel"] < 1e-3 * self.small)
+        neutral = ~leap.decayed & (leap.laps >= _LONGEST) & (notes["travel"] < 1e-3 * self.small)
         done = self.near & agreed & self.trusted & (leap.decayed | neutral) & (self.swing > 1e-5)
         done &= (self.falling == role.rare).all(axis=1) & ~self.shallow
         # Below the floor the rates no longer see a population's size, so nothing can be said to live there.
@@ -137,24 +137,24 @@ class _Round:
         """The starts of the next round, and which lanes to give up. Brings the notes up to date."""
         laps, role, notes, leap, sound = self.laps, self.role, self.notes, self.leap, self.sound
         # Rare populations move by their own steady drift. Once the rest has settled, an invader may come up at once.
-        ahead = np.where(self.near & leap.decayed & self.rising, self.room, np.minimum(leap.count, self.room))
+        ahead = np.where(self.near & leap.decayed & self.rising, self.room, np.minimum(leap.laps, self.room))
         drifted = np.where(role.rare, self.drift * np.maximum(ahead - 1, 0)[:, None], 0.0)
         sunk = self.falling & (self.shallow & self.near & ~self.rising)[:, None]
         beyond = np.where(role.free, (leap.move - self.gap) / role.weight, drifted + 2 * RARE * sunk)
 
         # Smaller differences see further ahead, round a sharper bend, and past a nearby edge of the basin.
         bent = (notes["stayed"] > 0) & ~self.trusted
-        blind = sound & (((leap.count >= notes["horizon"]) & ~leap.decayed) | bent | np.isnan(self.distance))
+        blind = sound & (((leap.laps >= notes["horizon"]) & ~leap.decayed) | bent | np.isnan(self.distance))
         # A return that shifts with the tolerance lies on a flat turning point, and another section will do better.
         relapsed = (notes["near"] > 0) & (self.left > 10 * AGREEMENT)
-        notes["idle"] += (self.misled | ((leap.count == 1) & ~self.near)) + 3 * relapsed
+        notes["idle"] += (self.misled | ((leap.laps == 1) & ~self.near)) + 3 * relapsed
         notes["near"] = self.near & ~self.rising
         stuck = blind & self.near & (notes["horizon"] >= _LONGEST) & (laps["tolerance"] <= TIGHTEST)
         lost = ~self.misled & ~(sound & (self.swing > 1e-5))
         notes["safe"][sound], notes["drift"][sound] = laps["z"][sound], self.drift[sound]
         notes["period"][sound], notes["swing"][sound] = laps["t"][sound], self.swing[sound]
         notes["figures"], notes["tolerance"], notes["sunk"] = self.figures, laps["tolerance"], sunk
-        notes["leap"] = np.where(sound & (leap.count > 1) & (self.distance > 3e-3 * self.small), self.distance, 0.0)
+        notes["leap"] = np.where(sound & (leap.laps > 1) & (self.distance > 3e-3 * self.small), self.distance, 0.0)
         notes["travel"] += np.nan_to_num(self.distance)
         notes["stayed"] = sound & ~blind & (self.distance < self.nudge) & np.isinf(self.room)
         notes["known"] = notes["stayed"] * self.trusted

@@ -67,6 +67,6 @@ def enters(
     ]
     # The linear part alone gives 2 e'P f = -|e|^2. The rest may undo two thirds of that.
     good = sum(normals[i] * rates[i] / scale[i] for i in states) <= -radius * squares / 6
-    for i in np.flatnonzero(system.roles.biomass):
+    for i in np.flatnonzero(system.roles.biomass).tolist():
         good &= (dying[i] == 0) | (rates[i] < -slowest)
     return jnp.all(good) & (radius * longest < 1)

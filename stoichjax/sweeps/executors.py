@@ -10,7 +10,7 @@ import sys
 import sysconfig
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from stoichjax.core.model import Model
 from stoichjax.core.setup import require_float64
 from stoichjax.sweeps import batches
 
+Results = Generator[tuple[Any, Any], None, None]
 Jobs = Iterable[tuple[Any, tuple]]
 
 
@@ -58,7 +59,7 @@ class Local:
         # On an accelerator, one thread judges its lanes on the host while the other's kernel runs.
         self.workers = max(cores, len(self.devices)) if self.platform == "cpu" else 2 * len(self.devices)
 
-    def run(self, work: Callable[..., Any], model: Model, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
+    def run(self, work: Callable[..., Any], model: Model, jobs: Jobs) -> Results:
         """`(key, work(*arguments))` for each `(key, arguments)`, as they finish."""
         stop, devices, mine = threading.Event(), itertools.cycle(self.devices), threading.local()
 
@@ -91,7 +92,7 @@ class Cluster:
     def workers(self) -> int:
         return max(2, sum(self.client.nthreads().values()))
 
-    def run(self, work: Callable[..., Any], model: Model, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
+    def run(self, work: Callable[..., Any], model: Model, jobs: Jobs) -> Results:
         import distributed
 
         parcel = _pack(work, model)
@@ -113,9 +114,10 @@ def choose(device: Any, client: Any) -> Local | Cluster:
     return Local(device) if client is None else Cluster(client, device)
 
 
-def _stream(submit: Callable, jobs: Jobs, width: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
+def _stream(submit: Callable, jobs: Jobs, width: Callable[[], int]) -> Results:
     """Keep only `width()` jobs under way, so that memory does not grow with the grid."""
-    waiting, pending = iter(jobs), {}
+    waiting = iter(jobs)
+    pending: dict[Any, Any] = {}
     finished: queue.SimpleQueue = queue.SimpleQueue()
     try:
         while True:

@@ -69,7 +69,7 @@ def make_grid(model: Model, over: Over, initial: Initial) -> Grid:
         raise StoichjaxError("A sweep cannot run under jit, vmap or grad. It vectorises and compiles by itself.")
     scattered = not isinstance(over, Mapping)
     axes = {}
-    for given, values in (_columns(over) if scattered else over).items():
+    for given, values in (over if isinstance(over, Mapping) else _columns(over)).items():
         name = _START + given if given in model.state_names else given
         if name in axes:
             raise StoichjaxError(f"{name} is swept twice.")

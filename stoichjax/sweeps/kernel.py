@@ -76,6 +76,10 @@ def _running(fixed: dict[str, Any], lane: dict[str, Any]) -> Array:
     return (lane["status"] == RUNNING) & (lane["steps"] < fixed["pause"])
 
 
+def _along(fixed: dict[str, Any], rows: Array) -> Any:
+    return sum(fixed["section"] * rows)
+
+
 def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
     z, t, running = lane["z"], lane["t"], _running(fixed, lane)
     dt = jnp.minimum(lane["dt"], fixed["until"] - t)
@@ -91,8 +95,8 @@ def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]
         factor = jnp.clip(_FALL / (sum(jnp.abs(step.powers[0]) * fixed["logged"]) + 1e-300), 0.2, factor)
     factor = jnp.where(error == error, factor, 0.2)
 
-    before, after = sum(fixed["section"] * z), sum(fixed["section"] * step.z)
-    rising = sum(fixed["section"] * (_slope(step.powers, 1.0) if stiff else step.slope)) > 0
+    before, after = _along(fixed, z), _along(fixed, step.z)
+    rising = _along(fixed, _slope(step.powers, 1.0) if stiff else step.slope) > 0
     jitter = TURN * fixed["tolerance"] / (sum(jnp.abs(fixed["section"]) * weights) + 1e-300)
     returned = good & rising & (lane["top"] - jnp.minimum(before, after) > jitter)
     returned &= t + dt > fixed["earliest"]
@@ -122,7 +126,7 @@ def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]
 
 def _land(fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
     """Take the part of its last step that brings a returning lane to its section."""
-    part = _turn([sum(fixed["section"] * power) for power in lane["powers"]], 3)
+    part = _turn([_along(fixed, power) for power in lane["powers"]], 3)
     # A return at the very start of a lap would be found again for ever.
     part = jnp.where((lane["t"] == 0) & (part < 0.01), 1.0, part)
     powers = [power * part**k for k, power in enumerate(lane["powers"], 1)]

@@ -33,10 +33,10 @@ def notes_type(n: int) -> np.dtype:
 
 
 class Leap(NamedTuple):
-    """The `move` of `count` laps, whether M has `decayed` by then, and the relative change of the swing."""
+    """The `move` of this many `laps`, whether M has `decayed` by then, and the relative change of the swing."""
 
     move: np.ndarray
-    count: np.ndarray
+    laps: np.ndarray
     decayed: np.ndarray
     swell: np.ndarray
 

@@ -68,8 +68,8 @@ def run(system: System, starts: np.ndarray, period: np.ndarray, wait: np.ndarray
 def figures(laps: np.ndarray, weight: np.ndarray, gone: np.ndarray) -> np.ndarray:
     """The period, minima, maxima and means, on scales where a difference is a relative error."""
     mean, logged = laps["area"] / laps["t"][:, None], laps["logged"] > 0
-    parts = (np.where(logged, np.maximum(laps["low"], _UNDERFLOW), laps["low"]), laps["high"])
-    parts = (*parts, np.where(logged, np.log(mean), mean))
+    low = np.where(logged, np.maximum(laps["low"], _UNDERFLOW), laps["low"])
+    parts = (low, laps["high"], np.where(logged, np.log(mean), mean))
     return np.column_stack([np.log(laps["t"]), *(np.where(gone, 0.0, part * weight) for part in parts)])
 
 

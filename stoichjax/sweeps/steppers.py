@@ -84,7 +84,7 @@ def blend(tableau: Sequence[Any], stage: Array | int, stages: Array) -> Array:
     """The sum of earlier stages that a triangular `tableau` gives for one `stage`, whose number may be traced."""
     table = np.zeros((len(tableau) + 1, len(tableau)))
     table[1:][np.tril_indices(len(tableau))] = np.concatenate(tableau)
-    return tsit5.weighted([jnp.asarray(table)[stage, j] for j in range(len(tableau))], stages[: len(tableau)])
+    return tsit5.weighted([jnp.asarray(table)[stage, j] for j in range(len(tableau))], list(stages[: len(tableau)]))
 
 
 def _factor(rows: list[list[Array]]) -> Callable[[list[Array]], list[Array]]:
