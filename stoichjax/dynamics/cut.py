@@ -86,6 +86,7 @@ class Cut:
         else:
             u = detail.local.u
             details["switches"] = system.sides(face, detail.sides)
+        details.setdefault("state", system.named(system.state(face, node.position, u)))
         point = Point(
             kind=kind,
             parameter=self.axis.name,
@@ -93,7 +94,7 @@ class Cut:
             present=system.present(face),
             changes_attractor=bool(changes),
             setting=system.setting,
-            **{"state": system.named(system.state(face, node.position, u))} | details,
+            **details,
         )
         self.found.append(Found(point, node))
 

@@ -77,7 +77,7 @@ def _side(switch: str, side: str) -> str:
 
 
 def _draw_branch(ax: Any, branch: Any, name: str, shade: str) -> None:
-    line = {"ls": "-" if branch.stable else _DASHED, "zorder": 3 if branch.stable else 2}
+    line: dict[str, Any] = {"ls": "-" if branch.stable else _DASHED, "zorder": 3 if branch.stable else 2}
     if branch.kind == "equilibrium":
         # White gaps keep unstable branches that coincide from adding up to a solid line.
         line |= {"lw": 2.4} if branch.stable else {"lw": 1.3, "gapcolor": "white"}

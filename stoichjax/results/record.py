@@ -108,7 +108,7 @@ def _definitions(script: str) -> str:
             return {node.name}
         return names(node, ast.Store) if isinstance(node, ast.Assign | ast.AnnAssign) else set()
 
-    kept = [node for node in body if isinstance(node, ast.Import | ast.ImportFrom | ast.ClassDef)]
+    kept: list[ast.stmt] = [node for node in body if isinstance(node, ast.Import | ast.ImportFrom | ast.ClassDef)]
     for node in kept:  # The list grows while it is read, until nothing more is needed.
         needed = names(node, ast.Load) - names(node, ast.Store)
         kept += [other for other in body if other not in kept and defines(other) & needed]
