@@ -8,7 +8,7 @@ import stoichjax as sj
 TIMES = np.linspace(0, 300, 301)
 
 
-def differences(function, x, step=1e-5):
+def differences(function, x, step):
     """Fourth-order central differences in each coordinate."""
     moves = np.diag(step * np.asarray(x))
     values = [[function(x + k * move) for k in (-2, -1, 1, 2)] for move in moves]
@@ -26,7 +26,9 @@ def test_gradients_across_many_switches(name, values):
         return jnp.sum(sj.simulate(changed, TIMES, initial=x[len(names) :], rtol=rtol).ys ** 2)
 
     assert np.count_nonzero(np.diff(sj.simulate(model, TIMES).sides["food"])) >= 12
-    expected = differences(lambda x: loss(x, 1e-13), x)
+    # The loss barely feels the initial quota, so a short step in it would show only the solver's own error.
+    steps = np.where(np.array([*names, *model.state_names]) == "Q", 3e-2, 1e-5)
+    expected = differences(lambda x: loss(x, 1e-13), x, steps)
     gradient = jax.jit(jax.grad(loss))
     np.testing.assert_allclose(gradient(x, 1e-6), expected, rtol=1e-4)
     np.testing.assert_allclose(gradient(x, 1e-9), expected, rtol=1e-6)
