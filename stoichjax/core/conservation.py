@@ -12,15 +12,21 @@ import numpy as np
 from jax import Array
 
 from stoichjax.core.coordinates import layout
+from stoichjax.core.evaluation import evaluate, stacked
 from stoichjax.core.model import Model
 
 
 @jax.jit
 def _sampled_rates(model: Model) -> Array:
-    """The rates at fixed scattered states, one row each, scaled to unit length."""
+    """The rates at fixed scattered states, one row each, scaled to unit length.
+
+    Each takes its own choice of sides, or a rate that one side freezes would pass for a law.
+    """
     start = np.array([state.initial or 1.0 for state in model.states])
-    states = start[None] * np.exp(np.random.default_rng(0).uniform(-4, 2, (8 * len(start), len(start))))
-    rates = jax.vmap(model.vector_field)(states)
+    random = np.random.default_rng(0)
+    states = start[None] * np.exp(random.uniform(-4, 2, (8 * len(start), len(start))))
+    sides = random.integers(2, size=(len(states), len(model.switches)))
+    rates = jax.vmap(lambda state, sides: stacked(evaluate(model, state, sides)[0]))(states, sides)
     rates = jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0.0)
     return rates / jnp.sqrt(jnp.sum(rates**2, axis=1, keepdims=True) + 1e-300)
 

@@ -127,6 +127,11 @@ def test_the_quota_of_an_absent_stalled_producer():
     assert one.stable
 
 
+def test_a_quota_that_is_nearly_always_frozen_is_no_conserved_total():
+    found = sj.equilibria(sj.model("lin_two_producers", b1=0.003))
+    assert [one.present for one in found] == [(), ("P2",), ("P2", "C")]
+
+
 def test_a_singular_origin_is_lost_where_the_producer_can_invade():
     # With free phosphorus T, a rare producer's quota is (alpha*T + r*q)/(d + r), and it grows if that exceeds q.
     points = sj.bifurcations(sj.model("wkl_linear"), {"d": (1, 2)}, cycles=False).points
