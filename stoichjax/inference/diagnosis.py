@@ -59,11 +59,11 @@ def hidden_by_switches(objective: Objective, best: Point, rivals: Sequence[Point
                 reasons[int(i)] = f"it acts only under {limitation}, which is never active {where}"
             if not (acting := hidden & ~idle).any():
                 continue
-            # A brief spell of limitation can always fit some noise, so it must earn its parameters, and at 99%.
+            # A brief spell of limitation can always fit some noise, so it must earn its parameters at 99.9%.
             unlimited = held[side].but(ceiling=best.value + 20)
             ends = (descend(unlimited, point.x, tolerance=1e-2)[0] for point in (best, *rivals[:3]))
             without = min(unlimited.revalued(point).value for point in ends)
-            if without - best.value < chi2.ppf(0.99, max(hidden.sum(), 2)) / 2:
+            if without - best.value < chi2.ppf(0.999, max(hidden.sum(), 2)) / 2:
                 reason = f"it acts only under {limitation}, and the data fit about as well if that is never active"
                 reasons = dict.fromkeys(np.flatnonzero(acting).tolist(), reason) | reasons
     unused = "it has no effect on anything that was measured"
