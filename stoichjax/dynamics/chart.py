@@ -107,7 +107,7 @@ class Chart:
             return None
         if isinstance(node.view.detail, Loop):
             base = dataclasses.replace(base, folds=(), rarest=np.log(2e-4), settled=1e-2)
-            return CycleCurve(base, point.kind, index, node.view.detail.period)
+            return CycleCurve(base, point.kind, index, node.view.detail.period, min(0.02, 0.6 * node.view.detail.size))
         base = dataclasses.replace(base, u=node.view.detail.local.u, rarest=np.log(1e-6))
         if point.switch and not self.system.kinks[index]:
             return None
@@ -134,7 +134,7 @@ class Chart:
         path = trace(seed, 250 if isinstance(problem, CycleCurve) else 2000)
         if problem.kind == "fold":
             _mark_folds(path)
-        ends = [SHRUNK if end == STALLED and self._at_birth(tip) else end for tip, end in path.tips()]
+        ends = [SHRUNK if end == STALLED and self._at_junction(tip) else end for tip, end in path.tips()]
         self.paths.append(path := Path(path.nodes, (ends[0], ends[1])))
         for tip, end in path.tips():
             if end in UNFINISHED and _inside(tip.position):
@@ -142,12 +142,16 @@ class Chart:
                 note = f"A {what} is unfinished at {self._at(tip.position)}: {UNFINISHED[end]}."
                 self.notes[note] = note
 
-    def _at_birth(self, tip: Node) -> bool:
-        """Whether a curve of small cycles has reached the junction of Hopf curves that it is born at."""
-        if not isinstance(tip.view.detail, Loop) or tip.view.detail.size > 0.2:
+    def _at_junction(self, tip: Node) -> bool:
+        """Whether a curve of cycles has reached a junction of equilibria, where it degenerates and ends."""
+        if not isinstance(tip.view.detail, Loop):
             return False
-        births = (node for node, label in self._marks() if _junction_kind(node, label) in (BAUTIN, "hopf_on_switch"))
-        return any(np.abs(node.position - tip.position).max() < 10 * _JUNCTION for node in births)
+        for node, label in self._marks():
+            kind = None if isinstance(node.view.detail, Loop) else _junction_kind(node, label)
+            birth = kind in (BAUTIN, "hopf_on_switch") and tip.view.detail.size < 0.2
+            if kind and np.abs(node.position - tip.position).max() < _JUNCTION * (10 if birth else 1):
+                return True
+        return False
 
     def _pieces(self) -> Iterator[tuple[Sequence[Node], Curve]]:
         """The stretches of each path over which the curve keeps its nature."""

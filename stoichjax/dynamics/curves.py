@@ -13,7 +13,15 @@ from stoichjax.dynamics.continuation import Linear, Node, Problem, View, correct
 from stoichjax.dynamics.equilibrium_branches import EIGENVALUE, INVASION, SWITCH, EquilibriumProblem
 from stoichjax.dynamics.local_forms import lyapunov_coefficient, saddle_of
 from stoichjax.dynamics.search import Spectrum
-from stoichjax.dynamics.shooting import MULTIPLIER, SHRUNK, SMALLEST, CycleProblem, distances, multiplier_condition
+from stoichjax.dynamics.shooting import (
+    MULTIPLIER,
+    SHRUNK,
+    SMALLEST,
+    CycleProblem,
+    distances,
+    multiplier_condition,
+    slowest,
+)
 
 BAUTIN, TAKENS, NO_SADDLE, OTHER_SIDE = "bautin", "bogdanov_takens", "no saddle", "other side"
 
@@ -132,10 +140,12 @@ class EquilibriumCurve(CurveProblem):
 
 @dataclasses.dataclass(frozen=True)
 class CycleCurve(CurveProblem):
-    """A curve of a bifurcation of cycles. Homoclinic orbits are followed as cycles of one long `period`."""
+    """A curve of a bifurcation of cycles. Homoclinic orbits are followed as cycles of a long `period`."""
 
     base: CycleProblem
     period: float = 0.0
+    smallest: float = 10 * SMALLEST
+    """The size at which the curve ends. Conditions on multipliers degenerate faster than the cycle as it shrinks."""
     _last_slope: list = dataclasses.field(default_factory=list, init=False, compare=False)
 
     tolerance = 1e-5
@@ -180,10 +190,29 @@ class CycleCurve(CurveProblem):
         return self.base.follows(node, new)
 
     def renew(self, node: Node) -> Node:
+        if self.kind == "homoclinic" and (retimed := self._retimed(node)) is not None:
+            return retimed
         base, x, tangent = self.base.remeshed(node)
         problem = dataclasses.replace(self, base=base)
         fresh = None if tangent is None else correct(problem, x, tangent)
         return fresh or dataclasses.replace(node, problem=dataclasses.replace(problem))
+
+    def _retimed(self, node: Node) -> Node | None:
+        """The orbit with a shorter stay at the saddle if it comes closer than can be resolved, or with a longer one."""
+        orbit = node.view.detail.orbit
+        point, speed = slowest(self.system, self.face, orbit)
+        if 1e-6 < speed < 1e-4 or self.period > 20_000:
+            return None
+        _, nodes, durations = self.base.unpack(node.x)
+        distance = np.abs(nodes - point)[:, self.system.resident(self.face)].max(axis=1)
+        resting = distance + np.roll(distance, -1) < 0.05 * node.view.detail.size
+        durations = durations * np.where(resting, 0.8 if speed < 1e-5 else 1.2, 1.0)
+        problem = dataclasses.replace(self, period=durations.sum())
+        fresh = correct(problem, self.base.pack(node.position, nodes, durations), node.tangent, 12)
+        if fresh is None or not resting.any():
+            return None
+        base, x, tangent = self.base.remeshed(fresh)
+        return (None if tangent is None else correct(dataclasses.replace(problem, base=base), x, tangent)) or fresh
 
     def hop(self, node: Node) -> Node | None:
         """Where the condition changes sign on a small circle round the node.
@@ -215,5 +244,4 @@ class CycleCurve(CurveProblem):
         return Node(self, x, unit(self, x, x - node.x), linear, self.view(x, linear))
 
     def finished(self, node: Node) -> str | None:
-        # The conditions on multipliers degenerate faster than the cycle itself as it shrinks.
-        return SHRUNK if node.view.detail.size < 10 * SMALLEST else self.base.finished(node)
+        return SHRUNK if node.view.detail.size < self.smallest else self.base.finished(node)

@@ -181,7 +181,8 @@ class CycleProblem(Problem):
         place = signature(system, self.face, orbit, position)
         # As a cycle shrinks, or one of its populations vanishes, a multiplier tends to 1 and loses accuracy.
         faint = loop.size < 0.05 or peaks[inner[system.roles.population[inner]]].min(initial=0.0) < np.log(1e-3)
-        return View(dict(zip(labels, loop.growth, strict=True)), walls, place, 2e-4 if faint else NEUTRAL, loop)
+        noise = 2e-4 * max(1.0, 0.01 / max(loop.size, 1e-9)) ** 2 if faint else NEUTRAL
+        return View(dict(zip(labels, loop.growth, strict=True)), walls, place, noise, loop)
 
     def longest_step(self, node: Node) -> float:
         # A longer step could pass through size zero and come back along the same cycles.
