@@ -35,7 +35,7 @@ def command(
 
     study = build_study(description)
     with warning_once(json):
-        result = fit(study, progress=True, **settings)
+        result = fit(study, **settings)
     output.deliver(result)
     if plot_profiles:
         save_figure(figures.profiles(result), plot_profiles)

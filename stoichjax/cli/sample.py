@@ -41,7 +41,7 @@ def command(
 
     study = build_study(description)
     with warning_once(json):
-        result = sample(study, progress=True, **settings)
+        result = sample(study, **settings)
     output.deliver(result)
     for name, path in extras.items():
         if path:

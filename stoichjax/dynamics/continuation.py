@@ -280,7 +280,9 @@ def follow(first: Node, most: int) -> tuple[list[Node], Any]:
 
 def _returned(first: Node, near: Node, far: Node) -> bool:
     path, origin = np.array([near.view.signature, far.view.signature]), first.view.signature
-    chord = path[1] - path[0]
+    chord, axes = path[1] - path[0], len(first.position)
+    if first.tangent[-axes:] @ far.tangent[-axes:] <= 0:
+        return False  # It passes its start on the way back, which closes no loop.
     return 0 < (origin - path[0]) @ chord <= chord @ chord and distance_to(origin, path) < 1e-3 * np.linalg.norm(chord)
 
 

@@ -219,12 +219,15 @@ class CycleCurve(CurveProblem):
 
         A multiplier moves like a square root as a cycle starts to touch a switch, and the curve has a corner there.
         """
-        for radius in (min(0.1, self.longest_step(node)) / shrink for shrink in (1, 5)):
+        # The curve also crosses the circle behind the node, so a sharp turn is taken only on the smallest circle.
+        longest = min(0.1, self.longest_step(node))
+        middle = min(longest / 3, 0.1 * node.view.detail.size)
+        for radius, sharpest in ((longest, 1.5), (middle, 2.0), (middle / 3, 2.8)):
             with contextlib.suppress(np.linalg.LinAlgError, ValueError, StopIteration):
-                return self._hop(node, radius)
+                return self._hop(node, radius, sharpest)
         return None
 
-    def _hop(self, node: Node, radius: float) -> Node:
+    def _hop(self, node: Node, radius: float, sharpest: float) -> Node:
         weights, plane = self.weights(node.x), self._onto_base(node.x)[1]
         heading = np.arctan2(*(plane @ (weights * node.tangent))[::-1])
 
@@ -238,7 +241,7 @@ class CycleCurve(CurveProblem):
             raise np.linalg.LinAlgError
 
         angles = itertools.pairwise([0.0, 0.15, 0.5, 1.0, 1.5, 2.0, 2.4, 2.8])
-        arcs = ((side * near, side * far) for near, far in angles for side in (1, -1))
+        arcs = ((side * near, side * far) for near, far in angles if far <= sharpest for side in (1, -1))
         arc = next(arc for arc in arcs if landing(arc[0])[0] * landing(arc[1])[0] < 0)
         _, x, linear = landing(brentq(lambda angle: landing(angle)[0], *arc, xtol=1e-3))
         return Node(self, x, unit(self, x, x - node.x), linear, self.view(x, linear))

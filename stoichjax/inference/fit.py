@@ -39,7 +39,7 @@ def fit(
     seed: int = 0,
     starts: int | None = None,
     intervals: str = "profile",
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate the unknowns of a `Study`, or of the one that `model`, `data` and `options` make.

@@ -10,9 +10,10 @@ from stoichjax.results.text import cell
 
 
 @contextlib.contextmanager
-def ticker(shown: bool) -> Iterator[Callable[[str], None]]:
+def ticker(shown: bool | None) -> Iterator[Callable[[str], None]]:
+    """A function that sets the line. With `shown` None, it appears only on a terminal."""
     console = Console(stderr=True)
-    if not (shown and (console.is_terminal or console.is_jupyter)):
+    if not (console.is_terminal if shown is None else shown):
         yield lambda _: None
         return
     with console.status("starting", refresh_per_second=4) as status:

@@ -36,7 +36,7 @@ def sample(
     target_accept: float = 0.8,
     max_depth: int = 8,
     starts: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw from the posterior of a `Study`, or of the one that `model`, `data` and `options` make.
