@@ -1,13 +1,43 @@
 """One Tsit5 step, for loops that need control of every step."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import numpy as np
 
-TABLEAU = diffrax.Tsit5.tableau
+
+class Tableau(NamedTuple):
+    a_lower: tuple[np.ndarray, ...]
+    b_error: np.ndarray
+    c: np.ndarray
+
+
+# Tsitouras's coefficients. Taking them from diffrax would add its import, half a second, to every sweep.
+TABLEAU = Tableau(
+    (
+        np.array([0.161]),
+        np.array([-0.008480655492356989, 0.335480655492357]),
+        np.array([2.8971530571054935, -6.359448489975075, 4.3622954328695815]),
+        np.array([5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525]),
+        np.array([5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383]),
+        np.array(
+            [0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774]
+        ),
+    ),
+    np.array(
+        [
+            0.0017800110522257773,
+            0.0008164344596567463,
+            -0.007880878010261994,
+            0.1447110071732629,
+            -0.5823571654525552,
+            0.45808210592918686,
+            -0.015151515151515152,
+        ]
+    ),
+    np.array([0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0]),
+)
 
 
 def weighted(weights: Sequence[Any], stages: Sequence[Any]) -> Any:
