@@ -1,5 +1,7 @@
 """The `stoichjax` command. No module of this package imports JAX until a command runs."""
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -42,12 +44,20 @@ def _keep_compiled_code() -> None:
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
+def _collect_less() -> None:
+    """Importing and tracing make a million lasting objects, and searching them for garbage slows a short command."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
     print(f"Warning: {message}" if category is StoichjaxWarning else f"{category.__name__}: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     _keep_compiled_code()
+    if arguments is None:  # The command has the process to itself.
+        _collect_less()
     os.environ.setdefault("MPLBACKEND", "agg")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
