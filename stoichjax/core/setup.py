@@ -48,6 +48,11 @@ def require_float64() -> None:
         raise StoichjaxError('stoichjax needs float64. Call jax.config.update("jax_enable_x64", True) first.')
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` with single-threaded BLAS. On small matrices more threads only spin, worst on a busy machine."""
 

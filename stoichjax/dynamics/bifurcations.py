@@ -11,7 +11,7 @@ from stoichjax.dynamics.cut import CROSSING, Cut
 from stoichjax.dynamics.diagram import Diagram
 from stoichjax.dynamics.gradients import with_gradients
 from stoichjax.dynamics.plane import Plane
-from stoichjax.dynamics.system import System
+from stoichjax.dynamics.system import System, require_ranges
 
 
 @one_blas_thread
@@ -29,8 +29,7 @@ def bifurcations(
     `gradient=True` gives each point of a diagram the derivatives of its location in the other parameters. `initial`
     is one of the trial starts for cycles, and sets the value of a total that the model conserves.
     """
-    if not isinstance(ranges, Mapping) or len(ranges) not in (1, 2):
-        raise StoichjaxError('Give the range of one parameter or of two, as in {"b": (0, 16)} or b=0:16.')
+    require_ranges(ranges)
     if gradient and len(ranges) == 2:
         raise StoichjaxError("Gradients belong to the points along one parameter. Give one range.")
     system = System.of(model, ranges, initial)

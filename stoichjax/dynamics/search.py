@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from stoichjax.core.evaluation import stacked
+from stoichjax.core.setup import usable_cores
 from stoichjax.dynamics import field
 from stoichjax.dynamics.system import Face, Local, System
 
@@ -124,7 +124,7 @@ def in_lanes(system: System, function: Callable, values: np.ndarray, *columns: A
 
     parts = [block(0)]
     if count > LANES:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        with ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
             parts += pool.map(block, range(LANES, count, LANES))
     return jax.tree.map(lambda *column: np.concatenate(column)[:count], *parts)
 

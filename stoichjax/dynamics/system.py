@@ -58,6 +58,11 @@ class Axis(NamedTuple):
         return (np.arcsinh(value / knee) - first) / rate
 
 
+def require_ranges(ranges: Any) -> None:
+    if not isinstance(ranges, Mapping) or len(ranges) not in (1, 2):
+        raise StoichjaxError('Give the range of one parameter or of two, as in {"b": (0, 16)} or b=0:16.')
+
+
 def checked_axis(model: Model, name: str, ends: Any) -> Axis:
     if name not in model.declared:
         raise unknown_name(f"parameter of {model.name}", name, model.declared)

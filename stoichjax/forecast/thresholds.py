@@ -6,7 +6,7 @@ from typing import Any
 
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.setup import one_blas_thread
-from stoichjax.dynamics.system import System
+from stoichjax.dynamics.system import System, require_ranges
 from stoichjax.forecast.draws import read_source
 from stoichjax.forecast.matching import Threshold, summarise
 from stoichjax.forecast.points import Survey
@@ -31,8 +31,7 @@ def thresholds(
     1000, or 40 with `cycles`, which adds the bifurcations of cycles at the cost of a full diagram a draw. `source`
     can also be a model, with `draws` a table of parameter values. Two ranges give the regimes over a plane.
     """
-    if not isinstance(ranges, Mapping) or len(ranges) not in (1, 2):
-        raise StoichjaxError('Give the range of one parameter or of two, as in {"b": (0, 16)} or b=0:16.')
+    require_ranges(ranges)
     if cycles and len(ranges) == 2:
         raise StoichjaxError("Over a plane there are regimes only, and those always include cycles.")
     given = read_source(source, (40 if cycles else 1000) if draws is None else draws, seed)

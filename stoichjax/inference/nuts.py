@@ -1,7 +1,6 @@
 """numpyro's NUTS, with chains on threads that share one compiled kernel and one dense mass matrix."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +14,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
+from stoichjax.core.setup import usable_cores
 from stoichjax.inference.density import Density
 from stoichjax.solve.series import Effort
 
@@ -126,7 +126,7 @@ def run_chains(
             tick(f"sampling: {sum(done)} of {settings.chains * (settings.warmup + settings.draws)}")
         return np.concatenate(parts)
 
-    with ThreadPoolExecutor(min(settings.chains, _cores())) as pool:
+    with ThreadPoolExecutor(min(settings.chains, usable_cores())) as pool:
 
         def run_all(count: int, target: float) -> np.ndarray:
             return np.array(list(pool.map(lambda i: run(i, count, target), range(settings.chains))))
@@ -146,10 +146,6 @@ def run_chains(
         finally:
             stopped.set()
     return rows[..., size : 2 * size], dict(zip(STATS, np.moveaxis(rows[..., 2 * size :], -1, 0), strict=True))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _retuned(chain: Chain) -> Chain:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import os
 import pickle
 import queue
 import sys
@@ -20,7 +19,7 @@ import jax
 from stoichjax import __version__
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.core.setup import require_float64
+from stoichjax.core.setup import require_float64, usable_cores
 from stoichjax.sweeps import batches
 
 Results = Generator[tuple[Any, Any], None, None]
@@ -54,7 +53,7 @@ class Local:
 
     def __init__(self, device: Any = None) -> None:
         self.devices = local_devices(device)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = usable_cores()
         self.platform = self.devices[0].platform
         # On an accelerator, one thread judges its lanes on the host while the other's kernel runs.
         self.workers = max(cores, len(self.devices)) if self.platform == "cpu" else 2 * len(self.devices)
