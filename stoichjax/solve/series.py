@@ -17,7 +17,7 @@ from stoichjax.core.evaluation import kinks
 from stoichjax.core.model import Model
 from stoichjax.solve.control import allowed_error, default_atol
 from stoichjax.solve.schedule import Schedule, jump
-from stoichjax.solve.stepping import Columns, System, Walk, dense_polynomials, step
+from stoichjax.solve.stepping import Columns, System, Walk, step
 
 # A margin must be this far past zero to count, or rounding would flip a tied switch at every step.
 _TIE = 1e-13
@@ -68,7 +68,6 @@ def solve_series(
     """`build(theta, lane)` gives a lane's model and start. `thetas` holds a column a lane for each varied value."""
     template = build(tuple(theta[0, 0] for theta in thetas), 0)[0]
     can_log, switches = layout(template).biomass, np.flatnonzero(kinks(template))
-    dense = dense_polynomials()
 
     def flags(logged: Columns) -> tuple:
         return tuple(log if can else False for log, can in zip(logged, can_log, strict=True))
@@ -121,7 +120,6 @@ def solve_series(
             lambda t, y, sides: carried(functools.partial(rates, t, sides), y, theta)[0],
             crossed,
             error,
-            dense,
             effort.max_steps,
         )
         end = jnp.minimum(now.time, effort.until)

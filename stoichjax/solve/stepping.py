@@ -8,19 +8,20 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.solve.tsit5 import TABLEAU
+from stoichjax.solve.tsit5 import POWERS, TABLEAU
 
 Columns = tuple[Array, ...]
 
 # Row i gives the state that follows stage i.
 _WEIGHTS = np.array([np.pad(row, (0, 7 - len(row))) for row in (*TABLEAU.a_lower, TABLEAU.a_lower[-1])])
 _NODES = np.append(0.0, TABLEAU.c)
+# Coefficients (power, stage) of the stages' weights within a step, the highest power first.
+_DENSE = np.array(POWERS[::-1])
 # A step is searched for a crossing at this many points, and the bracket is narrowed as often again.
 _PROBES = 8
 
@@ -45,15 +46,7 @@ class System(NamedTuple):
     field: Callable[..., Columns]
     crossed: Callable[..., Columns]
     error: Callable[..., Array]
-    dense: Array
     max_steps: Array
-
-
-def dense_polynomials() -> Array:
-    """Coefficients (power, stage) of the stages' weights within a step, recovered from diffrax's interpolant."""
-    nodes = np.linspace(0.25, 1, 4)
-    interpolant = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=jnp.zeros(7), y1=None, k=jnp.eye(7))
-    return np.linalg.inv(np.vander(nodes, 5)[:, :4]) @ jax.vmap(interpolant.evaluate)(nodes)
 
 
 def step(system: System, walk: Walk, end: Array) -> Walk:
@@ -82,7 +75,7 @@ def step(system: System, walk: Walk, end: Array) -> Walk:
     if walk.sides:
         share, flips = _first_crossing(system, walk, dt, stages, good)
         cut = _any(flips)
-        y = _choose(cut, advance(_polynomial(system.dense, share), stages), y)
+        y = _choose(cut, advance(_polynomial(_DENSE, share), stages), y)
     proposal = dt * jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(ratio)), 0.2, 5.0)
     return Walk(
         jnp.where(good, jnp.where((dt == left) & (share == 1), end, walk.t + share * dt), walk.t),
@@ -100,7 +93,7 @@ def step(system: System, walk: Walk, end: Array) -> Walk:
 
 def _first_crossing(system: System, walk: Walk, dt: Array, stages: Columns, good: Array) -> tuple[Array, Columns]:
     """The share of a step just past its first crossing, and the switches crossed there. (1, none) if it has none."""
-    paths = [dt * _combine(k[:, 0], system.dense.T) for k in stages]
+    paths = [dt * _combine(k[:, 0], _DENSE.T) for k in stages]
 
     def probe(share: Array) -> Columns:
         values = tuple(y[0] + _polynomial(path, share) for y, path in zip(walk.y, paths, strict=True))
@@ -130,7 +123,7 @@ def _combine(weights: Any, stages: Array) -> Any:
     return sum(weights[i] * stages[i] for i in range(7))
 
 
-def _polynomial(coefficients: Array, x: Array) -> Array:
+def _polynomial(coefficients: Any, x: Array) -> Array:
     return functools.reduce(lambda total, i: (total + coefficients[i]) * x, range(4), jnp.zeros(()))
 
 

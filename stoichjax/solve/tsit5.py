@@ -69,10 +69,10 @@ def _power_weights() -> list[list[float]]:
     return np.linalg.solve(conditions, np.array([first, last, a[6], middle])).tolist()
 
 
-_POWERS = _power_weights()
+POWERS = _power_weights()
 
 
 def dense(stages: Sequence[Any], dt: Any) -> list[Any]:
     """c1 to c4 such that the state at the fraction s of a step is `y + c1 s + c2 s^2 + c3 s^3 + c4 s^4`."""
-    terms = [stages[0], *(weighted(row, stages) for row in _POWERS[1:])]
+    terms = [stages[0], *(weighted(row, stages) for row in POWERS[1:])]
     return jax.tree.map(lambda term: dt * term, terms)
