@@ -7,7 +7,6 @@ import typer
 
 from stoichjax.cli import options
 from stoichjax.cli.output import Output
-from stoichjax.cli.study_options import warning_once
 from stoichjax.core.errors import StoichjaxError
 
 
@@ -27,6 +26,4 @@ def command(
 
     short = len({path.stem for path in results}) == len(results)
     loaded = {path.stem if short else str(path): load(path, trust=trust) for path in results}
-    with warning_once(json):
-        comparison = compare(loaded)
-    output.deliver(comparison)
+    output.deliver(compare(loaded))

@@ -7,7 +7,8 @@ import typer
 
 from stoichjax.cli import options
 from stoichjax.cli.output import Output, save_figure
-from stoichjax.cli.study_options import Seed, Starts, StudyFlags, warning_once, with_study_flags
+from stoichjax.cli.study_options import Seed, Starts, StudyFlags, with_study_flags
+from stoichjax.cli.terminal import release
 from stoichjax.core.errors import StoichjaxError
 
 
@@ -34,8 +35,8 @@ def command(
     from stoichjax.inference.study_file import build_study
 
     study = build_study(description)
-    with warning_once(json):
-        result = fit(study, **settings)
+    release()  # Doubts about the table should not wait for the work to end.
+    result = fit(study, **settings)
     output.deliver(result)
     if plot_profiles:
         save_figure(figures.profiles(result), plot_profiles)

@@ -6,14 +6,14 @@ import importlib
 import io
 import os
 import sys
-import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from stoichjax import __version__
-from stoichjax.core.errors import StoichjaxError, StoichjaxWarning
+from stoichjax.cli.terminal import plain_warnings
+from stoichjax.core.errors import StoichjaxError
 
 COMMANDS = (
     "demo", "models", "simulate", "equilibria", "cycles", "bifurcations", "sweep", "lyapunov",
@@ -50,10 +50,6 @@ def _collect_less() -> None:
     atexit.register(gc.freeze)
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}" if category is StoichjaxWarning else f"{category.__name__}: {message}", file=sys.stderr)
-
-
 def main(arguments: list[str] | None = None) -> None:
     _keep_compiled_code()
     if arguments is None:  # The command has the process to itself.
@@ -61,10 +57,9 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        try:
+    try:
+        with plain_warnings():
             application()(arguments, prog_name="stoichjax")
-        except StoichjaxError as error:
-            print(f"Error: {error}", file=sys.stderr)
-            sys.exit(2)
+    except StoichjaxError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from stoichjax.cli.terminal import release
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.results.files import PathLike, check_output, replacing
 
@@ -44,7 +45,8 @@ class Output:
         if self.as_json:
             print_json(result.to_dict())
         else:
-            print(result)
+            print(text := str(result))
+            release(text)
         if self.plot:
             save_figure((draw or result.plot)(), self.plot)
 

@@ -7,7 +7,8 @@ import typer
 
 from stoichjax.cli import options
 from stoichjax.cli.output import Output, save_figure
-from stoichjax.cli.study_options import Seed, Starts, StudyFlags, warning_once, with_study_flags
+from stoichjax.cli.study_options import Seed, Starts, StudyFlags, with_study_flags
+from stoichjax.cli.terminal import release
 
 
 @with_study_flags
@@ -40,8 +41,8 @@ def command(
     from stoichjax.inference.study_file import build_study
 
     study = build_study(description)
-    with warning_once(json):
-        result = sample(study, **settings)
+    release()  # Doubts about the table should not wait for the work to end.
+    result = sample(study, **settings)
     output.deliver(result)
     for name, path in extras.items():
         if path:

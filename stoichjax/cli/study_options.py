@@ -1,12 +1,9 @@
 """The options that describe a study, which `fit` and `sample` share."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
-import sys
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +11,7 @@ import typer
 
 from stoichjax.cli import options, schedule_options, table_options
 from stoichjax.cli.options import number, numbers, pairs
-from stoichjax.core.errors import StoichjaxError, StoichjaxWarning
+from stoichjax.core.errors import StoichjaxError
 
 
 def _flag(name: str, metavar: str, text: str) -> Any:
@@ -110,12 +107,3 @@ def with_study_flags(command: Callable[..., None]) -> Callable[..., None]:
     expanded.__signature__ = inspect.Signature([*shared.values(), *own])  # type: ignore[attr-defined]
     expanded.__annotations__ = {one.name: one.annotation for one in (*shared.values(), *own)}
     return expanded
-
-
-@contextlib.contextmanager
-def warning_once(as_json: bool) -> Iterator[None]:
-    """A printed result ends with its warnings, so a terminal that shows both streams need not repeat them."""
-    with warnings.catch_warnings():
-        if not as_json and sys.stdout.isatty() and sys.stderr.isatty():
-            warnings.simplefilter("ignore", StoichjaxWarning)
-        yield

@@ -1,0 +1,38 @@
+"""Warnings go to standard error. A printed result repeats its own, so a terminal that shows both gets each once."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from stoichjax.core.errors import StoichjaxWarning
+
+_held: list[str] = []
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show warnings without their source lines. On a terminal, ours wait until it is known what the result says."""
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if category is not StoichjaxWarning:
+            print(f"{category.__name__}: {message}", file=sys.stderr)
+            return
+        _held.append(str(message))
+        if not (sys.stdout.isatty() and sys.stderr.isatty()):
+            release()
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            release()
+
+
+def release(printed: str = "") -> None:
+    """Show the waiting warnings, but for those in the text that was just `printed`."""
+    while _held:
+        if (message := _held.pop(0)) not in printed:
+            print(f"Warning: {message}", file=sys.stderr)
