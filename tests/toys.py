@@ -113,3 +113,16 @@ class Liebig(sj.Model):
             0.5 * grazing - (self.D + 0.05) * Z - predation,
             0.6 * predation - self.D * F,
         )
+
+
+class Growth(sj.Model):
+    """log x is linear in time, so that every answer has a closed form."""
+
+    states = (sj.State("x", 1.0, population=True),)
+    birth: float = sj.parameter(0.5)
+    death: float = sj.parameter(0.1)
+    unused: float = sj.parameter(1.0)
+    trend: float = sj.parameter(0.0, range=(-math.inf, math.inf))
+
+    def rates(self, state):
+        return ((self.birth - self.death + self.trend) * state[0],)

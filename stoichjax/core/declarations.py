@@ -95,3 +95,16 @@ def as_float(what: str, value: Any) -> Any:
         return np.asarray(value, dtype=np.float64)[()]
     except (TypeError, ValueError):
         raise StoichjaxError(f"{what} must be a number, but is {value!r}.") from None
+
+
+def require_count(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        span = f"of at least {least}" if most == 2**62 else f"from {least} to {most:,}"
+        raise StoichjaxError(f"{name} must be a whole number {span}, but is {value!r}.")
+    return int(value)
+
+
+def require_between(name: str, value: Any, low: float, high: float) -> float:
+    if np.ndim(number := as_float(name, value)) or not low <= number <= high:
+        raise StoichjaxError(f"{name} must lie between {low:g} and {high:g}, but is {value!r}.")
+    return float(number)

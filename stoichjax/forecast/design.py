@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.dynamics.records import Point
 from stoichjax.forecast.design_belief import LEAST_DRAWS, Belief, read_belief
@@ -15,8 +16,7 @@ from stoichjax.forecast.design_result import Design, Experiment
 from stoichjax.forecast.design_target import Target, find_point, threshold_target, unknown_names, unknown_target
 from stoichjax.inference.fit_result import Fit
 from stoichjax.inference.posterior import Posterior
-from stoichjax.sweeps.grid import require_count
-from stoichjax.sweeps.progress import bar
+from stoichjax.results.progress import bar
 
 # Beyond this factor between the target's standard deviation and its linearised one, the amounts are rough.
 _LINEAR = 1.5

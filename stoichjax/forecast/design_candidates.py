@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stoichjax.core.declarations import Parameter, as_float
+from stoichjax.core.declarations import Parameter, as_float, require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.forecast.sensitivity import chosen
 from stoichjax.forecast.sensitivity_runs import quantity_names, start_names
 from stoichjax.inference.ledger import POSITIVE
 from stoichjax.inference.study import Study
 from stoichjax.results.text import plain
-from stoichjax.sweeps.grid import require_count
 
 _KEYS = ("name", "like", "set", "init", "observe", "times", "replicates", "limit")
 _NONNEGATIVE = Parameter(1.0, range=(0.0, math.inf))

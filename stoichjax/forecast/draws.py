@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stoichjax.core.declarations import as_float
+from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model, require_model
 from stoichjax.inference.fit_result import Fit
@@ -71,10 +71,8 @@ def read_source(source: Any, draws: Any, seed: int) -> Source:
         return Source(GIVEN, {"all": _given(require_model(source), draws)}, frozenset(), ())
     if not isinstance(source, Fit | Posterior):
         raise StoichjaxError("Thresholds need the result of sample or fit, or a model with a table of draws.")
-    if not isinstance(draws, int | np.integer) or draws < 2:
-        raise StoichjaxError(f"draws must be a whole number of at least 2, but is {draws!r}.")
     study = source.study
-    unknowns = np.column_stack(list(source.draws(int(draws), seed=seed).values()))
+    unknowns = np.column_stack(list(source.draws(require_count("draws", draws, 2), seed=seed).values()))
     treatments = {}
     for label in study.treatments:
         models, starts = jax.jit(jax.vmap(lambda row, label=label: study.at(row, treatment=label)))(unknowns)

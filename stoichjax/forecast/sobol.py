@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from stoichjax.core.declarations import as_float
+from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.dynamics.records import Cycle, Equilibrium, Point
@@ -21,12 +21,12 @@ from stoichjax.dynamics.track import Tracked, track
 from stoichjax.forecast.sensitivity import Names, chosen
 from stoichjax.forecast.sensitivity_runs import quantity_names
 from stoichjax.results.netcdf import stamp
+from stoichjax.results.progress import bar
 from stoichjax.results.result import Result
 from stoichjax.results.text import cell, table
 from stoichjax.solve.simulate import simulate
-from stoichjax.sweeps.grid import Grid, make_grid, require_count, require_room
+from stoichjax.sweeps.grid import Grid, make_grid, require_room
 from stoichjax.sweeps.outcome import APERIODIC, CYCLE, EQUILIBRIUM
-from stoichjax.sweeps.progress import bar
 from stoichjax.sweeps.sweep import sweep
 
 ORDERS = ("first_order", "total_order")

@@ -12,7 +12,7 @@ from stoichjax.forecast.matching import Threshold, summarise
 from stoichjax.forecast.points import Survey
 from stoichjax.forecast.regimes import regime_probabilities
 from stoichjax.forecast.thresholds_result import Thresholds
-from stoichjax.sweeps.progress import bar
+from stoichjax.results.progress import bar
 
 
 @one_blas_thread

@@ -13,6 +13,8 @@ from stoichjax.inference.objective import Objective, Point
 # No coordinate moves further than this in one step: a factor of 7 for a positive unknown.
 _LONGEST_STEP = 2.0
 _STALL = 6
+# A descent that is not done after this many steps learns the curvature that the Fisher information lacks.
+_PLAIN = 5
 
 
 def descend(
@@ -25,7 +27,7 @@ def descend(
     damping: float = 1.0,
 ) -> tuple[Point, bool]:
     """The lowest point reached from x, and whether it has stopped falling by more than `tolerance`."""
-    spreads = objective.study._spreads & ~np.asarray(fixed) & (objective.marginal is not None)
+    spreads = objective.study._spreads & ~np.asarray(fixed) & objective.marginal
     point, converged = _score(objective, x, fixed | spreads, steps, tolerance, damping)
     if not spreads.any() or not np.isfinite(point.value):
         return point, converged
@@ -61,20 +63,28 @@ def _score(
     point, growth, history = objective(np.clip(x, low, high)), 2.0, []
     if not np.isfinite(point.value):
         return point, False
+    missing, helps = np.zeros_like(point.curvature), False
     for _ in range(steps):
-        move, damping = _step(point, low, high, fixed, damping)
-        expected = _gain(point, move)
+        local = point._replace(curvature=point.curvature + missing) if helps else point
+        move, damping = _step(local, low, high, fixed, damping)
+        expected = _gain(local, move)
         # A small gain may only reflect heavy damping, so ask what a nearly undamped step would give.
         if expected < tolerance and _gain(point, _step(point, low, high, fixed, min(damping, 1e-3))[0]) < tolerance:
             return point, True
-        trial = objective(np.clip(point.x + move, low, high))
+        trial = objective(np.clip(point.x + move, low, high), point.value)
         if trial.value < point.value:
+            if len(history) >= _PLAIN:
+                surprise = _gain(point, move) - (point.value - trial.value)
+                helps = abs(surprise - 0.5 * move @ missing @ move) < abs(surprise)
+                missing = _learnt(missing, point, trial, fixed)
             quality = min((point.value - trial.value) / max(expected, 1e-300), 1.0)
             point, damping, growth = trial, max(damping * max(0.2, 1 - (2 * quality - 1) ** 3), 1e-9), 2.0
             history.append(point.value)
             recent = history[-1 - _STALL] - point.value if len(history) > _STALL else np.inf
             if recent < tolerance or point.value - 5 * recent > objective.ceiling:
                 return point, recent < tolerance
+        elif helps and expected < tolerance:
+            missing, helps = np.zeros_like(missing), False
         elif expected < 1e-3 * tolerance or damping > 1e30:
             # No step downhill is left, however short: a minimum on a kink, or at the edge of the model's domain.
             return point, True
@@ -83,25 +93,23 @@ def _score(
     return point, False
 
 
-def polish(objective: Objective, x: np.ndarray, tolerance: float = 1e-6) -> tuple[Objective, Point, bool]:
-    """Descend with every unknown free. Returns the objective too, since integrating latent values changes it.
-
-    The model is linearised anew until that changes nothing (Lindstrom and Bates). If it is too far from linear for
-    that to settle, the best point on the way is returned as not converged.
-    """
+def polish(objective: Objective, x: np.ndarray, tolerance: float = 1e-6) -> tuple[Point, bool]:
+    """Descend with every unknown free."""
     if not objective.study._latent.any():
-        return objective, *descend(objective, x, steps=500, tolerance=tolerance)
-    current = objective.integrated(x)
-    best = (current, start := current(x))
-    for _ in range(15):
-        point, converged = descend(current, start.x, steps=60, tolerance=max(tolerance, 1e-4))
-        if not start.value - point.value > 5e-3:
-            return current, point, converged
-        current = objective.integrated(point.x)
-        if (start := current(point.x)).value > min(best[1].value + 1, objective.ceiling):
-            break
-        best = min(best, (current, start), key=lambda pair: pair[1].value)
-    return *best, False
+        return descend(objective, x, steps=500, tolerance=tolerance)
+    return descend(objective, x, steps=300, tolerance=max(tolerance, 1e-4))
+
+
+def _learnt(missing: np.ndarray, old: Point, new: Point, fixed: Any) -> np.ndarray:
+    """The secant update of Dennis, Gay and Welsch. Without it, large residuals make a descent crawl along a ridge."""
+    move = new.x - old.x
+    turn = np.where(fixed, 0.0, new.gradient - old.gradient)
+    unexplained = np.where(fixed, 0.0, turn - new.curvature @ move)
+    if not (bend := turn @ move) > 0:
+        return missing
+    missing = missing * min(1.0, abs(move @ unexplained) / (abs(move @ missing @ move) + 1e-300))
+    error, unit = unexplained - missing @ move, turn / bend
+    return missing + np.outer(error, unit) + np.outer(unit, error) - (error @ move) * np.outer(unit, unit)
 
 
 def _gain(point: Point, move: np.ndarray) -> float:

@@ -37,12 +37,14 @@ def snap_to_bounds(objective: Objective, point: Point) -> Point:
     return point
 
 
-def hidden_by_switches(objective: Objective, best: Point, rivals: Sequence[Point]) -> dict[int, str]:
-    """The unknowns that act only through a side of a switch for which the data give no evidence."""
+def hidden_by_switches(objective: Objective, best: Point, rivals: Sequence[Point]) -> tuple[dict[int, str], list[str]]:
+    """The unknowns that act only through a side of a switch for which the data give no evidence, each with the reason,
+    and warnings for those for which the evidence is slight."""
     study, likelihood = objective.study, objective.study._likelihood
     used = likelihood(best.x, objective.rtol)[1][1 : 1 + len(likelihood.kinks)].astype(int)
     parameters = np.array([unknown.role in ("parameter", "start") for unknown in study.unknowns])
     idle, reasons = _idle(objective, best.x), {}
+    slight: dict[str, np.ndarray] = {}
     assert idle is not None
     for k, bits in zip(likelihood.kinks, used, strict=True):
         switch, sides = study.model.switches[k]
@@ -62,12 +64,21 @@ def hidden_by_switches(objective: Objective, best: Point, rivals: Sequence[Point
             # A brief spell of limitation can always fit some noise, so it must earn its parameters at 99.9%.
             unlimited = held[side].but(ceiling=best.value + 20)
             ends = (descend(unlimited, point.x, tolerance=1e-2)[0] for point in (best, *rivals[:3]))
-            without = min(unlimited.revalued(point).value for point in ends)
-            if without - best.value < chi2.ppf(0.999, max(hidden.sum(), 2)) / 2:
+            gain = min(point.value for point in ends) - best.value
+            needed, decisive = chi2.isf([1e-3, 1e-6], max(hidden.sum(), 2)) / 2
+            if gain < needed:
                 reason = f"it acts only under {limitation}, and the data fit about as well if that is never active"
                 reasons = dict.fromkeys(np.flatnonzero(acting).tolist(), reason) | reasons
+            elif gain < decisive:
+                slight[f"{limitation}, which gains only {gain:.1f} in log likelihood"] = np.flatnonzero(acting)
+    warnings = [
+        f"The estimate of {', '.join(names)} rests wholly on {evidence}. Noise can mimic that much, if rarely, and "
+        "then the interval is wrong. Measure the limitation itself, such as the quota, to be sure."
+        for evidence, acting in slight.items()
+        if (names := [study.names[i] for i in acting if i not in reasons])
+    ]
     unused = "it has no effect on anything that was measured"
-    return dict.fromkeys(np.flatnonzero(parameters & idle).tolist(), unused) | reasons
+    return dict.fromkeys(np.flatnonzero(parameters & idle).tolist(), unused) | reasons, warnings
 
 
 def _idle(objective: Objective, x: np.ndarray) -> np.ndarray | None:

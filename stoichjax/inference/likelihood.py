@@ -44,17 +44,23 @@ class Block:
 
 
 class Terms(NamedTuple):
-    """For each term: its log density, the derivatives and information by predictor and by log scale, its expected
-    value and scale, and the derivatives of the predictor by the unknowns that `Likelihood.index` names."""
+    """For each term: its log density, the derivatives and information by predictor and by log scale, the derivatives
+    of the log information about the predictor, its expected value and scale, and the derivatives of the predictor by
+    the unknowns that `Likelihood.index` names."""
 
     log_density: Any
     by_predictor: Any
     by_scale: Any
     information: Any
     scale_information: Any
+    information_by_predictor: Any
+    information_by_scale: Any
     mean: Any
     scale: Any
     jacobian: Any
+
+
+_NUMBERS = len(Terms._fields) - 1
 
 
 class Problem(NamedTuple):
@@ -122,12 +128,17 @@ def _scores(noise: Noise, y: Array, eta: Array, scale: Array, censored: int) -> 
     density = functools.partial(noise.log_below, most=censored) if censored else noise.log_density
     value, pull = jax.vjp(lambda eta, scale: density(y, eta, scale), eta, scale)
     by_eta, by_scale = pull(jnp.ones_like(value))
+    by_scale *= scale
     information, scale_information = noise.information(eta, scale)
+    powers = jax.grad(lambda *at: jnp.log(noise.information(*at)[0] + 1e-300).sum(), (0, 1))(eta, scale)
+    eta_power, scale_power = powers[0], powers[1] * scale
     if censored:
         # A limit far above the prediction says nothing, and one far below says as much as a measurement.
         share = -jnp.expm1(value)
+        odds = jnp.where(share > 1e-12, (1 - share) / share, 0.0)
         information, scale_information = share * information, share * scale_information
-    return value, by_eta, by_scale * scale, information, scale_information
+        eta_power, scale_power = eta_power - odds * by_eta, scale_power - odds * by_scale
+    return value, by_eta, by_scale, information, scale_information, eta_power, scale_power
 
 
 @functools.lru_cache(maxsize=64)
@@ -192,7 +203,7 @@ class Likelihood:
     def __call__(self, x: np.ndarray, rtol: float, until: float = np.inf, hold: Any = None) -> tuple[Terms, np.ndarray]:
         settings = np.array([rtol, self.step_limit(rtol), until, *(self._free if hold is None else hold)])
         packed, report = map(np.asarray, self._packed(self._leaves, x, settings))
-        return Terms._make([*packed.T[:7], packed[:, 7:]]), report
+        return Terms._make([*packed.T[:_NUMBERS], packed[:, _NUMBERS:]]), report
 
     def total(self, x: Array, rtol: float, *, latent: bool) -> Array:
         """The log likelihood as a JAX function of x, with or without the terms of jar effects and segments."""

@@ -74,7 +74,7 @@ def find_modes(study: Study, density: Density, optima: Sequence[Point], rng: np.
     points: list[Point] = []
     for point in distinct(sorted(rough, key=lambda point: point.value)):
         ceiling = min((point.value for point in points), default=np.inf) + 10
-        points.append(polish(objective.but(ceiling=ceiling), point.x, 1e-3)[1])
+        points.append(polish(objective.but(ceiling=ceiling, marginal=True), point.x, 1e-3)[0])
     kept = np.ix_(~study._latent, ~study._latent)
     modes = [
         Mode(point, 0.5 * np.linalg.slogdet(covariance(point)[kept])[1] - point.value)

@@ -110,10 +110,10 @@ def _conditional(
     objective: Objective, last: Point, fixed: np.ndarray, target: float, tangent: np.ndarray, limit: float
 ) -> Point:
     """The optimum with one unknown at `target`, from the valley's tangent and, if that ends far off, from `last`."""
-    points, objective = [], objective.integrated(last.x).but(ceiling=limit + 1)
+    points, objective = [], objective.but(ceiling=limit + 1)
     for start in (last.x + np.clip(tangent * (target - last.x[fixed]), -3, 3), last.x):
         point, _ = descend(objective, np.where(fixed, target, start), fixed=fixed, steps=60, damping=0.01)
-        points.append(objective.revalued(point))
+        points.append(point)
         if points[-1].value < limit + 1:
             break
     return min(points, key=lambda point: point.value)

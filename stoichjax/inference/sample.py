@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from stoichjax.core.declarations import as_float
+from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
+from stoichjax.core.setup import one_blas_thread
 from stoichjax.inference.density import make_density
-from stoichjax.inference.fit import fit_study, undetermined, whole_number
+from stoichjax.inference.fit import fit_study, undetermined
 from stoichjax.inference.modes import Mode, chain_starts, find_modes
 from stoichjax.inference.nuts import Settings, prepare, run_chains
 from stoichjax.inference.objective import Objective
 from stoichjax.inference.posterior import Posterior
 from stoichjax.inference.profiles import covariance
-from stoichjax.inference.progress import ticker
 from stoichjax.inference.study import Study, as_study
 from stoichjax.inference.trust import chain_doubts, prior_conflicts, unvisited
+from stoichjax.results.progress import ticker
 from stoichjax.tables.observations import Observations
 
 # The solver may move the log likelihood by this much, which is a 1% error in the density.
@@ -46,11 +47,11 @@ def sample(
     if not 0.5 <= as_float("target_accept", target_accept) < 1:
         raise StoichjaxError(f"target_accept must lie in [0.5, 1), but is {target_accept}.")
     settings = Settings(
-        whole_number("chains", chains, 1),
-        whole_number("draws", draws, 8),
-        whole_number("warmup", warmup, 10),
+        require_count("chains", chains, 1),
+        require_count("draws", draws, 8),
+        require_count("warmup", warmup, 10),
         target_accept,
-        whole_number("max_depth", max_depth, 1),
+        require_count("max_depth", max_depth, 1),
     )
     with ticker(progress) as tick:
         result = sample_study(as_study(model, data, options), settings, seed, starts, tick)
@@ -59,6 +60,7 @@ def sample(
     return result
 
 
+@one_blas_thread
 def sample_study(
     study: Study, settings: Settings, seed: int, starts: int | None, tick: Callable[[str], None]
 ) -> Posterior:
@@ -78,7 +80,7 @@ def sample_study(
         "n_steps": stats["n_steps"].astype(int)
     }
     samples = study._coordinates.values(xs)
-    untrusted = chain_doubts(study, samples, stats, settings.max_depth) + unvisited(study, xs, modes)
+    untrusted = chain_doubts(study, samples, stats, settings) + unvisited(study, xs, modes)
     rest = [
         f"{message} The posterior there depends on the prior."
         for message in undetermined(study, fit.parameters, bounds=False)

@@ -9,6 +9,7 @@ import optax
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
+from stoichjax.inference.clusters import reseated
 from stoichjax.inference.descent import descend
 from stoichjax.inference.objective import Objective, Point
 from stoichjax.inference.study import Study
@@ -39,7 +40,7 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
     noise = np.array([unknown.role == "noise" and not unknown.ranged for unknown in study.unknowns])
     *_, low, high, guess = study._coordinates
     objective = Objective(study, _ROUGH_RTOL, box=(np.where(noise, np.maximum(low, guess - 5), low), high))
-    # A spread would collapse onto latent values that are not integrated out, so it waits for the polish. Every other
+    # A spread would collapse onto latent values that are not integrated out, so at first it is held. Every other
     # search has jars nearly alike and segments loosely tied.
     spreads = study._spreads
     other = spreads * np.array([1.0 if unknown.group == "drift" else -3.0 for unknown in study.unknowns])
@@ -65,7 +66,7 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
             x = _by_adam(objective, x, spreads)
         point, _ = descend(objective, x, fixed=spreads, steps=50, tolerance=2e-2)
         if study._latent.any() and np.isfinite(point.value):
-            point = objective.integrated(point.x)(point.x)
+            point = _integrated(objective.but(ceiling=found[0].value + 5 if found else np.inf), point.x, rng)
         if np.isfinite(point.value):
             found = sorted([*found, point], key=lambda point: point.value)
             fresh += [] if hop else [point.value]
@@ -130,6 +131,15 @@ def _hop(study: Study, rng: np.random.Generator, found: list[Point]) -> np.ndarr
     donor = _draw(study, rng) if rng.uniform() < 0.7 else other.x
     idle = np.diag(base.curvature) < 1e-3
     return np.where((rng.uniform(size=len(donor)) < 0.25) | idle, donor, base.x + 0.1 * rng.normal(size=len(donor)))
+
+
+def _integrated(objective: Objective, x: np.ndarray, rng: np.random.Generator) -> Point:
+    """The end of a descent in which the latent values are integrated out and their spreads are free."""
+    objective = objective.but(marginal=True)
+    point, _ = descend(objective, x, steps=30, tolerance=2e-2)
+    if point.value < objective.ceiling and (moved := reseated(objective, point.x, rng)) is not None:
+        return min(point, descend(objective, moved, steps=30, tolerance=2e-2)[0], key=lambda point: point.value)
+    return point
 
 
 def _through_windows(objective: Objective, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from stoichjax.core.declarations import Parameter, as_float, is_traced
+from stoichjax.core.declarations import Parameter, as_float, is_traced, require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model, require_model
 from stoichjax.inference.channels import Channel, read_channel
@@ -59,8 +59,7 @@ class Study:
             raise StoichjaxError('events must be a list of Event, as in [Event(10, add={"C": 0.1})].')
         if segment is not None and not 0 < as_float("segment", segment) < np.inf:
             raise StoichjaxError(f"segment must be a positive length of time, but is {segment}.")
-        if not isinstance(max_steps, int) or max_steps < 1:
-            raise StoichjaxError(f"max_steps must be a positive whole number, but is {max_steps!r}.")
+        max_steps = require_count("max_steps", max_steps)
         options: dict[str, Any] = {
             "known": known, "initial": initial, "noise": noise, "errors": errors, "limits": limits,
             "priors": priors, "inputs": inputs,

@@ -10,6 +10,7 @@ from stoichjax.inference.study import Study
 
 if TYPE_CHECKING:
     from stoichjax.inference.modes import Mode
+    from stoichjax.inference.nuts import Settings
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
@@ -37,7 +38,7 @@ def mixing(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.where(ess < 0, most, np.minimum(ess, most)), np.maximum(gelman_rubin(bulk), gelman_rubin(tails))
 
 
-def chain_doubts(study: Study, samples: np.ndarray, stats: dict[str, np.ndarray], max_depth: int) -> list[str]:
+def chain_doubts(study: Study, samples: np.ndarray, stats: dict[str, np.ndarray], settings: "Settings") -> list[str]:
     ess, r_hat = mixing(samples)
     ess, r_hat, total, messages = np.nan_to_num(ess), np.nan_to_num(r_hat, nan=np.inf), stats["diverging"].size, []
     if r_hat.max() > _LARGEST_R_HAT:
@@ -47,15 +48,16 @@ def chain_doubts(study: Study, samples: np.ndarray, stats: dict[str, np.ndarray]
             f"{_LARGEST_R_HAT}). Run more --warmup and --draws, or give undetermined unknowns a prior or a value."
         )
     if ess.min() < _LEAST_ESS:
-        deep = np.mean(stats["n_steps"] >= 2**max_depth - 1) > 0.2
+        deep = np.mean(stats["n_steps"] >= 2**settings.max_depth - 1) > 0.2
         messages.append(
             f"The draws of {study.names[ess.argmin()]} are worth only {ess.min():.0f} independent ones, too few for "
             f"reliable intervals ({_LEAST_ESS} are needed). Run more --draws{' and raise --max-depth' * bool(deep)}."
         )
     if count := stats["diverging"].sum():
+        smaller = "Try --target-accept 0.95, or give" if settings.target_accept < 0.95 else "Give"
         messages.append(
             f"{count} of {total} transitions diverged, so a part of the posterior may be missing. "
-            "Try --target-accept 0.95, or firmer priors."
+            f"{smaller} undetermined unknowns a firmer prior or a value."
         )
     if (count := stats["solver_failed"].sum()) > 0.01 * total:
         messages.append(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stoichjax.core.declarations import as_float, is_traced
+from stoichjax.core.declarations import as_float, is_traced, require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.evaluation import require_start
 from stoichjax.core.model import Initial, Model, require_model
@@ -58,11 +58,9 @@ def simulate(
     state = _start(model, initial)
     if not is_traced((model, state, schedule, times)):
         require_start(schedule.stretch(np.sum(schedule.time[1:] <= times[0])).driven(model, times[0]), state)
-    method = Method(_solver(solver), _tolerance("rtol", rtol, 1e-13, 0.1), None, max_steps)
+    method = Method(_solver(solver), _tolerance("rtol", rtol, 1e-13, 0.1), None, require_count("max_steps", max_steps))
     if atol is not None:
         method = method._replace(atol=_tolerance("atol", atol, 1e-300, np.inf))
-    if not isinstance(max_steps, int) or max_steps < 1:
-        raise StoichjaxError(f"max_steps must be a positive whole number, but is {max_steps!r}.")
     ys, report = _integrate(Course(model, state, schedule), times, method)
     ys = ys if start is None else ys[1:]
     settings = {"start": times[0], "initial": state, "rtol": method.rtol, "atol": method.atol}

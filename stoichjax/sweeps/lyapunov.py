@@ -8,12 +8,13 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
+from stoichjax.core.declarations import require_between, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.results.netcdf import stamp
 from stoichjax.sweeps import dataset, lanes, linear, outcome, tangent
 from stoichjax.sweeps.executors import choose
-from stoichjax.sweeps.grid import Over, make_grid, require_between, require_count, require_room
+from stoichjax.sweeps.grid import Over, make_grid, require_room
 from stoichjax.sweeps.stages import Stages, chunk_size
 from stoichjax.sweeps.survey import MAX_STEPS, RTOL, Plan
 from stoichjax.sweeps.system import System

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from stoichjax.results.progress import bar
 from stoichjax.sweeps import batches
 from stoichjax.sweeps.executors import Cluster, Local
 from stoichjax.sweeps.grid import Grid
-from stoichjax.sweeps.progress import bar
 from stoichjax.sweeps.store import Store
 from stoichjax.sweeps.survey import Plan
 

@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from stoichjax.core.declarations import require_between, require_count
 from stoichjax.sweeps import seeds
 from stoichjax.sweeps.census import tally
 from stoichjax.sweeps.classify import classify
 from stoichjax.sweeps.dataset import variables
-from stoichjax.sweeps.grid import Grid, require_between, require_count
+from stoichjax.sweeps.grid import Grid
 from stoichjax.sweeps.system import System
 
 RTOL, MAX_STEPS = 1e-6, 3_000_000

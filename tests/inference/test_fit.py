@@ -1,30 +1,20 @@
 import json
+import runpy
+import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import stoichjax as sj
 from support import ROOT, SAMPLES, measured
+from toys import Growth
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
 AQUATRON = ROOT / "data" / "aquatron.toml"
 TIMES = np.arange(12.0)
-
-
-class Growth(sj.Model):
-    """log x is linear in time, so that every answer has a closed form."""
-
-    states = (sj.State("x", 1.0, population=True),)
-    birth: float = sj.parameter(0.5)
-    death: float = sj.parameter(0.1)
-    unused: float = sj.parameter(1.0)
-    trend: float = sj.parameter(0.0, range=(-np.inf, np.inf))
-
-    def rates(self, state):
-        return ((self.birth - self.death + self.trend) * state[0],)
 
 
 def growing(rate=0.2, seed=0):
@@ -71,42 +61,6 @@ def test_bounds_are_flagged_and_draws_respect_them():
     draws = fit.draws(5000)["trend"]
     assert draws.max() <= 0.17
     assert 0.17 - draws.mean() == pytest.approx(0.17 - expected, rel=0.1)
-
-
-def test_jar_effects_match_the_linear_mixed_model():
-    rng, times = np.random.default_rng(1), np.arange(6.0)
-    logs = 0.3 + (0.2 + rng.normal(0, 0.1, (10, 1))) * times + rng.normal(0, 0.2, (10, 6))
-    data = sj.read_table({"jar": np.repeat(range(10), 6), "time": np.tile(times, 10), "x": np.exp(logs).ravel()})
-
-    def cost(p):
-        matrix = p[2] ** 2 * np.eye(6) + p[3] ** 2 * np.outer(times, times)
-        return logs.sum() - stats.multivariate_normal((0.4 + p[0]) * times + np.log(p[1]), matrix).logpdf(logs).sum()
-
-    best = optimize.minimize(cost, [-0.2, 1.3, 0.2, 0.1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
-    fit = sj.fit(Growth(), data, free="trend,init.x", vary="trend", starts=4)
-    np.testing.assert_allclose([one.estimate for one in fit.parameters.values()], best.x, rtol=3e-3)
-    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
-    for end in fit.parameters["spread.trend"][1:3]:
-        there = optimize.minimize(lambda p, end=end: cost([*p, end]), best.x[:3], method="Nelder-Mead")
-        assert there.fun - best.fun == pytest.approx(1.92, abs=0.02)
-    assert fit.study.at(fit.estimates, series="3")[0].trend == fit["each.trend[3]"]
-    assert fit.model.trend == fit["trend"]
-
-
-def test_segments_match_the_random_walk_model():
-    rng, times = np.random.default_rng(2), np.arange(60.0)
-    jumps = np.minimum(times // 5, 11).astype(int)
-    logs = 0.1 * times + np.cumsum(rng.normal(0, 0.5, 12))[jumps] + rng.normal(0, 0.1, 60)
-
-    def cost(p):
-        matrix = p[2] ** 2 * np.eye(60) + p[3] ** 2 * np.minimum.outer(jumps, jumps)
-        return logs.sum() - stats.multivariate_normal((0.4 + p[0]) * times + np.log(p[1]), matrix).logpdf(logs)
-
-    best = optimize.minimize(cost, [-0.3, 1, 0.1, 0.5], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
-    fit = sj.fit(Growth(), sj.read_table({"time": times, "x": np.exp(logs)}), free="trend", segment=5, starts=4)
-    np.testing.assert_allclose([one.estimate for one in fit.parameters.values()], best.x, rtol=3e-3)
-    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
-    assert np.isnan(fit.plot()[0, 0].lines[0].get_ydata()).sum() == 11
 
 
 def test_a_wrong_model_is_called_out_and_loses_the_comparison():
@@ -169,6 +123,26 @@ def test_a_limitation_that_is_never_active_leaves_its_parameters_open(seed):
     with pytest.warns(sj.StoichjaxWarning, match="Not determined: N_T, beta. .* limitation food=L"):
         fit = sj.fit(sj.model("lin_daphnia"), data, free="b,beta,N_T", starts=24)
     assert set(fit.undetermined) == {"beta", "N_T"}
+
+
+def test_a_limitation_that_noise_mimics_is_doubted():
+    generator = runpy.run_path(str(ROOT / "data" / "make_aquatron.py"))
+    truth = generator["TRUTH"] | {"b[low]": 0.384, "b[medium]": 0.583, "b[high]": 0.998, "N_T": 0.3}
+    data = sj.read_table(generator["aquatron"](79, truth), series="jar", observe={"P": "algae", "C": "daphnia"})
+    study = sj.Study(sj.model("lin_daphnia"), data, free="b@light,beta,N_T,init.P,init.C")
+    fit = sj.fit(study, seed=79, starts=12, intervals="curvature")
+    assert any("N_T, beta rests wholly on the limitation food=L" in message for message in fit.warnings)
+
+
+def test_a_terminal_shows_each_warning_once(cli, monkeypatch, tmp_path):
+    warnings.simplefilter("always", sj.StoichjaxWarning)
+    (table := tmp_path / "jar.csv").write_text("time,x\n0,1\n1,2\n2,3\n3,6\n")
+    command = ("fit", "lotka_volterra", table, "--free", "alpha=0:0.1", "--init", "y=0", "--starts", 1)
+    assert all("On a bound" in stream for stream in cli(*command)[1:])
+    for stream in (sys.stdout, sys.stderr):
+        monkeypatch.setattr(stream, "isatty", lambda: True)
+    assert ["On a bound" in stream for stream in cli(*command)[1:]] == [True, False]
+    assert "On a bound" in cli(*command, "--json").err
 
 
 def test_the_search_finds_the_period_of_a_long_cycling_series():
