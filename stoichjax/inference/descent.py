@@ -60,7 +60,8 @@ def _score(
     objective: Objective, x: np.ndarray, fixed: Any, steps: int, tolerance: float, damping: float
 ) -> tuple[Point, bool]:
     low, high = objective.bounds
-    point, growth, history = objective(np.clip(x, low, high)), 2.0, []
+    point, growth = objective(np.clip(x, low, high)), 2.0
+    history: list[float] = []
     if not np.isfinite(point.value):
         return point, False
     missing, helps = np.zeros_like(point.curvature), False

@@ -113,7 +113,12 @@ def run_chains(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Draws of x as (chain, draw, unknown), and their statistics. `matrix` is a first guess of the covariance."""
     size, done, stopped = len(matrix), [0] * settings.chains, threading.Event()
-    chains = [_new_chain(start, rng) for start in starts]
+    chains = []
+    for start in starts:
+        # A transition whose steps go nowhere finds the true potential, and spares compiling the solver again.
+        chain = _new_chain(start, rng)
+        still, _ = _call(density, effort, chain._replace(log_step=-40.0), matrix, 1, np.nan, settings.max_depth)
+        chains.append(still._replace(log_step=chain.log_step))
 
     def run(index: int, count: int, target: float) -> np.ndarray:
         parts = []
@@ -154,9 +159,6 @@ def _retuned(chain: Chain) -> Chain:
 
 
 def _new_chain(w: np.ndarray, rng: np.random.Generator) -> Chain:
-    """Its potential is set absurdly high, so that its first warm-up transition moves and finds a true one.
-
-    That spares compiling the solver a second time.
-    """
+    """Its potential is set absurdly high, so that its first transition accepts any point."""
     key = rng.integers(2**32, size=2, dtype=np.uint32)
     return _retuned(Chain(w, 1e30, np.zeros_like(w), key, np.log(0.5 * len(w) ** -0.25), None))

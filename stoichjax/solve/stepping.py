@@ -119,7 +119,7 @@ def _row(array: Array, i: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(array, i, keepdims=False)
 
 
-def _combine(weights: Any, stages: Array) -> Any:
+def _combine(weights: Any, stages: Any) -> Any:
     return sum(weights[i] * stages[i] for i in range(7))
 
 

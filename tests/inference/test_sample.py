@@ -8,6 +8,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import stoichjax as sj
+from stoichjax.inference.density import make_density
+from stoichjax.inference.nuts import Settings, run_chains
 from support import SAMPLES, measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
@@ -67,6 +69,16 @@ def test_a_failed_solve_is_rejected_and_is_no_divergence():
     assert found.solver_failures > 500
     assert found.divergences == 0
     assert any("could not be solved" in message for message in found.warnings)
+
+
+def test_a_chain_starts_with_its_true_potential():
+    # The guess of the covariance is so wide that every first trajectory diverges.
+    study = sj.Study(Growth(), line(), free="r", initial={"x": 1}, known={"noise.x": 0.3})
+    settings, rng = Settings(8, 8, 0, 0.8, 8), np.random.default_rng(0)
+    arguments = (make_density(study), study._likelihood.effort(1e-6), [np.ones(1)] * 8, np.full((1, 1), 1e3), settings)
+    _, found = run_chains(*arguments, rng, lambda _: None)
+    start = study.log_density([0.2]) + np.log(0.2)
+    assert found["lp"].min() > start - 10
 
 
 def test_a_rival_optimum_that_the_chains_miss_is_reported():
