@@ -1,6 +1,7 @@
 """The modes of a posterior, and the normal approximation from which its chains set out."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,11 @@ from jax import Array
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.inference.density import Density, Pooling
-from stoichjax.inference.descent import descend, polish
+from stoichjax.inference.descent import polish
 from stoichjax.inference.fit import distinct
-from stoichjax.inference.objective import Objective, Penalty, Point
+from stoichjax.inference.objective import Objective, Point
 from stoichjax.inference.profiles import covariance
+from stoichjax.inference.search import centred, rough_optimum
 from stoichjax.inference.study import Study
 
 _PRIOR_STARTS = 8
@@ -54,23 +56,16 @@ def find_modes(study: Study, density: Density, optima: Sequence[Point], rng: np.
             for own, end in zip(study._coordinates[2:4], objective.bounds, strict=True)
         )
         objective = objective.but(box=box)
-    spreads = study._spreads
 
     def inside(x: np.ndarray) -> np.ndarray:
         return np.clip(x, low + 1e-3 * margin, high - 1e-3 * margin)
 
     starts = [inside(point.x) for point in distinct(sorted(optima, key=lambda point: point.value))]
-    if informed := [i for i, name in enumerate(study.names) if name in study.priors and not study.priors[name].default]:
-        centre, width = _prior_centre(prior, starts[0], inside)
-        chosen = np.isin(np.arange(len(centre)), informed)
-        starts += [
-            inside(np.where(chosen, centre + k / _PRIOR_STARTS * 2 * width * rng.normal(size=len(centre)), starts[0]))
-            for k in range(_PRIOR_STARTS)
-        ]
-    rough = [
-        descend(objective, np.where(spreads, np.maximum(x, inside(study._coordinates.guess) - 2), x), fixed=spreads)[0]
-        for x in starts
-    ]
+    starts += [inside(x) for x in _prior_starts(study, starts[0], rng)]
+    rough: list[Point] = []
+    for x in starts:
+        x = np.where(study._spreads, np.maximum(x, inside(study._coordinates.guess) - 2), x)
+        rough.append(rough_optimum(objective, x, min((point.value for point in rough), default=np.inf) + 15, rng))
     points: list[Point] = []
     for point in distinct(sorted(rough, key=lambda point: point.value)):
         ceiling = min((point.value for point in points), default=np.inf) + 10
@@ -86,13 +81,21 @@ def find_modes(study: Study, density: Density, optima: Sequence[Point], rng: np.
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _prior_centre(prior: Penalty, x: np.ndarray, inside: Callable) -> tuple[np.ndarray, np.ndarray]:
-    """Roughly where each prior peaks, and its width there."""
-    for _ in range(60):
-        _, gradient, curvature = prior(x)
-        stiffness = np.diag(curvature) + 0.25
-        x = inside(x - np.clip(np.nan_to_num(gradient / stiffness), -1, 1))
-    return x, stiffness**-0.5
+def _prior_starts(study: Study, best: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Points at the medians of the user's own priors, then at draws from them, which may lie far from any optimum."""
+    coordinates, key = study._coordinates, jax.random.key(int(rng.integers(2**31)))
+    # Jars and segments start afresh, as their values belong to the optimum that is being left.
+    rows = np.tile(
+        coordinates.values(np.where(study._latent | study._spreads, coordinates.guess, best)), (_PRIOR_STARTS, 1)
+    )
+    given = {name: prior for name, prior in study.priors.items() if not prior.default}
+    for name, prior in given.items():
+        # An improper prior has no draws.
+        with contextlib.suppress(NotImplementedError):
+            draws = np.asarray(prior.distribution.sample(key, (1000,)))
+            if len(draws := draws[(draws > prior.low) & (draws < prior.high)]):
+                rows[:, study.names.index(name)] = [np.median(draws), *rng.choice(draws, _PRIOR_STARTS - 1)]
+    return [np.where(study._latent, centred(study, x.copy()), x) for x in coordinates.of(rows)] if given else []
 
 
 @jax.jit

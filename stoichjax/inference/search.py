@@ -40,8 +40,7 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
     noise = np.array([unknown.role == "noise" and not unknown.ranged for unknown in study.unknowns])
     *_, low, high, guess = study._coordinates
     objective = Objective(study, _ROUGH_RTOL, box=(np.where(noise, np.maximum(low, guess - 5), low), high))
-    # A spread would collapse onto latent values that are not integrated out, so at first it is held. Every other
-    # search has jars nearly alike and segments loosely tied.
+    # Every other search starts with jars nearly alike and segments loosely tied.
     spreads = study._spreads
     other = spreads * np.array([1.0 if unknown.group == "drift" else -3.0 for unknown in study.unknowns])
     scales = spreads | np.array([unknown.role == "noise" for unknown in study.unknowns])
@@ -64,9 +63,7 @@ def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Cal
             x = _through_windows(objective, x, scales)
         elif count % 3 == 2 and not hop:
             x = _by_adam(objective, x, spreads)
-        point, _ = descend(objective, x, fixed=spreads, steps=50, tolerance=2e-2)
-        if study._latent.any() and np.isfinite(point.value):
-            point = _integrated(objective.but(ceiling=found[0].value + 5 if found else np.inf), point.x, rng)
+        point = rough_optimum(objective, x, found[0].value + 5 if found else np.inf, rng)
         if np.isfinite(point.value):
             found = sorted([*found, point], key=lambda point: point.value)
             fresh += [] if hop else [point.value]
@@ -98,10 +95,11 @@ def _draw(study: Study, rng: np.random.Generator) -> np.ndarray:
         x[i] += 0.2 * rng.normal() * (unknown.role in (*_SOUGHT, "own_start") and unknown.level is not None)
     # Reflection keeps starts off the bounds.
     x = np.where(x > coordinates.high, 2 * coordinates.high - x, np.maximum(x, 2 * coordinates.low - x))
-    return _centred(study, x)
+    return centred(study, x)
 
 
-def _centred(study: Study, x: np.ndarray) -> np.ndarray:
+def centred(study: Study, x: np.ndarray) -> np.ndarray:
+    """x within its bounds, and with every jar at the value around which it varies."""
     for effect in study._ledger.effects:
         if effect.centre >= 0:
             values = study._coordinates.values(np.clip(x, study._coordinates.low, study._coordinates.high))
@@ -113,7 +111,7 @@ def _centred(study: Study, x: np.ndarray) -> np.ndarray:
 def _start(objective: Objective, rng: np.random.Generator, first: bool) -> np.ndarray | None:
     """The best of a few random points at which the model can be solved."""
     if first and np.isfinite(
-        objective(guess := _centred(objective.study, objective.study._coordinates.guess.copy())).value
+        objective(guess := centred(objective.study, objective.study._coordinates.guess.copy())).value
     ):
         return guess
     solved = []
@@ -133,10 +131,14 @@ def _hop(study: Study, rng: np.random.Generator, found: list[Point]) -> np.ndarr
     return np.where((rng.uniform(size=len(donor)) < 0.25) | idle, donor, base.x + 0.1 * rng.normal(size=len(donor)))
 
 
-def _integrated(objective: Objective, x: np.ndarray, rng: np.random.Generator) -> Point:
-    """The end of a descent in which the latent values are integrated out and their spreads are free."""
-    objective = objective.but(marginal=True)
-    point, _ = descend(objective, x, steps=30, tolerance=2e-2)
+def rough_optimum(objective: Objective, x: np.ndarray, ceiling: float, rng: np.random.Generator) -> Point:
+    """The end of a short descent. Latent values are then integrated out, while that may get it below `ceiling`."""
+    # A spread would collapse onto latent values that are not integrated out, so at first it is held.
+    point, _ = descend(objective, x, fixed=objective.study._spreads, steps=50, tolerance=2e-2)
+    if not objective.study._latent.any() or not np.isfinite(point.value):
+        return point
+    objective = objective.but(marginal=True, ceiling=ceiling)
+    point, _ = descend(objective, point.x, steps=30, tolerance=2e-2)
     if point.value < objective.ceiling and (moved := reseated(objective, point.x, rng)) is not None:
         return min(point, descend(objective, moved, steps=30, tolerance=2e-2)[0], key=lambda point: point.value)
     return point

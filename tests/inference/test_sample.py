@@ -88,6 +88,14 @@ def test_a_rival_optimum_that_the_chains_miss_is_reported():
     assert any("rival optimum that the chains do not visit" in message for message in found.warnings)
 
 
+def test_the_mode_that_a_prior_favours_is_found_far_from_the_likelihoods():
+    # The likelihood holds a lesser mode in the prior's tail, 200 of the model's own r away.
+    found = sj.sample(Growth(r=0.001), line(), free="r", priors={"r": "studentt(10, 0.05, 0.001)"}, **KNOWN)
+    grid = np.linspace(0, 0.5, 50000)
+    density = stats.norm(grid[:, None] * TIMES, 0.3).logpdf(LOGS).sum(axis=1) + stats.t(10, 0.05, 0.001).logpdf(grid)
+    agrees(found.parameters["r"], *moments(grid, density))
+
+
 def test_short_chains_are_not_trusted(posterior):
     assert "too few for reliable intervals" in " ".join(sj.sample(posterior.study, draws=20, starts=2).warnings)
 
