@@ -67,10 +67,10 @@ def _score(
     missing, helps = np.zeros_like(point.curvature), False
     for _ in range(steps):
         local = point._replace(curvature=point.curvature + missing) if helps else point
-        move, damping = _step(local, low, high, fixed, damping)
+        move, damping = _step(objective, local, fixed, damping)
         expected = _gain(local, move)
         # A small gain may only reflect heavy damping, so ask what a nearly undamped step would give.
-        if expected < tolerance and _gain(point, _step(point, low, high, fixed, min(damping, 1e-3))[0]) < tolerance:
+        if expected < tolerance and _gain(point, _step(objective, point, fixed, min(damping, 1e-3))[0]) < tolerance:
             return point, True
         trial = objective(np.clip(point.x + move, low, high), point.value)
         if trial.value < point.value:
@@ -90,7 +90,7 @@ def _score(
             # No step downhill is left, however short: a minimum on a kink, or at the edge of the model's domain.
             return point, True
         else:
-            damping, growth = max(damping, 1e-4 * _stiffness(point, move)) * growth, 2 * growth
+            damping, growth = max(damping, 1e-4 * _stiffness(objective, point, move)) * growth, 2 * growth
     return point, False
 
 
@@ -117,21 +117,23 @@ def _gain(point: Point, move: np.ndarray) -> float:
     return -float(move @ (point.gradient + 0.5 * point.curvature @ move))
 
 
-def _stiffness(point: Point, move: np.ndarray) -> float:
-    return abs(float(move @ point.curvature @ move)) / max(float(move @ move), 1e-300)
+def _stiffness(objective: Objective, point: Point, move: np.ndarray) -> float:
+    relative = move / objective.study._coordinates.scale(point.x)
+    return abs(float(move @ point.curvature @ move)) / max(float(relative @ relative), 1e-300)
 
 
-def _step(point: Point, low: np.ndarray, high: np.ndarray, fixed: Any, damping: float) -> tuple[np.ndarray, float]:
+def _step(objective: Objective, point: Point, fixed: Any, damping: float) -> tuple[np.ndarray, float]:
     """The damped Newton step. A coordinate that it would push past a bound stops there, and the rest adjust."""
     x, gradient, curvature = point.x, point.gradient, point.curvature
+    (low, high), scale = objective.bounds, objective.study._coordinates.scale(x)
     pinned = fixed | ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
     while damping < 1e200:
         move, free = np.zeros(len(x)), ~pinned
         while free.any():
             matrix = curvature[free][:, free]
-            matrix.flat[:: len(matrix) + 1] += damping
+            matrix.flat[:: len(matrix) + 1] += damping / scale[free] ** 2
             _, move[free], failed = dposv(matrix, -(gradient + curvature @ (move * ~free))[free])
-            if failed or np.abs(move).max() > _LONGEST_STEP:
+            if failed or np.abs(move / scale).max() > _LONGEST_STEP:
                 move[:] = np.nan
                 break
             if not (outside := free & ((x + move < low) | (x + move > high))).any():

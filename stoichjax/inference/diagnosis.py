@@ -8,7 +8,7 @@ from scipy.stats import chi2
 
 from stoichjax.inference.descent import descend
 from stoichjax.inference.objective import Objective, Point
-from stoichjax.inference.profiles import Z95, Branch, covariance
+from stoichjax.inference.profiles import Z95, Branch, covariance, reach
 
 # An interval whose ends differ by more than this factor determines nothing of use.
 _WIDEST = 100.0
@@ -102,9 +102,9 @@ def estimates(
 ) -> dict[str, Estimate]:
     study, coordinates = objective.study, objective.study._coordinates
     low, high = objective.bounds
-    half = Z95 * np.sqrt(np.diag(covariance(best)))
+    half = Z95 * np.sqrt(np.diag(covariance(study, best)))
     ends = np.stack([best.x - half, best.x + half])
-    ends[(ends < low) | (ends > high) | (half > np.log(1e4))] = np.nan
+    ends[(ends < low) | (ends > high) | (half > reach(study, best.x))] = np.nan
     leaning: dict[int, str] = {}
     for (i, direction), branch in branches.items():
         # A profile that crosses only at the very end of the range has more likely lost its valley there.
@@ -169,7 +169,7 @@ def combinations(objective: Objective, best: Point, found: dict[str, Estimate]) 
     study, log = objective.study, objective.study._coordinates.log
     held = np.diag([1e9 * found[name].at_bound for name in study.names])
     correlated: dict[str, float] = {}
-    matrix, only = covariance(best._replace(curvature=best.curvature + held), 1e-2), []
+    matrix, only = covariance(study, best._replace(curvature=best.curvature + held), 1e-2), []
     chosen = [i for i, unknown in enumerate(study.unknowns) if unknown.role in ("parameter", "factor", "start")]
     for i, j in ((i, j) for i in chosen for j in chosen if i < j):
         correlation, (a, b) = matrix[i, j] / np.sqrt(matrix[i, i] * matrix[j, j]), (study.names[i], study.names[j])

@@ -113,8 +113,10 @@ class Fit(Estimated):
         Those of an undetermined unknown only spread it widely around its estimate.
         """
         point, coordinates = self._point, self.study._coordinates
-        weak = np.diag([(name in self.undetermined) / _OPEN_DEVIATION**2 for name in self.study.names])
-        matrix = covariance(point._replace(curvature=point.curvature + weak), 1e-3)
+        weak = np.diag(
+            np.isin(self.study.names, list(self.undetermined)) / (_OPEN_DEVIATION * coordinates.scale(point.x)) ** 2
+        )
+        matrix = covariance(self.study, point._replace(curvature=point.curvature + weak), 1e-3)
         # At a bound the likelihood still has a slope, which presses the draws against it.
         pressed = (point.x <= coordinates.low) | (point.x >= coordinates.high)
         mean = point.x - matrix @ (point.gradient * pressed)

@@ -72,7 +72,7 @@ def find_modes(study: Study, density: Density, optima: Sequence[Point], rng: np.
         points.append(polish(objective.but(ceiling=ceiling, marginal=True), point.x, 1e-3)[0])
     kept = np.ix_(~study._latent, ~study._latent)
     modes = [
-        Mode(point, 0.5 * np.linalg.slogdet(covariance(point)[kept])[1] - point.value)
+        Mode(point, 0.5 * np.linalg.slogdet(covariance(study, point)[kept])[1] - point.value)
         for point in distinct(sorted(points, key=lambda point: point.value))
         if np.isfinite(point.value)
     ]
@@ -124,7 +124,7 @@ def chain_starts(
     """
     pooling, centre = jax.device_get(_framed(density, mode.x, np.diag(mode.curvature)))
     density = density._replace(pooling=pooling)
-    factor = np.linalg.solve(_position(density, centre)[0], np.linalg.cholesky(covariance(mode, 1e-2)))
+    factor = np.linalg.solve(_position(density, centre)[0], np.linalg.cholesky(covariance(study, mode, 1e-2)))
     objective, starts = Objective(study, 1e-6), []
     ceiling = objective(mode.x).value + 3 * len(centre) + 10
     for _ in range(count):

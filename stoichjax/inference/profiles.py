@@ -8,11 +8,12 @@ from scipy.stats import norm
 
 from stoichjax.inference.descent import descend
 from stoichjax.inference.objective import Objective, Point
+from stoichjax.inference.study import Study
 
 Z95 = float(norm.ppf(0.975))
 DROP = Z95**2 / 2
-# A profile that is still within the drop this far from the estimate, a factor of 10^4, counts as having no end.
-_REACH = np.log(1e4)
+# A profile that is still within the drop this factor away from the estimate counts as having no end.
+_REACH = 1e4
 
 
 class Branch(NamedTuple):
@@ -29,11 +30,17 @@ class Improved(Exception):
         self.point = point
 
 
-def covariance(point: Point, floor: float = 1e-6) -> np.ndarray:
+def covariance(study: Study, point: Point, floor: float = 1e-6) -> np.ndarray:
     """The inverse curvature, with a huge but finite variance in directions that have none."""
-    scale = np.sqrt(np.maximum(np.diag(point.curvature), 0) + floor)
-    values, vectors = np.linalg.eigh((point.curvature + floor * np.eye(len(scale))) / np.outer(scale, scale))
+    least = floor / study._coordinates.scale(point.x) ** 2
+    scale = np.sqrt(np.maximum(np.diag(point.curvature), 0) + least)
+    values, vectors = np.linalg.eigh((point.curvature + np.diag(least)) / np.outer(scale, scale))
     return (vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T / np.outer(scale, scale)
+
+
+def reach(study: Study, x: np.ndarray) -> np.ndarray:
+    """How far from x an interval can end."""
+    return np.where(study._coordinates.log, np.log(_REACH), _REACH * study._coordinates.scale(x))
 
 
 def profile_all(
@@ -63,11 +70,11 @@ def profile_all(
 
 def _follow(objective: Objective, best: Point, last: Point, i: int, direction: int, better: float) -> Branch:
     """Walk from `last` until the signed root of the likelihood ratio reaches Z95, then close in on that point."""
-    low, high = objective.bounds
-    edge = float(np.clip(best.x[i] + direction * _REACH, low[i], high[i]))
+    study, (low, high), scale = objective.study, objective.bounds, objective.study._coordinates.scale
+    edge = float(np.clip(best.x[i] + direction * reach(study, best.x)[i], low[i], high[i]))
     fixed = np.arange(len(best.x)) == i
-    column = covariance(last, 1e-2)[i]
-    tangent, stride = column / column[i], min(np.sqrt(column[i]), 0.3)
+    column = covariance(study, last, 1e-2)[i]
+    tangent, stride = column / column[i], min(np.sqrt(column[i]), 0.3 * scale(last.x)[i])
     points: list[Point] = []
     beyond: Point | None = None
 
@@ -98,7 +105,7 @@ def _follow(objective: Objective, best: Point, last: Point, i: int, direction: i
             continue
         moved = point.x[i] - last.x[i]
         growth = min(0.8, Z95 + 0.1 - root(point)) / max(root(point) - root(last), 1e-9)
-        stride = min(abs(moved) * np.clip(growth, 0.3, 3), 1.5)
+        stride = min(abs(moved) * np.clip(growth, 0.3, 3), 1.5 * scale(point.x)[i])
         tangent, last = (point.x - last.x) / moved, point
         # The step that overshot may only have lost the valley, so it is taken again from close by.
         if beyond is not None and root(beyond) > Z95 + 0.3 and abs(beyond.x[i] - last.x[i]) < 4 * abs(moved):
@@ -111,7 +118,8 @@ def _conditional(
 ) -> Point:
     """The optimum with one unknown at `target`, from the valley's tangent and, if that ends far off, from `last`."""
     points, objective = [], objective.but(ceiling=limit + 1)
-    for start in (last.x + np.clip(tangent * (target - last.x[fixed]), -3, 3), last.x):
+    most = 3 * objective.study._coordinates.scale(last.x)
+    for start in (last.x + np.clip(tangent * (target - last.x[fixed]), -most, most), last.x):
         point, _ = descend(objective, np.where(fixed, target, start), fixed=fixed, steps=60, damping=0.01)
         points.append(point)
         if points[-1].value < limit + 1:

@@ -99,7 +99,7 @@ def sample_study(
 
 def _tolerance(study: Study, mode: Mode, rng: np.random.Generator) -> float:
     """The loosest tolerance that leaves the likelihood accurate at points around the mode."""
-    factor, exact = np.linalg.cholesky(covariance(mode.point, 1.0)), Objective(study, 1e-10)
+    factor, exact = np.linalg.cholesky(covariance(study, mode.point, 1.0)), Objective(study, 1e-10)
     points = [
         exact(np.clip(mode.point.x + factor @ rng.normal(size=len(factor)) * k / 8, *exact.bounds)) for k in range(12)
     ]

@@ -56,6 +56,10 @@ class Coordinates(NamedTuple):
     def of(self, values: Any, xp: Any = np) -> Any:
         return xp.where(self.log, xp.log(xp.where(self.log, values, 1.0)), values / self.unit)
 
+    def scale(self, x: np.ndarray) -> np.ndarray:
+        """A move of ordinary size at x. An unknown of either sign may have outgrown the guess that set its `unit`."""
+        return np.where(self.log, 1.0, np.maximum(1.0, np.abs(x)))
+
 
 def coordinates(unknowns: Sequence[Unknown]) -> Coordinates:
     rows = []

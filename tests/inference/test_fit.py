@@ -38,6 +38,18 @@ def test_estimates_profiles_and_curvature_match_linear_regression():
     assert np.std(fit.draws(20000)["trend"]) == pytest.approx(error / np.sqrt(n), rel=0.03)
 
 
+def test_an_unknown_of_either_sign_leaves_a_guess_that_is_far_too_small():
+    data, logs = growing()
+    fit = sj.fit(Growth(trend=1e-5), data, free="trend", starts=4)
+    line = stats.linregress(TIMES, logs)
+    half = line.stderr * np.sqrt((len(TIMES) - 2) * np.expm1(stats.chi2.ppf(0.95, 1) / len(TIMES)))
+    np.testing.assert_allclose(fit.parameters["trend"][:3], line.slope - 0.4 + np.array([0, -half, half]), atol=1e-4)
+    assert np.std(fit.draws(20000)["trend"]) == pytest.approx(line.stderr * np.sqrt(1 - 2 / len(TIMES)), rel=0.03)
+    assert fit.parameters["init.x"][:3] == pytest.approx(
+        sj.fit(Growth(), data, free="trend", starts=2).parameters["init.x"][:3], rel=1e-3
+    )
+
+
 def test_what_cannot_be_determined_is_said_and_why():
     fit = sj.fit(Growth(), growing()[0], free="birth=0.3:5,death,unused", starts=6)
     assert set(fit.undetermined) == {"birth", "death", "unused"}

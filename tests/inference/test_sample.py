@@ -89,11 +89,13 @@ def test_a_rival_optimum_that_the_chains_miss_is_reported():
 
 
 def test_the_mode_that_a_prior_favours_is_found_far_from_the_likelihoods():
-    # The likelihood holds a lesser mode in the prior's tail, 200 of the model's own r away.
-    found = sj.sample(Growth(r=0.001), line(), free="r", priors={"r": "studentt(10, 0.05, 0.001)"}, **KNOWN)
-    grid = np.linspace(0, 0.5, 50000)
-    density = stats.norm(grid[:, None] * TIMES, 0.3).logpdf(LOGS).sum(axis=1) + stats.t(10, 0.05, 0.001).logpdf(grid)
-    agrees(found.parameters["r"], *moments(grid, density))
+    # The likelihood holds a lesser mode in the prior's tail, behind a barrier that no chain crosses.
+    centre = TIMES @ LOGS / (TIMES @ TIMES) - 0.09
+    options = KNOWN | {"known": {"noise.x": 0.1}, "priors": {"r": f"studentt(3, {centre}, 1e-6)"}}
+    found = sj.sample(Growth(), line(), free="r", draws=200, **options)
+    grid = centre + np.linspace(-0.05, 0.2, 250_001)
+    density = stats.norm(grid[:, None] * TIMES, 0.1).logpdf(LOGS).sum(axis=1) + stats.t(3, centre, 1e-6).logpdf(grid)
+    assert found.parameters["r"].median == pytest.approx(moments(grid, density)[0], abs=1e-5)
 
 
 def test_short_chains_are_not_trusted(posterior):
