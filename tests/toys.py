@@ -126,3 +126,29 @@ class Growth(sj.Model):
 
     def rates(self, state):
         return ((self.birth - self.death + self.trend) * state[0],)
+
+
+class Tube(sj.Model):
+    """A unit circle around (5, 5), from which (u, v) grow at the rates a - c^2 and a - c^2 - 2 `split`.
+
+    Their axes turn by half a turn each lap and by `spin` more. With a split and no spin the cycle doubles its period
+    at a = c^2, and with a spin and no split it gives way to a torus there. z invades it at a = c/2.
+    """
+
+    states = (sj.State("x", 5.9), sj.State("y", 5.0), sj.State("u", 5.01), sj.State("v", 5.0), population("z", 0.1))
+    a: float = sj.parameter(0.0, range=(-math.inf, math.inf))
+    c: float = sj.parameter(0.3)
+    split: float = sj.parameter(0.0)
+    spin: float = sj.parameter(0.0)
+
+    def rates(self, state):
+        (x, y, u, v), z = (one - 5 for one in state[:4]), state[4]
+        radial, turn = 1 - x**2 - y**2, 0.5 + self.spin
+        growth = self.a - self.c**2 - self.split - u**2 - v**2
+        return (
+            radial * x - y,
+            radial * y + x,
+            growth * u - turn * v + self.split * (x * u + y * v),
+            growth * v + turn * u + self.split * (y * u - x * v),
+            (self.a - self.c * x**2 - z) * z,
+        )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stoichjax.dynamics.continuation import Node, Path, correct, follow, trace
-from stoichjax.dynamics.cycle_search import CycleSearch, cycling_faces
+from stoichjax.dynamics.cycle_search import CycleSearch, may_cycle
 from stoichjax.dynamics.equilibrium_branches import INVASION
 from stoichjax.dynamics.flow import SEGMENTS
 from stoichjax.dynamics.local_forms import critical_mode
@@ -120,10 +120,10 @@ class CycleBranches:
             return
         system, place = self.system, np.array([position])
         roots = [root for root in find_roots(system, [place], 12) if root.real]
-        for face in cycling_faces(system):
+        for face in system.faces:
             equilibria = [system.examine(face, place, root.u) for root in roots if root.face == face]
-            if not equilibria:
-                continue  # Bounded cycles surround an equilibrium of their face.
+            if not may_cycle(system, face, equilibria):
+                continue
             search = CycleSearch(
                 self._problem(face, equilibria[0].u), place, functools.partial(self._known, face, tolerance=0.02)
             )

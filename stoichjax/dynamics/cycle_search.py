@@ -189,6 +189,13 @@ def _covers_itself(node: Node, peaks: int) -> bool:
     return bool(np.any(np.abs(returns - orbit.u[0])[:, inner].max(axis=1) < 1e-5))
 
 
-def cycling_faces(system: System) -> list[Face]:
-    """The faces with room for a cycle."""
-    return [face for face in system.faces if len(system.resident(face)) > 1 and not system.lifeless(face)]
+def may_cycle(system: System, face: Face, equilibria: Sequence[Local]) -> bool:
+    """Whether a face is worth searching. Bounded cycles surround one of its `equilibria`.
+
+    Without life, nutrients just relax, but a model may hold an oscillator of its own, such as the seasons.
+    """
+    inner = system.resident(face)
+    if len(inner) < 2 or not equilibria:
+        return False
+    growth = np.concatenate([np.linalg.eigvals(local.jacobian[inner][:, inner]) for local in equilibria])
+    return not system.lifeless(face) or bool(np.any((growth.real > 1e-9) | (np.abs(growth.imag) > 1e-6)))

@@ -8,7 +8,7 @@ from stoichjax.core.evaluation import active_sides
 from stoichjax.core.model import Initial, Model
 from stoichjax.core.setup import one_blas_thread
 from stoichjax.dynamics.continuation import Node
-from stoichjax.dynamics.cycle_search import CycleSearch, cycling_faces
+from stoichjax.dynamics.cycle_search import CycleSearch, may_cycle
 from stoichjax.dynamics.flow import watch
 from stoichjax.dynamics.records import Cycle, community
 from stoichjax.dynamics.results import Cycles
@@ -28,10 +28,10 @@ def cycles(model: Model, *, initial: Initial = None) -> Cycles:
     system = System.of(model, {}, initial)
     equilibria = census(system).real
     items, notes = [], []
-    for face in cycling_faces(system):
+    for face in system.faces:
         here = [local for root, local, _ in equilibria if root.face == face]
-        if not here:
-            continue  # Bounded cycles surround an equilibrium of their face.
+        if not may_cycle(system, face, here):
+            continue
         search = CycleSearch(CycleProblem(system, face, here[0].u), ())
         search.search(here, scattered=8, rungs=_RUNGS)
         items += [_describe(_polished(node)) for node in search.found]

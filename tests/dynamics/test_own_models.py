@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from toys import Cusp, FoodChain, Isola, Liebig, RatioDependent, Ring, Takens
+from toys import Cusp, FoodChain, Isola, Liebig, RatioDependent, Ring, Takens, Tube
 
 
 def test_a_branch_that_touches_no_other():
@@ -103,6 +103,18 @@ def test_period_doubling_has_multiplier_minus_one():
     monodromy = [(lap(start + move) - lap(start - move)) / 2e-6 for move in 1e-6 * np.eye(3)]
     assert_allclose(lap(start), start, rtol=1e-5)
     assert np.linalg.eigvals(monodromy).real.min() == pytest.approx(-1, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
+def test_the_points_of_a_cycle_without_life_and_their_gradients():
+    for kind, model, value, slope in (
+        ("period_doubling", Tube(split=0.2), 0.09, 0.6),
+        ("torus", Tube(spin=0.13), 0.09, 0.6),
+        ("transcritical_of_cycles", Tube(spin=0.13, c=0.7), 0.35, 0.5),
+    ):
+        diagram = sj.bifurcations(model, {"a": (value - 0.04, value + 0.01)}, gradient=True)
+        (point,) = (point for point in diagram.points if point.kind == kind)
+        assert (point.value, point.gradient["c"]) == pytest.approx((value, slope), rel=1e-7)
 
 
 def test_a_doubled_branch_ends_where_it_halves_again():
