@@ -1,6 +1,6 @@
 """Fit a user's chemostat model to measured rotifer cycles, in segments, with the inflow read from the table.
 
-    python experiments/studies/rotifers.py FOLDER [--out output] [--runs C1 C2 C6 C8]
+    python experiments/studies/rotifers.py FOLDER [--out output] [--runs C1 C2 C6 C8] [--sample]
 
 FOLDER holds rotifers/C1.csv and the others; docs/studies.md says where they come from.
 """
@@ -32,6 +32,9 @@ def measured_period(study: sj.Study) -> float:
 def long_run(model: sj.Model) -> str:
     cell = sj.sweep(model, {"inflow": [model.inflow]}).isel(inflow=0)
     kind = cell.attractor.attrs["flag_meanings"].split()[int(cell.attractor)]
+    if kind == "equilibrium":
+        turning = max(abs(value.imag) for one in sj.equilibria(model) if one.stable for value in one.eigenvalues)
+        return "an equilibrium" + (f", through damped swings of {2 * np.pi / turning:.1f} days" if turning else "")
     return f"a cycle of {float(cell.period):.1f} days" if kind == "cycle" else kind
 
 
@@ -40,6 +43,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, default=Path("output"))
     parser.add_argument("--runs", nargs="+", default=["C1", "C2", "C6", "C8"])
+    parser.add_argument("--sample", action="store_true", help="also draw from each posterior, which takes minutes")
     options = parser.parse_args()
     options.out.mkdir(exist_ok=True)
     # Each printed result ends with its own warnings.
@@ -60,6 +64,10 @@ def main() -> None:
             flush=True,
         )
         save_figure(fits["segments"].plot(), options.out / f"rotifers_{run}.png")
+        if options.sample:
+            posterior = sj.sample(study, starts=STARTS, target_accept=0.9)
+            print(f"\n{posterior}", flush=True)
+            save_figure(posterior.plot(), options.out / f"rotifers_{run}_posterior.png")
 
 
 if __name__ == "__main__":
