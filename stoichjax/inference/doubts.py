@@ -67,7 +67,7 @@ def few_jars(study: Study) -> list[str]:
         count, spare = len(centres), len(centres) - len(set(centres))
         if (coverage := stats.f.cdf(spare * np.expm1(2 * DROP / count), 1, spare)) < _LEAST_COVERAGE:
             messages.append(
-                f"With only {count} values of {name} to show its spread, its 95% intervals may hold the truth only "
-                f"{coverage:.0%} of the time. `sample` allows for that."
+                f"With only {count} values of {name}, its spread tends to come out too small, and 95% intervals "
+                f"may hold the truth only about {coverage:.0%} of the time. `sample` allows for that."
             )
     return messages
