@@ -16,7 +16,7 @@ from stoichjax.sweeps.outcome import APERIODIC, CYCLE, EQUILIBRIUM, FAILED, UNRE
 
 # A kind keeps its hues from map to map, and they are pale enough to carry curves. The first is for all populations.
 _SHADES = {
-    EQUILIBRIUM: ("#6BAED6", "#BFE3B4", "#C6DBEF", "#66C2A4", "#9E9AC8", "#3D8DB8", "#A8B86C", "#DADAEB"),
+    EQUILIBRIUM: ("#6BAED6", "#BFE3B4", "#B5A6D6", "#4FAE8F", "#D5E5F4", "#A8B86C", "#2F7FAE", "#7F74B5"),
     CYCLE: ("#F4A259", "#FBE0A6", "#E3B505", "#D9794B", "#F8C4B4", "#B98A55"),
     APERIODIC: ("#CC79A7", "#EBC3DC", "#A6548A", "#D9A3E0"),
     UNRESOLVED: ("#999999",),
