@@ -76,7 +76,7 @@ def fit_study(
         optima.sort(key=lambda optimum: optimum.point.value)
     if not np.isfinite(optima[0].point.value):
         raise StoichjaxError("The best point of the search cannot be solved accurately. Raise max_steps.")
-    best, branches = _profiled(study, optima, _chosen(study) if intervals == "profile" else [], tick)
+    best, branches = _profiled(study, optima, _chosen(study, intervals), tick)
     objective, point = best.objective, best.point
     others = [optimum.point for optimum in optima]
     hidden, slight = hidden_by_switches(objective, point, others)
@@ -144,7 +144,10 @@ def _polished(study: Study, x: np.ndarray, ceiling: float = np.inf) -> Optimum:
     return Optimum(objective, snap_to_bounds(objective, point), converged)
 
 
-def _chosen(study: Study) -> list[int]:
+def _chosen(study: Study, intervals: str) -> list[int]:
+    """The unknowns to profile. A spread always is, since curvature on a log scale can never admit that it is zero."""
+    if intervals != "profile":
+        return np.flatnonzero(study._spreads).tolist()
     own = np.array([unknown.role == "own_start" for unknown in study.unknowns])
     return np.flatnonzero(~study._latent & ~(own & (own.sum() > _MOST_PROFILED_STARTS))).tolist()
 

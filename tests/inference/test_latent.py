@@ -47,6 +47,17 @@ def test_jar_effects_match_the_linear_mixed_model():
     assert not fit.warnings
 
 
+def test_a_spread_that_may_be_zero_has_no_lower_end_by_either_method():
+    rng, times = np.random.default_rng(1), np.arange(6.0)
+    logs = 0.3 + 0.2 * times + rng.normal(0, 0.2, (10, 6)) + np.linspace(-0.06, 0.06, 10)[:, None] * times
+    data = jars(times, np.exp(logs))
+    fit = sj.fit(Growth(), data, free="trend,init.x", vary="trend", starts=2, intervals="curvature")
+    line = stats.linregress(np.tile(times, 10), logs.ravel())
+    pooled = -30 * np.log(2 * np.pi * np.e * np.var(logs - line.slope * times)) - logs.sum()
+    assert 0.3 < fit.log_likelihood - pooled < 1.9
+    assert np.isnan(fit.parameters["spread.trend"].lower)
+
+
 def test_segments_match_the_random_walk_model():
     rng, times = np.random.default_rng(2), np.arange(60.0)
     jumps = np.minimum(times // 5, 11).astype(int)
