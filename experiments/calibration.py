@@ -1,14 +1,18 @@
 """Do 95% intervals cover the truth 95% of the time? Simulate aquatron studies, refit them and count.
 
-    python experiments/calibration.py [--studies 100]
+    python experiments/calibration.py [SET ...] [--studies 100] [--first 1001]
 
-Each study has its own true b, beta and N_T, and comes from SciPy, not from stoichjax. A second set has so much
-phosphorus that food quality never limits, and no quota measurements: there beta and N_T must come back undetermined.
+Each study has its own true b, beta and N_T, and comes from SciPy, not from stoichjax. The sets are:
+
+    plain      the aquatron study
+    jars       every jar has its own b
+    segments   the state of every jar jumps at random each three weeks
+    unlimited  food quality never limits and the quota is not measured, so beta and N_T must come back undetermined
 """
 
 import argparse
+import multiprocessing
 import runpy
-import sys
 import warnings
 from pathlib import Path
 
@@ -17,11 +21,20 @@ import pandas as pd
 from scipy.stats import binomtest
 
 import stoichjax as sj
+from stoichjax.core.setup import usable_cores
+from stoichjax.results.progress import bar
 
 DATA = Path(__file__).parent.parent / "data"
 GENERATOR = runpy.run_path(str(DATA / "make_aquatron.py"))
 CHECKED = ("b[low]", "b[medium]", "b[high]", "beta", "N_T")
 OBSERVE = {"P": "algae", "C": "daphnia", "Q": "quota"}
+# For each set: how its studies depart from the plain one, and the options that describe that.
+SETS = {
+    "plain": ({}, {}),
+    "jars": ({"spread.b": 0.1}, {"vary": "b"}),
+    "segments": ({"drift": 0.15}, {"segment": GENERATOR["SEGMENT"]}),
+    "unlimited": ({"N_T": 0.3}, {"free": "b@light,beta,N_T,init.P,init.C"}),
+}
 STARTS = 12
 
 
@@ -30,53 +43,61 @@ def draw_truth(seed: int) -> dict[str, float]:
     return GENERATOR["TRUTH"] | {name: GENERATOR["TRUTH"][name] * rng.lognormal(0, 0.15) for name in CHECKED}
 
 
-def coverage(study: sj.Study, seed: int) -> list[dict]:
-    truth = draw_truth(seed)
-    study = study.replace(data=sj.read_table(GENERATOR["aquatron"](seed, truth), series="jar", observe=OBSERVE))
+def refit(job: tuple[str, int]) -> list[dict]:
+    """For each method and unknown of one study: whether its interval covers the truth, and is called determined."""
+    warnings.simplefilter("ignore", sj.StoichjaxWarning)
+    kind, seed = job
+    changes, options = SETS[kind]
+    truth, study, observe = draw_truth(seed) | changes, sj.Study.from_toml(DATA / "aquatron.toml"), dict(OBSERVE)
+    if kind == "unlimited":
+        quotas = [GENERATOR["trajectory"](truth[name], truth)[2] for name in CHECKED[:3]]
+        assert np.min(quotas) > 2 * study.model.gamma * study.model.q, "food quality must never come near limiting"
+        del observe["Q"]
+    data = sj.read_table(GENERATOR["aquatron"](seed, truth), series="jar", observe=observe)
+    study = study.replace(data=data, **options)
     results = {
         "fit": sj.fit(study, seed=seed, starts=STARTS),
-        "sample": sj.sample(study, seed=seed, starts=STARTS, chains=2, warmup=100, draws=400),
+        "sample": sj.sample(study, seed=seed, starts=STARTS, chains=2, warmup=150, draws=400),
     }
-    return [
-        {
-            "method": method,
-            "name": name,
-            "covered": result.parameters[name].lower < truth[name] < result.parameters[name].upper,
-        }
-        for method, result in results.items()
-        for name in CHECKED
-    ]
+    rows = []
+    for method, result in results.items():
+        for name in dict.fromkeys((*CHECKED, *changes)):
+            one = result.parameters[name]
+            # An open end covers all that lies beyond it.
+            right = not (truth[name] < one.lower or truth[name] > one.upper)
+            rows.append({"seed": seed, "method": method, "name": name, "right": right, "determined": one.identified})
+    return rows
 
 
-def admits_ignorance(study: sj.Study, seed: int) -> bool:
-    truth = draw_truth(seed) | {"N_T": 0.3}
-    quotas = [GENERATOR["trajectory"](truth[name], truth)[2] for name in CHECKED[:3]]
-    assert np.min(quotas) > 2 * study.model.gamma * study.model.q, "food quality must never come near limiting"
-    data = sj.read_table(GENERATOR["aquatron"](seed, truth), series="jar", observe={"P": "algae", "C": "daphnia"})
-    fit = sj.fit(study.replace(data=data, free="b@light,beta,N_T,init.P,init.C"), seed=seed, starts=STARTS)
-    return set(fit.undetermined) == {"beta", "N_T"}
+def report(kind: str, rows: pd.DataFrame) -> None:
+    count = rows.seed.nunique()
+    right, determined = (
+        rows.pivot_table(column, "method", "name", aggfunc="sum", sort=False) for column in ("right", "determined")
+    )
+    if kind == "unlimited":
+        right = right.drop(columns=["beta", "N_T"])
+    print(f"\n== {kind}\nIntervals that cover the truth, of {count}:\n{right}\nCalled determined:\n{determined}")
+    for method, hits in right.iterrows():
+        least = min(binomtest(int(one), count, 0.95).pvalue for one in hits)
+        print(f"Smallest binomial p-value against 95%, {method}: {least:.3f}", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sets", nargs="*", metavar="SET", help="default: all")
     parser.add_argument("--studies", type=int, default=100)
-    count = parser.parse_args().studies
-    warnings.simplefilter("ignore", sj.StoichjaxWarning)
-    study, rows, admitted = sj.Study.from_toml(DATA / "aquatron.toml"), [], 0
-    for seed in range(1, count + 1):
-        rows += coverage(study, seed)
-        admitted += admits_ignorance(study, seed)
-        print(
-            f"{seed} of {count}: {np.mean([row['covered'] for row in rows]):.3f} covered, {admitted} admitted",
-            end="\r",
-            file=sys.stderr,
-            flush=True,
-        )
-    covered = pd.DataFrame(rows).pivot_table("covered", "name", "method", aggfunc="sum", sort=False)
-    print(f"Intervals that cover the truth, of {count}:\n{covered}")
-    least = min(binomtest(int(hits), count, 0.95).pvalue for hits in covered.values.flat)
-    print(f"Smallest binomial p-value against 95%: {least:.2f}")
-    print(f"Never limited, no quota: exactly beta and N_T are not determined in {admitted} of {count}.")
+    parser.add_argument("--first", type=int, default=1001, help="the seed of the first study")
+    options = parser.parse_args()
+    if unknown := set(options.sets) - set(SETS):
+        parser.error(f"no set is called {unknown.pop()}")
+    with multiprocessing.get_context("spawn").Pool(usable_cores()) as pool:
+        for kind in options.sets or SETS:
+            jobs, rows = [(kind, options.first + k) for k in range(options.studies)], []
+            with bar(kind, len(jobs), None) as advance:
+                for found in pool.imap_unordered(refit, jobs):
+                    rows += found
+                    advance(1)
+            report(kind, pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
