@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -27,3 +28,14 @@ def measured(relative):
     if not path.exists():
         pytest.skip(f"the measured data {relative} are not part of the project: set STOICHJAX_MEASURED")
     return path
+
+
+def moments(grid, log_density):
+    weights = np.exp(log_density - log_density.max())
+    mean = np.average(grid, weights=weights)
+    return mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+
+
+def agrees(summary, mean, sd):
+    assert abs(summary.mean - mean) < 4 * sd / np.sqrt(summary.ess) < 0.2 * sd
+    assert summary.sd == pytest.approx(sd, rel=0.1)

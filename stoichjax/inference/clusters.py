@@ -42,15 +42,18 @@ def _log_densities(objective: Objective, found: Clusters, x: np.ndarray) -> np.n
     """The joint log density of each cluster's measurements and its latent coordinates."""
     if (terms := objective.terms(x)) is None:
         return None
-    density, effects = terms.log_density.copy(), slice(len(terms.mean) - len(objective.study._ledger.effects), None)
+    density, effects = terms.log_density.copy(), objective.study._likelihood.effect_terms
     density[effects] += np.log(np.abs(terms.jacobian[effects, 0]))
     return np.bincount(found.of_term, density, found.total + 1)[:-1]
 
 
 def reseated(objective: Objective, x: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
     """x with better effects for the jars that were trapped in a poor optimum of their own, or None if none was."""
-    study, found = objective.study, clusters(objective.study)
-    if not study._ledger.effects or (here := _log_densities(objective, found, x)) is None:
+    study = objective.study
+    if not study._ledger.effects:
+        return None
+    found = clusters(study)
+    if (here := _log_densities(objective, found, x)) is None:
         return None
     own, spread = (np.array([getattr(one, field) for one in study._ledger.effects]) for field in ("value", "spread"))
     widths = np.append(study._coordinates.values(x), study._ledger.constants)[spread] / study._coordinates.unit[own]

@@ -188,6 +188,7 @@ class Likelihood:
         self.index, self.scale_index = (
             np.where((i := np.concatenate(a)) < 0, len(study.names), i) for a in (index, scales)
         )
+        self.effect_terms = slice(len(self.index) - len(effects.value), None)
         self.times = np.concatenate([design.stops.schedule.time[block.stop] for block in blocks])[: self.count]
         self.problem = jax.device_put(Problem(design, blocks, effects, self.index, self.scale_index))
         self._leaves, structure = jax.tree.flatten(self.problem)

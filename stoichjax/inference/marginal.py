@@ -24,7 +24,7 @@ class Volume:
         self._study, self._terms = study, terms
         self._jacobian = jacobian[:, np.flatnonzero(study._latent)]
         # An effect's density is on its opened scale, which need not be the coordinate x.
-        self._effects = slice(len(terms.mean) - len(study._ledger.effects), None)
+        self._effects = study._likelihood.effect_terms
         self._information = gram(self._jacobian, terms.information)
         self._factor, failed = dpotrf(self._information, lower=True)
         stretch = np.log(np.abs(terms.jacobian[self._effects, 0])).sum()

@@ -54,9 +54,8 @@ class Objective:
     def __call__(self, x: np.ndarray, below: float = np.inf) -> Point:
         """A point whose value is not `below` that number gets no derivatives of its volume, which cost solves."""
         likelihood, size = self.study._likelihood, len(x)
-        failure = Point(x, np.inf, np.zeros(size), np.eye(size))
         if (terms := self.terms(x)) is None:
-            return failure
+            return _unsolved(x)
         value, marginal = -float(terms.log_density.sum()), self.marginal and self.study._latent.any()
         with np.errstate(all="ignore"):
             jacobian = self._jacobian(terms)
@@ -78,7 +77,7 @@ class Objective:
                     slope, bend = volume.derivatives(lambda move: self.terms(x + move), 10 * self.rtol**0.5)
                     gradient, curvature = gradient + slope, curvature + bend
             if not np.isfinite(value + gradient.sum() + curvature.trace()):
-                return failure
+                return _unsolved(x)
         return Point(x, value, gradient, curvature)
 
     def terms(self, x: np.ndarray) -> Terms | None:
@@ -104,3 +103,7 @@ class Objective:
             curvature[scale] += cross
             curvature[:, scale] += cross
         return np.where(latent, 2 * (terms.by_scale + 1), terms.scale_information)
+
+
+def _unsolved(x: np.ndarray) -> Point:
+    return Point(x, np.inf, np.zeros(len(x)), np.eye(len(x)))

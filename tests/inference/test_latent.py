@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 import stoichjax as sj
 from stoichjax.inference.clusters import reseated
 from stoichjax.inference.objective import Objective
-from support import measured
+from support import agrees, measured, moments
 from toys import Growth
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
@@ -85,12 +85,9 @@ def test_the_posterior_of_segments_is_that_of_the_random_walk_model():
     trends, drifts = np.linspace(-0.5, -0.1, 201), np.linspace(0.0025, 1.5, 300)
     laws = (stats.multivariate_normal(cov=0.04 * np.eye(40) + d**2 * np.minimum.outer(jumps, jumps)) for d in drifts)
     density = np.array([law.logpdf(logs - np.outer(0.4 + trends, times)) for law in laws])
-    weights = special.softmax(density + stats.norm.logpdf(trends) + stats.halfnorm(0, 0.5).logpdf(drifts)[:, None])
-    for name, grid in (("trend", trends[None]), ("drift", drifts[:, None])):
-        mean, found = np.sum(weights * grid), posterior.parameters[name]
-        sd = np.sqrt(np.sum(weights * (grid - mean) ** 2))
-        assert abs(found.mean - mean) < 4 * sd / np.sqrt(found.ess) < 0.2 * sd
-        assert found.sd == pytest.approx(sd, rel=0.1)
+    density += stats.norm.logpdf(trends) + stats.halfnorm(0, 0.5).logpdf(drifts)[:, None]
+    for name, grid in zip(("trend", "drift"), np.meshgrid(trends, drifts), strict=True):
+        agrees(posterior.parameters[name], *moments(grid, density))
     assert posterior.plot().shape == (1, 1)
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 import stoichjax as sj
 from stoichjax.inference.density import make_density
 from stoichjax.inference.nuts import Settings, run_chains
-from support import SAMPLES, measured
+from support import SAMPLES, agrees, measured, moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
 TIMES = np.arange(6.0)
@@ -34,17 +34,6 @@ class Growth(sj.Model):
 
 def line():
     return sj.read_table({"time": TIMES, "x": np.exp(LOGS)})
-
-
-def moments(grid, log_density):
-    weights = np.exp(log_density - log_density.max())
-    mean = np.average(grid, weights=weights)
-    return mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights))
-
-
-def agrees(summary, mean, sd):
-    assert abs(summary.mean - mean) < 4 * sd / np.sqrt(summary.ess) < 0.2 * sd
-    assert summary.sd == pytest.approx(sd, rel=0.1)
 
 
 @pytest.fixture(scope="module")
