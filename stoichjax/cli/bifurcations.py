@@ -24,7 +24,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Follow all branches along one parameter, or all curves over two."""
-    from stoichjax.dynamics.bifurcations import bifurcations
+    from stoichjax.bifurcation.bifurcations import bifurcations
 
     output = Output(out, plot, as_json, [over] if over else [])
     built, ends = options.build_model(model, settings, smooth, branch), options.ranges(ranges)

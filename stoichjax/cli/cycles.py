@@ -13,7 +13,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Find stable and unstable cycles, with their multipliers."""
-    from stoichjax.dynamics.cycles import cycles
+    from stoichjax.bifurcation.cycles.cycles import cycles
 
     output = Output(out, plot, as_json)
     output.deliver(cycles(options.build_model(model, settings, smooth, branch), initial=options.initial(init)))

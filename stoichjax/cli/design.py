@@ -63,7 +63,7 @@ def command(
         raise StoichjaxError("Describe the candidates either in the file of --candidates or with options, not both.")
     ends = options.ranges(ranges) or None
 
-    from stoichjax.forecast.design import design
+    from stoichjax.analysis.design.design import design
     from stoichjax.results.load import load
 
     fitted = load(source, model=options.build_model(model, None, None, None) if model else None, trust=trust)

@@ -18,7 +18,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Find every equilibrium, with its stability and invasion rates."""
-    from stoichjax.dynamics.equilibria import equilibria
+    from stoichjax.bifurcation.equilibria.equilibria import equilibria
 
     output = Output(out, plot, as_json)
     built = options.build_model(model, settings, smooth, branch)

@@ -38,7 +38,7 @@ def command(
 
     from stoichjax import plot as figures
     from stoichjax.inference.sample import sample
-    from stoichjax.inference.study_file import build_study
+    from stoichjax.inference.study.file import build_study
 
     study = build_study(description)
     release()  # Doubts about the table should not wait for the work to end.

@@ -9,7 +9,7 @@ from stoichjax.cli.options import number, pairs
 from stoichjax.core.errors import StoichjaxError
 
 if TYPE_CHECKING:
-    from stoichjax.solve.schedule import Event
+    from stoichjax.simulation.schedule import Event
 
 Events = Annotated[
     list[str] | None,
@@ -30,7 +30,7 @@ Inputs = Annotated[
 
 
 def events(items: list[str] | None) -> list["Event"]:
-    from stoichjax.solve.schedule import Event
+    from stoichjax.simulation.schedule import Event
 
     found = []
     for item in items or []:
@@ -46,7 +46,7 @@ def events(items: list[str] | None) -> list["Event"]:
 
 
 def inputs(items: list[str] | None) -> dict[str, Any]:
-    from stoichjax.solve.schedule import Input
+    from stoichjax.simulation.schedule import Input
 
     found: dict[str, Any] = {}
     for name, text in pairs(items, "--input NAME=T:VALUE,...").items():

@@ -34,7 +34,7 @@ def command(
 
     import numpy as np
 
-    from stoichjax.solve.simulate import simulate
+    from stoichjax.simulation.simulate import simulate
 
     run = simulate(
         options.build_model(model, set_, smooth, branch),

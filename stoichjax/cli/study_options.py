@@ -58,8 +58,8 @@ class StudyFlags:
 
     def describe(self, **settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The study in the keys of a TOML file, and those of `settings` that a flag or the file gives."""
-        from stoichjax.inference.study_file import read_description, with_overrides
-        from stoichjax.inference.unknowns import as_entries
+        from stoichjax.inference.study.file import read_description, with_overrides
+        from stoichjax.inference.study.unknowns import as_entries
 
         if self.model.lower().endswith(".toml"):
             described = read_description(self.model)

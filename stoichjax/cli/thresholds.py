@@ -20,7 +20,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Give each tipping point its interval, and each regime its probability."""
-    from stoichjax.forecast.thresholds import thresholds
+    from stoichjax.analysis.thresholds.thresholds import thresholds
     from stoichjax.results.load import load
 
     output, ends = Output(out, plot, as_json, [source]), options.ranges(ranges)

@@ -1,1 +1,1 @@
-"""The model, its switches and coordinates, errors and JAX set-up."""
+"""The model, its switches and declarations, errors and JAX set-up."""

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from stoichjax.core.errors import StoichjaxError, warn
+from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
-from stoichjax.inference.posterior import Posterior
-from stoichjax.inference.study import Study
+from stoichjax.inference.study.study import Study
 from stoichjax.results.text import cell, table
 
 if TYPE_CHECKING:

@@ -9,15 +9,21 @@ from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.core.model import Model
 from stoichjax.core.setup import one_blas_thread
-from stoichjax.inference.descent import polish
-from stoichjax.inference.diagnosis import Estimate, combinations, estimates, hidden_by_switches, snap_to_bounds
-from stoichjax.inference.doubts import approximation, doubts, few_jars
+from stoichjax.inference.diagnostics.identifiability import (
+    Estimate,
+    combinations,
+    estimates,
+    hidden_by_switches,
+    snap_to_bounds,
+)
+from stoichjax.inference.diagnostics.optimum import approximation, doubts, few_jars
+from stoichjax.inference.diagnostics.residuals import misfits, negatives
 from stoichjax.inference.fit_result import Fit, Profile
-from stoichjax.inference.objective import Objective, Point
-from stoichjax.inference.profiles import Branch, Improved, profile_all
-from stoichjax.inference.residuals import misfits, negatives
-from stoichjax.inference.search import search
-from stoichjax.inference.study import Study, as_study
+from stoichjax.inference.likelihood.objective import Objective, Point
+from stoichjax.inference.optimise.descent import polish
+from stoichjax.inference.optimise.profiles import Branch, Improved, profile_all
+from stoichjax.inference.optimise.search import search
+from stoichjax.inference.study.study import Study, as_study
 from stoichjax.results.progress import ticker
 from stoichjax.tables.observations import Observations
 

@@ -9,12 +9,12 @@ from scipy.stats import truncnorm
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.inference.diagnosis import Estimate
-from stoichjax.inference.objective import Point
-from stoichjax.inference.profiles import covariance
-from stoichjax.inference.residuals import measurement_table, residuals
-from stoichjax.inference.study import Study
-from stoichjax.inference.study_file import study_from_tree, study_groups
+from stoichjax.inference.diagnostics.identifiability import Estimate
+from stoichjax.inference.diagnostics.residuals import measurement_table, residuals
+from stoichjax.inference.likelihood.objective import Point
+from stoichjax.inference.optimise.profiles import covariance
+from stoichjax.inference.study.file import study_from_tree, study_groups
+from stoichjax.inference.study.study import Study
 from stoichjax.results.result import Result
 from stoichjax.results.text import cell, table
 

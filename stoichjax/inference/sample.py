@@ -10,15 +10,15 @@ from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
 from stoichjax.core.setup import one_blas_thread
-from stoichjax.inference.density import make_density
+from stoichjax.inference.bayes.density import make_density
+from stoichjax.inference.bayes.modes import Mode, chain_starts, find_modes
+from stoichjax.inference.bayes.nuts import Settings, prepare, run_chains
+from stoichjax.inference.bayes.posterior import Posterior
+from stoichjax.inference.diagnostics.chains import chain_doubts, prior_conflicts, unvisited
 from stoichjax.inference.fit import fit_study, undetermined
-from stoichjax.inference.modes import Mode, chain_starts, find_modes
-from stoichjax.inference.nuts import Settings, prepare, run_chains
-from stoichjax.inference.objective import Objective
-from stoichjax.inference.posterior import Posterior
-from stoichjax.inference.profiles import covariance
-from stoichjax.inference.study import Study, as_study
-from stoichjax.inference.trust import chain_doubts, prior_conflicts, unvisited
+from stoichjax.inference.likelihood.objective import Objective
+from stoichjax.inference.optimise.profiles import covariance
+from stoichjax.inference.study.study import Study, as_study
 from stoichjax.results.progress import ticker
 from stoichjax.tables.observations import Observations
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stoichjax.forecast.design_result import Design
+from stoichjax.analysis.design.result import Design
 from stoichjax.plot.style import colour, literal, panels
 
 

@@ -9,11 +9,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
-from stoichjax.inference.channels import Channel
+from stoichjax.inference.diagnostics.residuals import by_channel, curves, residuals
 from stoichjax.inference.fit_result import Fit
-from stoichjax.inference.profiles import DROP
-from stoichjax.inference.residuals import by_channel, curves, residuals
-from stoichjax.inference.study import Study
+from stoichjax.inference.optimise.profiles import DROP
+from stoichjax.inference.study.channels import Channel
+from stoichjax.inference.study.study import Study
 from stoichjax.plot.style import colour, label, literal, panels
 
 _MOST_COLUMNS = 6

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from stoichjax.bifurcation.records import community
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.dynamics.records import community
 from stoichjax.plot.style import colour, label, literal, panels
 
 

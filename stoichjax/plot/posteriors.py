@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Patch
 
-from stoichjax.inference.posterior import Posterior
-from stoichjax.inference.residuals import curves, sources
+from stoichjax.inference.bayes.posterior import Posterior
+from stoichjax.inference.diagnostics.residuals import curves, sources
 from stoichjax.plot.fits import broken, chosen_names, column_groups, draw_data, grid, scale_axis
 from stoichjax.plot.style import colour, label, literal, panels
 

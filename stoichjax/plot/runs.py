@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stoichjax.plot.style import colour, label, literal, panels
-from stoichjax.solve.run import Run
+from stoichjax.simulation.run import Run
 
 
 def run(result: Run, axes: Any = None, *, show: Sequence[str] | None = None, log: bool = False) -> Any:

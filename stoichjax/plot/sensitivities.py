@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.colors import SymLogNorm
 
+from stoichjax.analysis.sensitivity.result import Sensitivity, ranked
+from stoichjax.analysis.sensitivity.sobol import ORDERS, Sobol
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.forecast.sensitivity_result import Sensitivity, ranked
-from stoichjax.forecast.sobol import ORDERS, Sobol
 from stoichjax.plot.style import colour, label, literal, panels
 
 _MOST_CURVES = 6

@@ -12,17 +12,17 @@ from stoichjax.results.record import rebuild
 
 # Each class has `_from_xarray(tree, model)`. They stand in higher layers, so they are named here and not imported.
 _CLASSES = {
-    "run": "solve.run:Run",
-    "equilibria": "dynamics.results:Equilibria",
-    "cycles": "dynamics.results:Cycles",
-    "diagram": "dynamics.diagram:Diagram",
-    "plane": "dynamics.plane:Plane",
+    "run": "simulation.run:Run",
+    "equilibria": "bifurcation.results:Equilibria",
+    "cycles": "bifurcation.results:Cycles",
+    "diagram": "bifurcation.diagram.result:Diagram",
+    "plane": "bifurcation.plane.result:Plane",
     "fit": "inference.fit_result:Fit",
-    "posterior": "inference.posterior:Posterior",
-    "sensitivity": "forecast.sensitivity_result:Sensitivity",
-    "sobol": "forecast.sobol:Sobol",
-    "thresholds": "forecast.thresholds_result:Thresholds",
-    "design": "forecast.design_result:Design",
+    "posterior": "inference.bayes.posterior:Posterior",
+    "sensitivity": "analysis.sensitivity.result:Sensitivity",
+    "sobol": "analysis.sensitivity.sobol:Sobol",
+    "thresholds": "analysis.thresholds.result:Thresholds",
+    "design": "analysis.design.result:Design",
 }
 _DATASETS = ("sweep", "lyapunov", "orbit_diagram")
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from stoichjax.core.conservation import find_pivots
 from stoichjax.core.declarations import as_float, is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Initial, Model, require_model
-from stoichjax.sweeps.system import System
+from stoichjax.numerics.conservation import find_pivots
+from stoichjax.sweeps.integration.system import System
 
 Over = Mapping[str, Any] | Sequence[Mapping[str, float]] | Any
 _START = "init."

@@ -12,12 +12,14 @@ from stoichjax.core.declarations import require_between, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.results.netcdf import stamp
-from stoichjax.sweeps import dataset, lanes, linear, outcome, tangent
-from stoichjax.sweeps.executors import choose
+from stoichjax.sweeps import dataset, outcome
+from stoichjax.sweeps.confirm import linear
+from stoichjax.sweeps.execution.executors import choose
+from stoichjax.sweeps.execution.stages import Stages, chunk_size
 from stoichjax.sweeps.grid import Over, make_grid, require_room
-from stoichjax.sweeps.stages import Stages, chunk_size
+from stoichjax.sweeps.integration import lanes, tangent
+from stoichjax.sweeps.integration.system import System
 from stoichjax.sweeps.survey import MAX_STEPS, RTOL, Plan
-from stoichjax.sweeps.system import System
 
 _NOTES = {
     "exponents": (("order",), "Lyapunov exponents per unit of time, the largest first"),

@@ -11,10 +11,11 @@ from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Initial, Model
 from stoichjax.results.netcdf import stamp
-from stoichjax.sweeps import dataset, kernel, lanes, outcome
-from stoichjax.sweeps.executors import choose
+from stoichjax.sweeps import dataset, outcome
+from stoichjax.sweeps.execution.executors import choose
+from stoichjax.sweeps.execution.stages import Stages, chunk_size
 from stoichjax.sweeps.grid import make_grid, require_room
-from stoichjax.sweeps.stages import Stages, chunk_size
+from stoichjax.sweeps.integration import kernel, lanes
 from stoichjax.sweeps.survey import MAX_STEPS, RTOL, Plan
 
 _NOTES = {

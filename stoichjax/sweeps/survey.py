@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from stoichjax.core.declarations import require_between, require_count
-from stoichjax.sweeps import seeds
-from stoichjax.sweeps.census import tally
-from stoichjax.sweeps.classify import classify
+from stoichjax.sweeps.confirm.classify import classify
 from stoichjax.sweeps.dataset import variables
 from stoichjax.sweeps.grid import Grid
-from stoichjax.sweeps.system import System
+from stoichjax.sweeps.integration.system import System
+from stoichjax.sweeps.multistability import seeds
+from stoichjax.sweeps.multistability.census import tally
 
 RTOL, MAX_STEPS = 1e-6, 3_000_000
 # The fewest points in a cell from which its equilibria are sought.

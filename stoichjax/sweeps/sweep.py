@@ -10,11 +10,11 @@ from stoichjax.core.model import Initial, Model
 from stoichjax.results.files import PathLike, check_output
 from stoichjax.results.netcdf import check_replaceable, save, stamp
 from stoichjax.sweeps import dataset, outcome, survey
-from stoichjax.sweeps.census import Census
-from stoichjax.sweeps.executors import choose
+from stoichjax.sweeps.execution.executors import choose
+from stoichjax.sweeps.execution.stages import Stages, chunk_size
+from stoichjax.sweeps.execution.store import Store, identity
 from stoichjax.sweeps.grid import Over, make_grid, require_room
-from stoichjax.sweeps.stages import Stages, chunk_size
-from stoichjax.sweeps.store import Store, identity
+from stoichjax.sweeps.multistability.census import Census
 from stoichjax.sweeps.survey import MAX_STEPS, RTOL, Plan
 
 

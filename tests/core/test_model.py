@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import stoichjax as sj
-from stoichjax.core.conservation import find_pivots, law_weights
-from stoichjax.core.coordinates import from_log, log_rates, to_log
 from stoichjax.core.evaluation import active_sides, evaluate, require_start, valid_start
+from stoichjax.numerics.conservation import find_pivots, law_weights
+from stoichjax.numerics.coordinates import from_log, log_rates, to_log
 
 
 class Kink(sj.Model):

@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import stoichjax as sj
-from stoichjax.inference.clusters import reseated
-from stoichjax.inference.objective import Objective
+from stoichjax.inference.likelihood.jar_effects import reseated
+from stoichjax.inference.likelihood.objective import Objective
 from support import agrees, measured, moments
 from toys import Growth
 

@@ -8,8 +8,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import stoichjax as sj
-from stoichjax.inference.density import make_density
-from stoichjax.inference.nuts import Settings, run_chains
+from stoichjax.inference.bayes.density import make_density
+from stoichjax.inference.bayes.nuts import Settings, run_chains
 from support import SAMPLES, agrees, measured, moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")

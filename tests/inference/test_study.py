@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stoichjax as sj
-from stoichjax.inference import prior_text
+from stoichjax.inference.study import prior_text
 from support import ROOT
 
 AQUATRON = ROOT / "data" / "aquatron.toml"
@@ -105,7 +105,7 @@ def test_models_of_treatments_for_many_draws():
 
 def test_flags_override_a_study_file(tmp_path):
     from stoichjax.cli.study_options import StudyFlags
-    from stoichjax.inference.study_file import build_study
+    from stoichjax.inference.study.file import build_study
 
     ROWS.to_csv(tmp_path / "jars.csv", index=False)
     path = tmp_path / "study.toml"

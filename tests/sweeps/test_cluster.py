@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import stoichjax as sj
-from stoichjax.sweeps.store import Store
+from stoichjax.sweeps.execution.store import Store
 
 distributed = pytest.importorskip("distributed")
 

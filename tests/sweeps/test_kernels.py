@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import stoichjax as sj
-from stoichjax.sweeps import batches, kernel, steppers
+from stoichjax.sweeps.integration import batches, kernel, steppers
 
 
 def test_the_steppers_and_their_dense_outputs_have_their_orders():
@@ -60,7 +60,7 @@ def test_a_cell_does_not_depend_on_its_company():
 def test_chunks_go_to_every_device(tmp_path):
     script = """
 import jax, numpy as np, stoichjax as sj, sys
-from stoichjax.sweeps import lanes
+from stoichjax.sweeps.integration import lanes
 used, original = set(), lanes.compiled
 def watched(*static):
     def run(*arguments):

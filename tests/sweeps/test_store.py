@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import stoichjax as sj
-from stoichjax.sweeps import store, survey
+from stoichjax.sweeps import survey
+from stoichjax.sweeps.execution import store
 from support import SAMPLES
 
 OVER = {"K": np.linspace(0.6, 0.8, 12)}
@@ -70,7 +71,7 @@ def test_the_same_command_resumes_after_a_signal(tmp_path, cli, computed, name):
     script = f"""
 import os, signal, sys
 from stoichjax.cli.main import main
-from stoichjax.sweeps.store import Store
+from stoichjax.sweeps.execution.store import Store
 signal.signal(signal.SIGINT, signal.default_int_handler)
 write = Store.write
 def fatal(self, *chunk):

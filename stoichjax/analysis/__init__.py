@@ -1,0 +1,1 @@
+"""Fits joined to dynamics: sensitivities, thresholds and the next experiment."""

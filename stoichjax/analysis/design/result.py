@@ -1,0 +1,99 @@
+"""The result of `design`."""
+
+import json
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from stoichjax.bifurcation.records import record
+from stoichjax.bifurcation.results import result, with_notes
+from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
+from stoichjax.core.errors import unknown_name
+from stoichjax.core.model import Model
+from stoichjax.results.result import Result
+from stoichjax.results.text import cell, table
+
+_SETTINGS = ("target", "median", "lower", "upper", "sd", "log", "basis", "draws", "seed")
+
+
+@record
+class Experiment:
+    name: str
+    narrowing: float
+    """The expected share by which the target's standard deviation falls."""
+    lower: float
+    upper: float
+    """The narrowing lies between these in 95% of the draws."""
+    sd: float
+    """The standard deviation that is expected to remain."""
+    jars: int
+    measurements: int
+    failed: int
+    """The number of draws in which it cannot be run."""
+    description: dict[str, Any]
+    """The candidate as `design` takes it."""
+
+
+def _size(one: Experiment) -> tuple[int, int, int]:
+    return one.jars, one.measurements, one.failed
+
+
+@result
+class Design(Result):
+    """The `candidates`, best first: `design[0]`, or by name. The other figures describe the target as it is now.
+
+    With `log`, each `sd` is that of the target's logarithm.
+    """
+
+    model: Model
+    target: str
+    median: float
+    lower: float
+    upper: float
+    sd: float
+    log: bool
+    basis: str
+    draws: int
+    seed: int
+    candidates: tuple[Experiment, ...]
+    notes: tuple[str, ...]
+    _plot = "design"
+
+    def __getitem__(self, key: int | str) -> Experiment:
+        if not isinstance(key, str):
+            return self.candidates[key]
+        if key not in (named := {one.name: one for one in self.candidates}):
+            raise unknown_name("candidate", key, named)
+        return named[key]
+
+    def to_pandas(self) -> pd.DataFrame:
+        return pd.DataFrame(map(vars, self.candidates)).drop(columns="description")
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _SETTINGS}
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._settings() | {"candidates": [vars(one) for one in self.candidates], "warnings": self.notes}
+
+    def to_xarray(self) -> xr.DataTree:
+        return to_tree("design", self.model, self._settings(), self.notes, candidates=self.candidates)
+
+    @classmethod
+    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Design":
+        candidates = read_records(tree, "candidates", Experiment)
+        return cls(model, **json.loads(tree.attrs["settings"]), candidates=candidates, notes=read_notes(tree))
+
+    def __str__(self) -> str:
+        sd = "sd of log" if self.log else "sd"
+        heading = (
+            f"Target: {self.target}, now {self.median:.4g} (95%: {self.lower:.4g} to {self.upper:.4g}; {sd} "
+            f"{self.sd:.3g}), from {self.draws} draws of the {self.basis}"
+        )
+        header = ["next experiment", "narrowing", "in 95% of draws", sd, "jars", "measurements", "failed draws"]
+        rows = [
+            [one.name, f"{one.narrowing:.0%}", f"{one.lower:.0%} to {one.upper:.0%}", one.sd, *_size(one)]
+            for one in self.candidates
+        ]
+        width = len(header) - (not any(one.failed for one in self.candidates))
+        return with_notes([cell(heading), table(header[:width], [row[:width] for row in rows], 3)], self.notes)

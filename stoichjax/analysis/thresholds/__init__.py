@@ -1,0 +1,1 @@
+"""Tipping points with error bars."""

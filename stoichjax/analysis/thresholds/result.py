@@ -1,0 +1,123 @@
+"""The result of `thresholds`."""
+
+import json
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from stoichjax.analysis.thresholds.matching import Threshold
+from stoichjax.bifurcation.records import community, result
+from stoichjax.bifurcation.results import with_notes
+from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
+from stoichjax.core.model import Model
+from stoichjax.results.result import Result
+from stoichjax.results.text import table
+
+_SETTINGS = ("ranges", "basis", "draws", "failed", "cycles", "seed")
+
+
+@result
+class Thresholds(Result):
+    """Bifurcations and regimes over the draws. `failed` counts, for each group of treatments, the draws left out.
+
+    `grid` holds each regime's `probability` over the ranges, and quantiles of the attractor's `minimum` and `maximum`.
+    """
+
+    model: Model
+    ranges: dict[str, tuple[float, float]]
+    basis: str
+    draws: int
+    failed: dict[str, int]
+    cycles: bool
+    seed: int
+    notes: tuple[str, ...]
+    thresholds: tuple[Threshold, ...]
+    grid: xr.Dataset
+    _plot = "thresholds"
+
+    @property
+    def regimes_by_treatment(self) -> dict[str, dict[str, float]]:
+        """The probability of each regime at each treatment's fitted conditions."""
+        return {str(label): _likeliest_first(row) for label, row in self.grid["fitted"].to_pandas().iterrows()}
+
+    @property
+    def regimes(self) -> dict[str, float]:
+        """The probability of each regime at the fitted conditions, averaged over the treatments."""
+        return _likeliest_first(self.grid["fitted"].mean("treatment").to_pandas())
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [{name: value for name, value in vars(one).items() if name != "values"} for one in self.thresholds]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row for each threshold; over a plane, one for each place and regime."""
+        if len(self.ranges) == 2:
+            return self.grid["probability"].to_dataframe().reset_index()
+        joined = ("present", "undetermined", "assumed")
+        return pd.DataFrame(row | {name: " ".join(row[name]) for name in joined} for row in self._rows())
+
+    def to_dict(self) -> dict[str, Any]:
+        probability = self.grid["probability"]
+        along = {
+            str(group): {str(name): values for name, values in zip(probability["regime"].values, rows, strict=True)}
+            for group, rows in zip(
+                probability["group"].values, probability.transpose("group", "regime", ...).values, strict=True
+            )
+        }
+        return {
+            "thresholds": self._rows(),
+            "regimes": self.regimes,
+            "regimes_by_treatment": self.regimes_by_treatment,
+            "grid": {name: self.grid[name].values for name in self.ranges},
+            "regimes_over_grid": along,
+            "basis": self.basis,
+            "draws": self.draws,
+            "failed": self.failed,
+            "warnings": self.notes,
+        }
+
+    def to_xarray(self) -> xr.DataTree:
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        tree = to_tree("thresholds", self.model, settings, self.notes, thresholds=self.thresholds)
+        tree["grid"] = xr.DataTree(self.grid)
+        return tree
+
+    @classmethod
+    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Thresholds":
+        settings = json.loads(tree.attrs["settings"])
+        settings["ranges"] = {name: tuple(ends) for name, ends in settings["ranges"].items()}
+        found = read_records(tree, "thresholds", Threshold)
+        return cls(model, **settings, notes=read_notes(tree), thresholds=found, grid=tree["grid"].to_dataset())
+
+    def __str__(self) -> str:
+        parts = []
+        for group in self.failed:
+            name, mine = next(iter(self.ranges)), [one for one in self.thresholds if one.treatment == group]
+            rows = [
+                [
+                    one.kind + " !" * bool(one.undetermined),
+                    community(one.present),
+                    f"{one.probability:.3f}",
+                    one.median,
+                    f"{one.lower:.4g} to {one.upper:.4g}",
+                    one.effect + " (no attractor changes)" * (one.changes_attractor < 0.5),
+                ]
+                for one in mine
+            ]
+            header = ["threshold", "present", "probability", name, "95% interval", f"as {name} rises"]
+            title = f"Thresholds{'' if group == 'all' else f' for {group}'}: {self.draws} draws, {self.basis}"
+            parts.append(table([title], []) + "\n" + (table(header, rows, 4) if rows else "None in this range."))
+        if assumed := dict.fromkeys(name for one in self.thresholds for name in one.assumed):
+            parts.append(f"The intervals take as exact the fixed values of {', '.join(assumed)}.")
+        if self.failed and not self.cycles:
+            parts[-1] += " Bifurcations of cycles were not sought."
+        rows = [
+            [label, ", ".join(f"{name} ({share:.3f})" for name, share in regimes.items())]
+            for label, regimes in self.regimes_by_treatment.items()
+        ]
+        parts.append(table(["treatment", "regime at the fitted conditions (probability)"], rows))
+        return with_notes(parts, self.notes)
+
+
+def _likeliest_first(shares: Any) -> dict[str, float]:
+    return {str(name): float(share) for name, share in shares.sort_values(ascending=False).items() if share > 0}

@@ -1,0 +1,1 @@
+"""Finding periodic orbits, and following their branches."""

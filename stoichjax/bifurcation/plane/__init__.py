@@ -1,0 +1,1 @@
+"""The curves of bifurcations in a plane of two parameters."""

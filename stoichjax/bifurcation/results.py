@@ -1,0 +1,134 @@
+"""The results of `equilibria` and `cycles`: sequences of records that print, plot and save."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from stoichjax.bifurcation.records import Candidate, Cycle, Equilibrium, as_dict, community, result
+from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
+from stoichjax.core.model import Model
+from stoichjax.results.result import Result
+from stoichjax.results.text import table
+
+_STABILITY = {True: "stable", False: "unstable", None: "undecided"}
+
+
+def with_notes(parts: Sequence[str], notes: Sequence[str]) -> str:
+    return "\n\n".join(filter(None, [*parts, "\n".join(f"Note: {note}" for note in notes)]))
+
+
+def _rates(invasion: dict[str, float]) -> str | None:
+    return ", ".join(f"{name} {rate:+.4g}" for name, rate in invasion.items()) or None
+
+
+@result
+class _Found(Result):
+    model: Model
+    initial: dict[str, float]
+    items: tuple[Any, ...]
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.items)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.items[index]
+
+
+@result
+class Equilibria(_Found):
+    """A sequence of `Equilibrium` records. `rejected` holds the candidates that fail their side's check."""
+
+    rejected: tuple[Candidate, ...] = ()
+    _plot = "equilibria"
+
+    def to_pandas(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {"present": community(item.present), **item.state, "stable": item.stable}
+            | {"leading_eigenvalue": item.eigenvalues[0].real}
+            | {f"side.{name}": side for name, side in item.switches.items()}
+            | {f"invasion.{name}": rate for name, rate in item.invasion.items()}
+            for item in self
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        found = {"equilibria": [as_dict(item) for item in self], "rejected": [as_dict(item) for item in self.rejected]}
+        return found | {"warnings": self.notes}
+
+    def to_xarray(self) -> xr.DataTree:
+        settings = {"initial": self.initial}
+        return to_tree("equilibria", self.model, settings, self.notes, equilibria=self.items, rejected=self.rejected)
+
+    @classmethod
+    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Equilibria":
+        initial, items = json.loads(tree.attrs["settings"])["initial"], read_records(tree, "equilibria", Equilibrium)
+        return cls(model, initial, items, read_notes(tree), read_records(tree, "rejected", Candidate))
+
+    def __str__(self) -> str:
+        names = self.model.state_names
+        rows = []
+        for item in self:
+            leading = item.eigenvalues[0]
+            eigenvalue = f"{leading.real:.4g}" + (f" +- {leading.imag:.4g}i" if leading.imag else "")
+            sides = ", ".join(side + " (tie)" * (name in item.on_switch) for name, side in item.switches.items())
+            nature = [_STABILITY[item.stable], eigenvalue, sides or None, _rates(item.invasion)]
+            rows.append([community(item.present), *item.state.values(), *nature])
+        parts = [table(["present", *names, "stability", "leading eigenvalue", "sides", "invasion rates"], rows, 7)]
+        if self.rejected:
+            rows = [
+                [community(item.present), *item.state.values(), ", ".join(item.switches[name] for name in item.fails)]
+                for item in self.rejected
+            ]
+            parts.append("Rejected candidates\n" + table(["present", *names, "does not lie on"], rows, 7))
+        return with_notes(parts, self.notes)
+
+
+@result
+class Cycles(_Found):
+    """A sequence of `Cycle` records, the stable ones first."""
+
+    _plot = "cycles"
+
+    def to_pandas(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {"present": community(item.present), "period": item.period, "stable": item.stable}
+            | {"leading_multiplier": abs(item.multipliers[0])}
+            | {f"{part}.{k}": v for part in ("minimum", "maximum", "mean") for k, v in getattr(item, part).items()}
+            | {f"share.{name}.{side}": v for name, shares in item.shares.items() for side, v in shares.items()}
+            for item in self
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"cycles": [as_dict(item) for item in self], "warnings": self.notes}
+
+    def to_xarray(self) -> xr.DataTree:
+        return to_tree("cycles", self.model, {"initial": self.initial}, self.notes, cycles=self.items)
+
+    @classmethod
+    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Cycles":
+        initial = json.loads(tree.attrs["settings"])["initial"]
+        return cls(model, initial, read_records(tree, "cycles", Cycle), read_notes(tree))
+
+    def __str__(self) -> str:
+        parts = []
+        for item in self:
+            lines = [
+                f"Cycle of {community(item.present)}: {_STABILITY[item.stable]}, period {item.period:.8g}, "
+                f"largest multiplier {abs(item.multipliers[0]):.4g}",
+                table(
+                    ["state", "minimum", "mean", "maximum"],
+                    [[name, item.minimum[name], item.mean[name], item.maximum[name]] for name in item.mean],
+                ),
+                *(
+                    f"{name}: " + ", ".join(f"{side} {share:.1%}" for side, share in shares.items())
+                    for name, shares in item.shares.items()
+                ),
+            ]
+            parts.append("\n".join(lines + [f"invasion rates: {_rates(item.invasion)}"] * bool(item.invasion)))
+        return with_notes(parts or ["No cycle was found."], self.notes)

@@ -1,0 +1,1 @@
+"""Carrying what was found to other parameter values, with derivatives."""

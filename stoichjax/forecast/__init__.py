@@ -1,1 +1,0 @@
-"""Fits joined to dynamics: sensitivities, thresholds, regime probabilities and the next experiment."""

@@ -1,0 +1,1 @@
+"""What is measured, what is known and what is to be estimated."""

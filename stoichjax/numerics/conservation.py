@@ -1,0 +1,58 @@
+"""Find the weighted totals that a model conserves, such as the phosphorus of a closed jar.
+
+A conserved total gives every equilibrium a zero eigenvalue and every cycle a second unit multiplier. Solvers
+replace one redundant equation, the law's pivot, by the total itself.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stoichjax.core.evaluation import evaluate, stacked
+from stoichjax.core.model import Model
+from stoichjax.numerics.coordinates import layout
+
+
+@jax.jit
+def _sampled_rates(model: Model) -> Array:
+    """The rates at fixed scattered states, one row each, scaled to unit length.
+
+    Each takes its own choice of sides, or a rate that one side freezes would pass for a law.
+    """
+    start = np.array([state.initial or 1.0 for state in model.states])
+    random = np.random.default_rng(0)
+    states = start[None] * np.exp(random.uniform(-4, 2, (8 * len(start), len(start))))
+    sides = random.integers(2, size=(len(states), len(model.switches)))
+    rates = jax.vmap(lambda state, sides: stacked(evaluate(model, state, sides)[0]))(states, sides)
+    rates = jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0.0)
+    return rates / jnp.sqrt(jnp.sum(rates**2, axis=1, keepdims=True) + 1e-300)
+
+
+def find_pivots(model: Model, *others: Model) -> tuple[int, ...]:
+    """One state for each law that holds in all the given models. The pivot's rate follows from the other rates."""
+    samples = [np.asarray(_sampled_rates(one)) for one in (model, *others)]
+    samples = [rates / np.maximum(np.linalg.norm(rates, axis=0), 1e-300) for rates in samples]
+    kept: list[int] = []
+    pivots = []
+    # Pools outside the populations come last, so that they are the ones found redundant.
+    for i in np.argsort(~layout(model).biomass, kind="stable").tolist():
+        if all(np.linalg.svd(rates[:, [*kept, i]], compute_uv=False)[-1] < 1e-11 for rates in samples):
+            pivots.append(i)
+        else:
+            kept.append(i)
+    return tuple(pivots)
+
+
+def law_weights(model: Model, pivots: Sequence[int]) -> Array:
+    """One row w per pivot, with `w @ rates == 0` everywhere and w[pivot] = 1. Differentiable in the parameters."""
+    size = len(model.states)
+    if not pivots:
+        return jnp.zeros((0, size))
+    rates, chosen = _sampled_rates(model), np.array(pivots)
+    kept = np.setdiff1d(np.arange(size), chosen)
+    q, r = jnp.linalg.qr(rates[:, kept])
+    weights = jax.scipy.linalg.solve_triangular(r, q.T @ rates[:, chosen])
+    return jnp.eye(size)[chosen].at[:, kept].set(-weights.T)

@@ -1,0 +1,164 @@
+"""The result of a simulation."""
+
+import json
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stoichjax.core.declarations import is_traced
+from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.core.evaluation import active_sides, evaluate, stacked
+from stoichjax.core.model import Model
+from stoichjax.results.result import Result
+from stoichjax.results.text import table
+from stoichjax.simulation.integrate import Status
+from stoichjax.simulation.schedule import Schedule
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_MESSAGES = {
+    Status.OK: "The run reached its end.",
+    Status.BAD_START: "A parameter, the initial state or the times are outside their valid range.",
+    Status.STEP_LIMIT: (
+        "The solver used up its steps at t = {t:g}. If the model is stiff, choose the solver kvaerno5; "
+        "otherwise raise max_steps or rtol."
+    ),
+    Status.BREAKDOWN: (
+        "The solution breaks down by t = {t:g}: a state or its rate becomes infinite or undefined, or a population is "
+        "driven below zero. Check the parameters, the start and the rates; for a very stiff model try kvaerno5."
+    ),
+}
+
+
+class Run(eqx.Module, Result):
+    """States over time. `run["P"]` is a state, a derived quantity or an input; `ys` has the shape (time, state).
+
+    It is a pytree, so a function under `jit` or `vmap` can return it. `status` is 0 where the run succeeded.
+    """
+
+    _plot: ClassVar[str] = "run"
+
+    model: Model
+    ts: Any
+    ys: Any
+    status: Any
+    steps: Any
+    _reached: Any
+    _schedule: Schedule
+    _settings: dict[str, Any]
+    _solver: str = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Any:
+        return self.status == Status.OK.value
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to try, in words: one text, or an array of them for a batch."""
+        words = np.vectorize(lambda code, t: _MESSAGES[Status(code)].format(t=t), otypes=[object])
+        return words(np.asarray(self.status), np.asarray(self._reached))[()]
+
+    @property
+    def derived(self) -> dict[str, Array]:
+        """The model's derived quantities and the inputs, over time."""
+        return _along(self)[0]
+
+    @property
+    def sides(self) -> dict[str, Array]:
+        """For each switch the side that limits, over time: 0 for its first, 1 for its second, -1 after a failure."""
+        sides = _along(self)[1]
+        return {name: sides[..., i] for i, (name, _) in enumerate(self.model.switches)}
+
+    @property
+    def limitation(self) -> dict[str, np.ndarray]:
+        """`sides` by their names."""
+        names = dict(self.model.switches)
+        return {switch: np.array([*names[switch], ""])[np.asarray(side)] for switch, side in self.sides.items()}
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.model.state_names:
+            return self.ys[..., self.model.state_names.index(name)]
+        if name not in (derived := self.derived):
+            raise unknown_name("state or derived quantity", name, [*self.model.state_names, *derived])
+        return derived[name]
+
+    def _states(self) -> dict[str, np.ndarray]:
+        if np.ndim(self.status):
+            raise StoichjaxError("This is a batch of runs. Take one with jax.tree.map(lambda x: x[i], run).")
+        return dict(zip(self.model.state_names, np.asarray(self.ys).T, strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"time": self.ts, "states": self._states(), "derived": self.derived, "limitation": self.limitation}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        limits = {f"limit.{name}": side for name, side in self.limitation.items()}
+        columns = {"time": self.ts} | self.derived | self._states() | limits
+        order = dict.fromkeys(["time", *self.model.state_names, *columns])
+        return pd.DataFrame({name: np.asarray(columns[name]) for name in order})
+
+    def to_xarray(self) -> "xr.Dataset":
+        import xarray as xr
+
+        from stoichjax.results.netcdf import stamp
+
+        states, derived, limitation = self._states(), self.derived, self.limitation
+        settings = self._settings | {"solver": self._solver, "schedule": self._schedule._asdict()}
+        report = {"status": int(self.status), "steps": int(self.steps), "reached": float(self._reached)}
+        count = len(self.ts)
+        variables = {
+            "states": (("time", "state"), np.asarray(self.ys)),
+            "derived": (("time", "quantity"), np.reshape(list(derived.values()), (-1, count)).T),
+            "limitation": (("time", "switch"), np.array(list(limitation.values()), str).reshape(-1, count).T),
+        }
+        labels: dict[str, Any] = {"state": states, "quantity": derived, "switch": limitation}
+        coords = {"time": np.asarray(self.ts)} | {dim: np.array(list(names), str) for dim, names in labels.items()}
+        return xr.Dataset(variables, coords, stamp("run", self.model, settings) | report)
+
+    @classmethod
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Run":
+        settings = json.loads(tree.attrs["settings"])
+        solver, stored = settings.pop("solver"), settings.pop("schedule")
+        schedule = Schedule(**jax.tree.map(np.array, stored, is_leaf=lambda value: isinstance(value, list)))
+        status, steps, reached = (tree.attrs[name] for name in ("status", "steps", "reached"))
+        return cls(
+            model, tree["time"].values, tree["states"].values, status, steps, reached, schedule, settings, solver
+        )
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.status):
+            return f"Run of {self.model.name} with states of shape {jnp.shape(self.ys)}"
+        frame = self.to_pandas()
+        shown = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, 21).round().astype(int))]
+        lines = [repr(self.model), table(list(frame), shown.itertuples(index=False))]
+        if len(shown) < len(frame):
+            lines.append(f"Shown: {len(shown)} of {len(frame)} times.")
+        return "\n".join(lines if self.ok else [*lines, self.message])
+
+    __repr__ = __str__
+
+
+def _along(run: Run) -> tuple[dict[str, Array], Array]:
+    function = _at_times
+    for _ in range(np.ndim(run.status)):
+        function = jax.vmap(function)
+    return function(run.model, run._schedule, run.ts, run.ys)
+
+
+@jax.jit
+def _at_times(model: Model, schedule: Schedule, ts: Array, ys: Array) -> tuple[dict[str, Array], Array]:
+    def at(t: Array, y: Array) -> tuple[dict[str, Array], Array]:
+        # Like an event, a step of an input takes effect just after a sample at the same time.
+        now = schedule.stretch(jnp.sum(schedule.time[1:] < t)).driven(model, t)
+        derived = {**now.derived(tuple(y)), **{name: getattr(now, name) for name in schedule.level}}
+        sides = active_sides(model, stacked(evaluate(now, y)[1]))
+        return {k: jnp.asarray(v, float) for k, v in derived.items()}, jnp.where(jnp.isnan(y).any(), -1, sides)
+
+    return jax.vmap(at)(ts, ys)

@@ -1,1 +1,0 @@
-"""Integration, its derivatives, and the small kernels that the other solvers share."""

@@ -1,0 +1,1 @@
+"""Where chunks of cells run, and how finished ones are kept."""

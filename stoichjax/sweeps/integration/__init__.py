@@ -1,0 +1,1 @@
+"""Stepping many orbits side by side."""

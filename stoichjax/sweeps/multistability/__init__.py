@@ -1,0 +1,1 @@
+"""Looking for every attractor of a cell."""
