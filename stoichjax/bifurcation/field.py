@@ -16,8 +16,9 @@ from jax import Array
 
 from stoichjax.core.evaluation import evaluate, stacked
 from stoichjax.core.model import Model
+from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics.conservation import law_weights
-from stoichjax.numerics.coordinates import LOG_FLOOR, Layout, layout
+from stoichjax.numerics.thresholds import LOG_FLOOR
 
 # A state that is no biomass is linear below this share of its scale, and logarithmic above.
 LINEAR_BELOW = 1e-3
@@ -41,8 +42,8 @@ class Context(NamedTuple):
         return cls(model, pivots, start, absent, law_weights(model, pivots))
 
     @property
-    def roles(self) -> Layout:
-        return layout(self.model)
+    def roles(self) -> StateRoles:
+        return state_roles(self.model)
 
     @property
     def scale(self) -> Array:

@@ -5,25 +5,11 @@ A record's `setting` is for `track`: the initial state of the search, and the st
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any
 
 import numpy as np
 
-T = TypeVar("T")
-
-
-def _hidden() -> Any:
-    return dataclasses.field(repr=False)
-
-
-@dataclass_transform(kw_only_default=True, field_specifiers=(dataclasses.field, _hidden))
-def record(cls: type[T]) -> type[T]:
-    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
-
-
-@dataclass_transform()
-def result(cls: type[T]) -> type[T]:
-    return dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+from stoichjax.results.result import hidden, record
 
 
 def _label(item: Any) -> str:
@@ -54,7 +40,7 @@ class Equilibrium:
     """The active side of each switch. Empty where nothing lives."""
     on_switch: tuple[str, ...]
     """The kinks that the equilibrium lies exactly on. The eigenvalues are those of `switches`."""
-    setting: dict[str, Any] = _hidden()
+    setting: dict[str, Any] = hidden()
 
     @property
     def sides(self) -> list[str]:
@@ -86,11 +72,11 @@ class Cycle:
     invasion: dict[str, float]
     shares: dict[str, dict[str, float]]
     """For each switch, the share of the period spent on each side."""
-    time: np.ndarray = _hidden()
-    states: dict[str, np.ndarray] = _hidden()
-    mesh: np.ndarray = _hidden()
+    time: np.ndarray = hidden()
+    states: dict[str, np.ndarray] = hidden()
+    mesh: np.ndarray = hidden()
     """Each shooting segment's duration and start, in the solver's coordinates, for `track`."""
-    setting: dict[str, Any] = _hidden()
+    setting: dict[str, Any] = hidden()
 
 
 @record
@@ -116,7 +102,7 @@ class Point:
     switch: str | None = None
     gradient: dict[str, float] | None = None
     mesh: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)), repr=False)
-    setting: dict[str, Any] = _hidden()
+    setting: dict[str, Any] = hidden()
 
     label = property(_label)
 
@@ -130,11 +116,11 @@ class Branch:
     stable: bool
     unstable: int
     switches: dict[str, str]
-    values: np.ndarray = _hidden()
-    minimum: dict[str, np.ndarray] = _hidden()
-    maximum: dict[str, np.ndarray] = _hidden()
+    values: np.ndarray = hidden()
+    minimum: dict[str, np.ndarray] = hidden()
+    maximum: dict[str, np.ndarray] = hidden()
     """For equilibria the same as `minimum`."""
-    period: np.ndarray = _hidden()
+    period: np.ndarray = hidden()
 
 
 @record
@@ -162,7 +148,7 @@ class Curve:
     snic: bool | None = None
     population: str | None = None
     switch: str | None = None
-    points: dict[str, np.ndarray] = _hidden()
+    points: dict[str, np.ndarray] = hidden()
 
     label = property(_label)
 

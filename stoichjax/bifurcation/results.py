@@ -1,23 +1,20 @@
 """The results of `equilibria` and `cycles`: sequences of records that print, plot and save."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from stoichjax.bifurcation.records import Candidate, Cycle, Equilibrium, as_dict, community, result
-from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
+from stoichjax.bifurcation.records import Candidate, Cycle, Equilibrium, as_dict, community
 from stoichjax.core.model import Model
-from stoichjax.results.result import Result
+from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.result import Result, result
+from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
 
 _STABILITY = {True: "stable", False: "unstable", None: "undecided"}
-
-
-def with_notes(parts: Sequence[str], notes: Sequence[str]) -> str:
-    return "\n\n".join(filter(None, [*parts, "\n".join(f"Note: {note}" for note in notes)]))
 
 
 def _rates(invasion: dict[str, float]) -> str | None:
@@ -68,7 +65,7 @@ class Equilibria(_Found):
     @classmethod
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Equilibria":
         initial, items = json.loads(tree.attrs["settings"])["initial"], read_records(tree, "equilibria", Equilibrium)
-        return cls(model, initial, items, read_notes(tree), read_records(tree, "rejected", Candidate))
+        return cls(model, initial, items, read_notes(tree.attrs), read_records(tree, "rejected", Candidate))
 
     def __str__(self) -> str:
         names = self.model.state_names
@@ -113,7 +110,7 @@ class Cycles(_Found):
     @classmethod
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Cycles":
         initial = json.loads(tree.attrs["settings"])["initial"]
-        return cls(model, initial, read_records(tree, "cycles", Cycle), read_notes(tree))
+        return cls(model, initial, read_records(tree, "cycles", Cycle), read_notes(tree.attrs))
 
     def __str__(self) -> str:
         parts = []

@@ -21,8 +21,8 @@ from stoichjax.core.declarations import as_float, is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.evaluation import active_sides, kinks, side_names
 from stoichjax.core.model import Initial, Model, require_model
+from stoichjax.core.roles import state_roles
 from stoichjax.numerics.conservation import find_pivots
-from stoichjax.numerics.coordinates import layout
 
 Face = tuple[int, ...]
 """The state indices of the absent populations."""
@@ -138,7 +138,7 @@ class System:
         probes = [model._with(**{axis.name: axis.value(share * SPAN) for axis in axes}) for share in (0.3, 0.7)]
         pivots = find_pivots(*probes[: 2 if axes else 1])
         for pivot in pivots:
-            if layout(model).owner[pivot] >= 0:
+            if state_roles(model).owner[pivot] >= 0:
                 raise StoichjaxError(
                     f"At these parameters {model.name} conserves a total of populations or quotas alone (it fixes "
                     f"{model.state_names[pivot]}), so its equilibria are not isolated. Check for rates set to zero, "
@@ -155,7 +155,7 @@ class System:
 
     @functools.cached_property
     def roles(self) -> Any:
-        return layout(self.model)
+        return state_roles(self.model)
 
     @functools.cached_property
     def kinks(self) -> np.ndarray:

@@ -1,15 +1,19 @@
 """Evaluate a model as solvers need it: on chosen sides, with the distance to each switch."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stoichjax.core.arrays import AnyArray, Flag
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 from stoichjax.core.switches import recording
+
+Sides: TypeAlias = Sequence[Flag | int] | AnyArray
+"""For each switch, 0 or False for its first side and 1 or True for its second."""
 
 
 def stacked(values: Sequence[Any]) -> Array:
@@ -17,7 +21,7 @@ def stacked(values: Sequence[Any]) -> Array:
     return jnp.stack([jnp.asarray(value, dtype=float) for value in values]) if len(values) else jnp.zeros(0)
 
 
-def evaluate(model: Model, state: Any, sides: Any = None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def evaluate(model: Model, state: Any, sides: Sides | None = None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """The rates, and each switch's margin: in [-1, 1], nonnegative where its first side is the true one.
 
     `sides` (0 or 1 for each switch, traced or not) holds the kinks on those sides without a recompilation. It has

@@ -15,7 +15,7 @@ from stoichjax.core.declarations import Parameter, State, as_float, is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.inspection import check_definition
 from stoichjax.core.setup import require_float64
-from stoichjax.core.switches import Switch, current_tape, ratio, smooth_minimum, synthesizing_unit
+from stoichjax.core.switches import TIE, Switch, current_tape, ratio, smooth_minimum, synthesizing_unit
 
 Initial = Mapping[str, Any] | Sequence[float] | Array | np.ndarray | None
 SYNTHESIZING_UNIT = "synthesizing_unit"
@@ -88,9 +88,8 @@ class Model(eqx.Module):
         first_name, second_name = sides
         a, b = (jnp.asarray(side, dtype=float) for side in sides.values())
         gap = b - a if sign > 0 else a - b
-        # Sides that agree to rounding are a tie, or an orbit that runs along the switch would flicker between two
-        # Jacobians. A NaN on either side must reach the solver, not hide behind the other side.
-        first = (gap > -1e-12 * a) | (a == b) | jnp.isnan(a)
+        # A NaN on either side must reach the solver, not hide behind the other side.
+        first = (gap > -TIE * a) | (a == b) | jnp.isnan(a)
         if (tape := current_tape.get()) is not None:
             if tape.forced is not None:
                 first = tape.forced[len(tape.switches)] == 0

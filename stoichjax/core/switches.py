@@ -9,6 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+TIE = 1e-12
+"""Two sides whose margin is within this of zero agree to rounding, and the first of them is taken. Otherwise an orbit
+that runs along a switch would flicker between two Jacobians."""
+
 
 class Switch(NamedTuple):
     name: str

@@ -13,7 +13,7 @@ from jax import Array
 
 from stoichjax.core.evaluation import evaluate, stacked
 from stoichjax.core.model import Model
-from stoichjax.numerics.coordinates import layout
+from stoichjax.core.roles import state_roles
 
 
 @jax.jit
@@ -38,7 +38,7 @@ def find_pivots(model: Model, *others: Model) -> tuple[int, ...]:
     kept: list[int] = []
     pivots = []
     # Pools outside the populations come last, so that they are the ones found redundant.
-    for i in np.argsort(~layout(model).biomass, kind="stable").tolist():
+    for i in np.argsort(~state_roles(model).biomass, kind="stable").tolist():
         if all(np.linalg.svd(rates[:, [*kept, i]], compute_uv=False)[-1] < 1e-11 for rates in samples):
             pivots.append(i)
         else:

@@ -1,62 +1,68 @@
-"""Step control in log coordinates, for a state that carries its sensitivities."""
+"""Step control: how large an error is allowed, and how long the next step should be.
 
-from collections.abc import Callable
-from typing import Any
+It is the elementary controller of Hairer, Norsett and Wanner (Solving Ordinary Differential Equations I, section II.4).
+"""
 
-import diffrax
+import enum
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-# An embedded error estimate assumes a smooth field. Across a kink it can be this many times too small.
-_KINK_PENALTY = 100.0
+from stoichjax.core.arrays import Flag, Scalar
+from stoichjax.numerics.sensitivities import is_value
+
+# The next step aims below the tolerance, since a rejected step costs more than a slightly short one.
+_SAFETY = 0.87
+# One error estimate is trusted no further than to change the step by these factors.
+LEAST_FACTOR = 0.2
+GREATEST_FACTOR = 5.0
+# The logarithm of a dying population grows large, and cannot be known better than to this share of itself.
+_ROUNDING = 1e-15
 
 
-def allowed_error(size: Array, logged: Any, rtol: Any, atol: Array) -> Array:
-    """An absolute error in a logarithm is a relative error in the population."""
-    return jnp.where(logged, rtol + 1e-15 * size, atol + rtol * size)
+class SolveStatus(enum.IntEnum):
+    """How an integration ended. The numbers are public, as the `status` of a run."""
+
+    OK = 0
+    BAD_START = 1
+    STEP_LIMIT = 2
+    BREAKDOWN = 3
 
 
-def error_ratio(error: Array, old: Array, new: Array, logged: Array, rtol: Any, atol: Array) -> Array:
-    """The largest error of a step, over what is allowed. Row 0 is the state, and the other rows its sensitivities.
+class Tolerance(NamedTuple):
+    """The error allowed in one step. `atol` and `logged` broadcast against the state."""
 
-    A sensitivity may err as much as its state, plus the same share of its own size.
+    rtol: Scalar
+    atol: Scalar = 0.0
+    logged: Flag = True
+    slack: Scalar = 1.0
+    """Sensitivities may err this many times as much as the state."""
+
+    def allowed(self, size: Array) -> Array:
+        """For coordinates of this magnitude. An absolute error in a logarithm is a relative error in the biomass."""
+        return jnp.where(self.logged, self.rtol + _ROUNDING * size, self.atol + self.rtol * size)
+
+    def allowed_extended(self, old: Float[Array, "extended ..."], new: Float[Array, "extended ..."]) -> Array:
+        """For a step of an extended array. A sensitivity may err as its state does, plus `rtol` of its own size."""
+        size = jnp.maximum(jnp.abs(old), jnp.abs(new))
+        of_state = self.allowed(size[0])[None]
+        return jnp.where(is_value(size), of_state, self.slack * (of_state + self.rtol * size))
+
+
+def error_ratios(error: Array, allowed: Array) -> Array:
+    """Each error over what is allowed. It is infinite where the step overflowed or left the model's domain."""
+    ratios = jnp.abs(error) / allowed
+    return jnp.where(ratios + allowed < jnp.inf, ratios, jnp.inf)
+
+
+def step_factor(error_ratio: Array, error_order: float) -> Array:
+    """By what to multiply a step whose error was this many times the allowed one, and grows as dt^error_order.
+
+    Four square roots cost a fraction of a power, so the exponent 1/error_order is rounded to sixteenths.
     """
-    size = jnp.maximum(jnp.abs(old), jnp.abs(new))
-    allowed = allowed_error(size[0], logged, rtol, atol)
-    ratio = jnp.max(jnp.abs(error[0]) / allowed)
-    if len(error) > 1:
-        # Steps across a kink shrink with this tolerance, and must stay longer than the rounding of time.
-        slack = jnp.maximum(1.0, 1e-11 / rtol)
-        ratio = jnp.maximum(ratio, jnp.max(jnp.abs(error[1:]) / (slack * (allowed[None] + rtol * size[1:]))))
-    return jnp.where(jnp.isfinite(ratio + jnp.sum(new)), ratio, jnp.inf)
-
-
-def default_atol(defaults: Any, start: Array, rtol: Any) -> Array:
-    """An absolute tolerance for the states that are not logged, which follows the units that they are given in."""
-    return 1e-3 * rtol * jnp.where(start > 0, start, jnp.where(defaults > 0, defaults, 1e-3))
-
-
-class KinkController(diffrax.AbstractAdaptiveStepSizeController):
-    """diffrax's controller on `error_ratio`, and stricter on a step in which `sides(t, y)` changes."""
-
-    rtol: Any
-    atol: Any  # This and the norm are read only by the root finder of an implicit solver.
-    norm: Callable[[Any], Any]
-    state_atol: Array
-    logged: Array
-    sides: Callable[[Any, Array], Array]
-    inner: diffrax.PIDController
-
-    def wrap(self, direction: Any) -> "KinkController":
-        return self
-
-    def init(self, *arguments: Any) -> Any:  # type: ignore[override]
-        return self.inner.init(*arguments)
-
-    def adapt_step_size(  # type: ignore[override]
-        self, t0: Any, t1: Any, y0: Array, y1: Array, args: Any, error: Array, order: Any, state: Any
-    ) -> Any:
-        ratio = error_ratio(error, y0, y1, self.logged, self.rtol, self.state_atol)
-        ratio *= jnp.where(jnp.any(self.sides(t0, y0) != self.sides(t1, y1)), _KINK_PENALTY, 1.0)
-        zero = jnp.zeros(())
-        return self.inner.adapt_step_size(t0, t1, zero, zero, args, ratio, order, state)
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error_ratio))))
+    factor = _SAFETY / root ** max(round(16 / error_order), 1)
+    # Written so that NaN, from a step that failed, gives the least factor.
+    return jnp.where(factor > LEAST_FACTOR, jnp.minimum(factor, GREATEST_FACTOR), LEAST_FACTOR)

@@ -1,81 +1,89 @@
-"""Log coordinates for populations, which keep troughs accurate and positive."""
+"""The coordinates z in which the field is defined: biomass as its logarithm, and other states as they are.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+A logarithm keeps a trough accurate and positive, however deep it is. Biomass that is exactly zero stays linear, so an
+absent population stays absent and still has a derivative. `logged` says for each state which holds.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.core.evaluation import evaluate
+from stoichjax.core.arrays import AnyArray, Flag, Scalar
 from stoichjax.core.model import Model
+from stoichjax.core.roles import state_roles
+from stoichjax.numerics.thresholds import LOG_FLOOR
 
-# Rates per head have reached their limit long before a population is this rare (1e-65), and a product of four such
-# values is still a normal float. So rates are evaluated no lower, while the logarithm itself goes on falling.
-LOG_FLOOR = -150.0
+PerState: TypeAlias = Sequence[Scalar] | AnyArray
+"""One number for each state. Kept as a tuple of scalars, they compile to the fastest code."""
 
-
-class Layout(NamedTuple):
-    """The role of each state. `owner[i]` is the index of the population that state i belongs to, or -1."""
-
-    owner: np.ndarray
-    population: np.ndarray
-    pool: np.ndarray
-    quota: np.ndarray
-
-    @property
-    def biomass(self) -> np.ndarray:
-        """The states that vanish with a population, and so can be logged."""
-        return self.population | self.pool
+Logged: TypeAlias = Sequence[Flag]
+"""Whether each coordinate is a logarithm. A plain `False` costs nothing in compiled code."""
 
 
-def layout(model: Model) -> Layout:
-    names = model.state_names
-    owners = [state.name if state.population else state.pool_of or state.quota_of for state in model.states]
-    return Layout(
-        np.array([names.index(owner) if owner else -1 for owner in owners]),
-        np.array([state.population for state in model.states]),
-        np.array([state.pool_of is not None for state in model.states]),
-        np.array([state.quota_of is not None for state in model.states]),
-    )
+def to_log(model: Model, state: PerState) -> tuple[tuple[Array, ...], tuple[Flag, ...]]:
+    """The coordinates of `state`, and which of them are logarithms: the biomass that is above zero."""
+    logged = logged_biomass(model, (y > 0 for y in state))
+    return tuple(pick(log, jnp.log(pick(log, y, 1.0)), y) for y, log in zip(state, logged, strict=True)), logged
 
 
-def to_log(model: Model, state: Any) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
-    """Solver coordinates, and which of them are logarithms: the biomass states that are above zero.
-
-    A zero stays linear. So an absent population stays exactly zero, and still has a derivative.
-    """
-    logged = tuple(y > 0 if biomass else False for y, biomass in zip(state, layout(model).biomass, strict=True))
-    return tuple(_pick(log, jnp.log(_pick(log, y, 1.0)), y) for y, log in zip(state, logged, strict=True)), logged
+def from_log(z: PerState, logged: Logged) -> tuple[Array, ...]:
+    return tuple(pick(log, jnp.exp(pick(log, value, 0.0)), value) for value, log in zip(z, logged, strict=True))
 
 
-def from_log(z: Any, logged: Sequence[Any]) -> tuple[Array, ...]:
-    return tuple(_pick(log, jnp.exp(_pick(log, value, 0.0)), value) for value, log in zip(z, logged, strict=True))
+def logged_biomass(model: Model, flags: Iterable[Flag]) -> tuple[Flag, ...]:
+    """`flags`, one for each state, with the plain `False` in the place of each state that is never logged."""
+    return tuple(flag if biomass else False for flag, biomass in zip(flags, state_roles(model).biomass, strict=True))
 
 
-def floored(model: Model, z: Any, logged: Sequence[Any]) -> tuple[Array, ...]:
+def absent_biomass(model: Model, logged: Logged) -> tuple[Flag, ...]:
+    """The states that are zero and stay so: a population that is not logged, and those of its pools that are not."""
+    owners = state_roles(model).owner
+    unlogged = (jnp.logical_not(jnp.logical_or(log, logged[owner])) for log, owner in zip(logged, owners, strict=True))
+    return logged_biomass(model, unlogged)
+
+
+def floored(model: Model, z: PerState, logged: Logged) -> tuple[Array, ...]:
     """The state at which rates are evaluated: a population below the floor is lifted to it, with all its pools."""
-    roles = layout(model)
+    roles = state_roles(model)
     lifted = list(z)
     for i in np.flatnonzero(roles.biomass).tolist():
+        floor = LOG_FLOOR
         if roles.pool[i]:
             owner = roles.owner[i]
-            lifted[i] = z[i] + _pick(logged[owner], jnp.where(z[owner] < LOG_FLOOR, LOG_FLOOR - z[owner], 0.0), 0.0)
-        floor = 2 * LOG_FLOOR if roles.pool[i] else LOG_FLOOR
-        lifted[i] = _pick(logged[i], jnp.where(lifted[i] < floor, floor, lifted[i]), z[i])
+            lifted[i] = z[i] + pick(logged[owner], jnp.where(z[owner] < LOG_FLOOR, LOG_FLOOR - z[owner], 0.0), 0.0)
+            # The pool's ratio to its population has a floor of its own.
+            floor += LOG_FLOOR
+        lifted[i] = pick(logged[i], jnp.where(lifted[i] < floor, floor, lifted[i]), z[i])
     return from_log(lifted, logged)
 
 
-def log_rates(model: Model, z: Any, logged: Sequence[Any], sides: Any = None) -> tuple[tuple, tuple]:
-    """`evaluate` in solver coordinates. Each entry of `logged` is a Python bool or a traced one."""
-    state = floored(model, z, logged)
-    rates, margins = evaluate(model, state, sides)
-    per_head = (rate / _pick(log, y, 1.0) for rate, y, log in zip(rates, state, logged, strict=True))
-    return tuple(per_head), margins
+def to_ratios(model: Model, z: PerState, logged: Logged) -> list[Scalar]:
+    """`z` with each pool as the logarithm of its ratio to its population, which settles even while both vanish.
+
+    The map is linear, so it serves for rates and for changes too.
+    """
+    return _shift_pools(model, z, logged, -1.0)
 
 
-def _pick(condition: Any, yes: Any, no: Any) -> Any:
+def from_ratios(model: Model, ratios: PerState, logged: Logged) -> list[Scalar]:
+    """The inverse of `to_ratios`."""
+    return _shift_pools(model, ratios, logged, 1.0)
+
+
+def _shift_pools(model: Model, z: PerState, logged: Logged, sign: float) -> list[Scalar]:
+    roles = state_roles(model)
+    shifted = list(z)
+    for i in np.flatnonzero(roles.pool).tolist():
+        owner = roles.owner[i]
+        shifted[i] = z[i] + sign * logged[i] * logged[owner] * z[owner]
+    return shifted
+
+
+def pick(condition: Flag, yes: Scalar, no: Scalar) -> Array:
     """`where`, at no cost when the condition is known before tracing."""
     if isinstance(condition, bool | np.bool_):
-        return yes if condition else no
+        return yes if condition else no  # type: ignore[return-value]
     return jnp.where(condition, yes, no)

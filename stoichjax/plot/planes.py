@@ -10,7 +10,7 @@ from stoichjax.core.errors import StoichjaxError
 from stoichjax.plot.kinds import look
 from stoichjax.plot.maps import regimes
 from stoichjax.plot.style import label, panels
-from stoichjax.results.record import describe
+from stoichjax.results.model_record import describe
 
 _DASHED = (0, (4, 2.5))
 _POINTS = {

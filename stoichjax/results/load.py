@@ -7,8 +7,8 @@ from typing import Any
 from stoichjax.core.errors import unknown_name
 from stoichjax.core.model import Model
 from stoichjax.results.files import PathLike
+from stoichjax.results.model_record import rebuild
 from stoichjax.results.netcdf import read
-from stoichjax.results.record import rebuild
 
 # Each class has `_from_xarray(tree, model)`. They stand in higher layers, so they are named here and not imported.
 _CLASSES = {

@@ -14,7 +14,7 @@ from stoichjax import __version__
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 from stoichjax.results.files import PathLike, replacing
-from stoichjax.results.record import describe
+from stoichjax.results.model_record import describe
 
 FORMAT_VERSION = 1
 

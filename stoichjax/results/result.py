@@ -1,9 +1,29 @@
 """What every result can do."""
 
+import dataclasses
 import importlib
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 from stoichjax.results.files import PathLike
+
+T = TypeVar("T")
+
+
+def hidden() -> Any:
+    """A field of a `record` that is too long to print."""
+    return dataclasses.field(repr=False)
+
+
+@dataclass_transform(kw_only_default=True, field_specifiers=(dataclasses.field, hidden))
+def record(cls: type[T]) -> type[T]:
+    """Make a class one of the items that a result lists."""
+    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+
+
+@dataclass_transform()
+def result(cls: type[T]) -> type[T]:
+    """Make a subclass of `Result` a frozen dataclass that keeps its own printed form."""
+    return dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
 
 
 class Result:

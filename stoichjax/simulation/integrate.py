@@ -1,200 +1,233 @@
-"""Integration on diffrax, with derivatives from error-controlled forward sensitivities.
+"""One run on `diffrax.diffeqsolve`, with derivatives from error-controlled forward sensitivities.
 
-Differentiating the steps themselves is inaccurate at a kink, where step control cannot see the Jacobian jump.
+The run is cut into stretches at its events and at the knots of its inputs, and each stretch is one solve.
 """
 
-import enum
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float, PyTree
 
+from stoichjax.core.arrays import Scalar
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import kinks, stacked, valid_start
 from stoichjax.core.model import Model
-from stoichjax.numerics.control import KinkController, default_atol
-from stoichjax.numerics.coordinates import from_log, layout, log_rates, to_log
+from stoichjax.numerics.control import SolveStatus, Tolerance
+from stoichjax.numerics.coordinates import Logged, absent_biomass, from_log, logged_biomass, to_log
+from stoichjax.numerics.field import Field
+from stoichjax.numerics.scales import absolute_tolerances
+from stoichjax.numerics.sensitivities import extend, first_order_only
+from stoichjax.numerics.steppers.diffrax_solvers import is_implicit, terms_for
+from stoichjax.simulation.controller import KinkController
 from stoichjax.simulation.schedule import Schedule, jump
 
 # A run's error is the sum of those of its steps, so each step is held to this share of the tolerance.
 _STEP_SHARE = 0.1
+# Steps across a kink shrink with the tolerance of the sensitivities, and must stay longer than the rounding of time.
+_TIGHTEST_SENSITIVITY = 1e-11
+# The first step of a stretch is this share of it, but well clear of the shortest step.
+_FIRST_STEP = 1e-4
+_SHORTEST_FIRST_STEP = 1e-13
+# A step of this share of the time is lost in its rounding.
+_SHORTEST_STEP = 1e-15
 
 
-class Status(enum.IntEnum):
-    OK = 0
-    BAD_START = 1
-    STEP_LIMIT = 2
-    BREAKDOWN = 3
-
-
-class Course(NamedTuple):
+class InitialValueProblem(NamedTuple):
     """What a run can be differentiated by, apart from its times."""
 
     model: Model
-    start: tuple[Array, ...]
+    start: tuple[Scalar, ...]
     schedule: Schedule
 
 
 class Method(NamedTuple):
     solver: diffrax.AbstractSolver
-    rtol: Any
-    atol: Any
+    rtol: Scalar
+    atol: Scalar | None
     max_steps: int
 
 
 class Report(NamedTuple):
-    status: Any
-    steps: Any
-    reached: Any
-
-
-def _with_tangents(function: Callable[[Array, Array], Any], y: Array, theta: Array, seeds: Array) -> tuple[Array, Any]:
-    """Apply `function(z, theta) -> (value, extra)` to row 0 of `y`, and its derivative to the sensitivities below."""
-    if not len(seeds):
-        value, extra = function(y[0], theta)
-        return value[None], extra
-    value, linear, extra = jax.linearize(function, y[0], theta, has_aux=True)
-    return jnp.concatenate([value[None], jax.vmap(linear)(y[1:], seeds)]), extra
+    status: Array
+    """A `SolveStatus`."""
+    steps: Array
+    reached: Array
+    """The time up to which the run holds."""
 
 
 @eqx.filter_custom_jvp
-def integrate(course: Course, times: Array, method: Method) -> tuple[Array, Report]:
+def integrate(
+    problem: InitialValueProblem, times: Float[Array, " time"], method: Method
+) -> tuple[Float[Array, "time state"], Report]:
     """The states at `times`, of which the first is the start. They are NaN from where the solve failed."""
-    ys, report = _solve(lambda _: course, jnp.zeros(0), times, method)
+    ys, report = _Solve(lambda _: problem, jnp.zeros(0), times, method).run()
     return ys[:, 0], report
 
 
 @integrate.def_jvp
-def _integrate_jvp(primals: tuple, tangents: tuple) -> tuple:
-    (course, times, method), (course_dot, times_dot, _) = primals, tangents
-    moving = jax.tree.map(lambda _, dot: dot is not None, course, course_dot)
-    varied, still = eqx.partition(course, moving)
+def _integrate_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    problem, times, method = primals
+    problem_dot, times_dot, _ = tangents
+    varied, still = eqx.partition(problem, jax.tree.map(lambda _, dot: dot is not None, problem, problem_dot))
     theta, unravel = ravel_pytree(varied)
     theta = theta.astype(float)
-    if kinks(course.model).any():
+    if kinks(problem.model).any():
         theta, times = first_order_only((theta, times))
         still = first_order_only(still)
-    ys, report = _solve(lambda theta: eqx.combine(unravel(theta), still), theta, times, method)
-    ys_dot = jnp.einsum("tpn,p->tn", ys[:, 1:], ravel_pytree(course_dot)[0] / _scales(theta))
+    ys, report = _Solve(lambda theta: eqx.combine(unravel(theta), still), theta, times, method).run()
+    ys_dot = jnp.einsum("tpn,p->tn", ys[:, 1:], ravel_pytree(problem_dot)[0] / _magnitudes(theta))
     if times_dot is not None:
-        if len(course.schedule.time) > 1:
+        if len(problem.schedule.time) > 1:
             raise StoichjaxError("A run with inputs or events cannot be differentiated by its times.")
-        ys_dot += jax.vmap(course.model.vector_field)(ys[:, 0]) * (times_dot - times_dot[0])[:, None]
-    return (ys[:, 0], report), (ys_dot, Report(None, None, None))
+        ys_dot += jax.vmap(problem.model.vector_field)(ys[:, 0]) * (times_dot - times_dot[0])[:, None]
+    return (ys[:, 0], report), (ys_dot, jax.tree.map(lambda _: None, report))
 
 
-@jax.custom_jvp
-def first_order_only(tree: Any) -> Any:
-    """The identity, for use inside a derivative rule that must not be differentiated again."""
-    return tree
-
-
-@first_order_only.defjvp
-def _refuse(*_: Any) -> Any:
-    raise StoichjaxError(
-        "Second derivatives of a run would miss the shift of each switching time. "
-        "Take finite differences of the gradient, or simulate model.smoothed(width)."
-    )
-
-
-def _scales(theta: Array) -> Array:
+def _magnitudes(theta: Array) -> Array:
     """Sensitivities are to relative changes, so that one tolerance suits them all."""
     return jax.lax.stop_gradient(jnp.where(theta == 0, 1.0, jnp.abs(theta)))
 
 
-def _solve(build: Callable[[Array], Course], theta: Array, times: Array, method: Method) -> tuple[Array, Report]:
-    """States and scaled sensitivities to `theta`, of shape (time, 1 + len(theta), state)."""
-    model, start, schedule = build(theta)
-    lift = functools.partial(_with_tangents, theta=theta, seeds=jnp.diag(_scales(theta)))
-    biomass = layout(model).biomass
-    implicit = isinstance(method.solver, diffrax.AbstractImplicitSolver)
-    rtol = method.rtol * _STEP_SHARE
-    defaults = np.array([state.initial for state in model.states])
-    atol = default_atol(defaults, jnp.stack(start), rtol) if method.atol is None else method.atol * _STEP_SHARE
-    rtol, atol, times = jax.lax.stop_gradient((rtol, jnp.broadcast_to(atol, len(start)), times))
-    # Time counts from the start, so that a calendar time costs no digits.
-    origin, clock = times[0], times - times[0]
-    edges = jnp.clip(jnp.concatenate([clock[:1], schedule.time[1:] - origin, clock[-1:]]), 0, clock[-1])
-    edges = jax.lax.stop_gradient(edges)
+class _SoFar(NamedTuple):
+    """A run at the end of a stretch."""
 
-    def flags(logged: Array) -> tuple:
-        return tuple(logged[i] if can else False for i, can in enumerate(biomass))
+    y: Float[Array, "extended state"]
+    """In solver coordinates."""
+    logged: Bool[Array, " state"]
+    ys: Float[Array, "time extended state"]
+    """The states at the times that have been reached, and NaN at the others."""
+    report: Report
 
-    def begin(_: Array, theta: Array) -> tuple[Array, Array]:
-        z, logged = to_log(model, build(theta).start)
-        return jnp.stack(z), jnp.array(logged)
 
-    def run_stretch(carry: tuple, k: Array) -> tuple[tuple, None]:
-        y, logged, ys, report = carry
+class _Solve:
+    """The states and their scaled sensitivities to `theta`, from which `build` makes the problem."""
 
-        def event(z: Array, theta: Array) -> tuple[Array, Array]:
-            now = build(theta).schedule.stretch(k)
-            due = now.time >= origin
-            z, new = jump(model, z, flags(logged), jnp.where(due, now.keep, 1.0), jnp.where(due, now.add, 0.0))
-            return z, jnp.array(new)
+    def __init__(
+        self, build: Callable[[Array], InitialValueProblem], theta: Array, times: Array, method: Method
+    ) -> None:
+        self.build = build
+        self.method = method
+        self.model, self.start, self.schedule = build(theta)
+        self.theta = jnp.vstack([theta, jnp.diag(_magnitudes(theta))])
+        rtol = method.rtol * _STEP_SHARE
+        if method.atol is None:
+            atol = absolute_tolerances(self.model, jnp.stack(self.start), rtol)
+        else:
+            atol = jnp.full(len(self.start), method.atol * _STEP_SHARE)
+        self.rtol, self.atol, times = jax.lax.stop_gradient((rtol, atol, times))
+        # Time counts from the start, so that a calendar time costs no digits.
+        self.origin = times[0]
+        self.clock = times - times[0]
+        edges = jnp.concatenate([self.clock[:1], self.schedule.time[1:] - self.origin, self.clock[-1:]])
+        self.edges = jax.lax.stop_gradient(jnp.clip(edges, 0, self.clock[-1]))
 
-        if len(schedule.time) > 1:
-            y, logged = lift(event, y)
+    def run(self) -> tuple[Float[Array, "time extended state"], Report]:
+        def coordinates(theta: Array) -> tuple[Array, Array]:
+            z, logged = to_log(self.model, self.build(theta).start)
+            return jnp.stack(z), jnp.array(logged)
 
-        def rates(t: Array, z: Array, theta: Array) -> tuple[Array, Array]:
-            course = build(theta)
-            rates, margins = log_rates(course.schedule.stretch(k).driven(course.model, origin + t), z, flags(logged))
-            return jnp.stack(rates), stacked(margins)[kinks(model)] < 0
+        valid = self._valid()
+        given, _ = extend(lambda theta: (jnp.stack(self.build(theta).start), None), self.theta)
+        ys = jnp.where((valid & (self.clock == 0))[:, None, None], given[None], jnp.nan)
+        status = jnp.where(valid, SolveStatus.OK, SolveStatus.BAD_START).astype(int)
+        begun = _SoFar(*extend(coordinates, self.theta), ys, Report(status, jnp.zeros((), int), jnp.zeros(())))
+        stretches = jnp.arange(len(self.schedule.time))
+        done, _ = jax.lax.scan(lambda so_far, k: (self._stretch(self._event(so_far, k), k), None), begun, stretches)
+        return done.ys, done.report._replace(reached=jax.lax.stop_gradient(self.origin + done.report.reached))
 
-        def field(t: Any, y: Array) -> Array:
-            return lift(functools.partial(rates, t), y)[0]
+    def _valid(self) -> Array:
+        """The checks of `simulate`, for values that are traced and so could not be refused there."""
+        schedule = self.schedule
+        first = schedule.stretch(jnp.sum(schedule.time[1:] <= self.origin)).driven(self.model, self.origin)
+        valid = valid_start(first, self.start) & jnp.all(jnp.diff(self.clock) >= 0) & jnp.isfinite(self.clock[-1])
+        valid &= jnp.all(schedule.keep >= 0) & jnp.all(schedule.add >= 0)
+        for name, level in schedule.level.items():
+            valid &= jnp.all(self.model.declared[name].allows(level))
+        return valid
 
-        t0, t1 = edges[k], jnp.where(report.status == Status.OK, edges[k + 1], edges[k])
-        moves = _moving_entries(model, y, logged, field(t0, y)) if implicit else True
-        inner = diffrax.PIDController(rtol=0.0, atol=1.0, dtmin=1e-15 * t1, force_dtmin=False)
+    def _event(self, so_far: _SoFar, k: Array) -> _SoFar:
+        """Apply the event that opens stretch k, unless it came before the start."""
+        if len(self.schedule.time) == 1:
+            return so_far
+
+        def jumped(z: Array, theta: Array) -> tuple[Array, Array]:
+            now = self.build(theta).schedule.stretch(k)
+            due = now.time >= self.origin
+            logged = logged_biomass(self.model, so_far.logged)
+            z, logged = jump(self.model, z, logged, jnp.where(due, now.keep, 1.0), jnp.where(due, now.add, 0.0))
+            return z, jnp.array(logged)
+
+        y, logged = extend(jumped, so_far.y, self.theta)
+        return so_far._replace(y=y, logged=logged)
+
+    def _stretch(self, so_far: _SoFar, k: Array) -> _SoFar:
+        """Integrate through stretch k. A run that has failed stands still."""
+        report, logged = so_far.report, logged_biomass(self.model, so_far.logged)
+        going = report.status == SolveStatus.OK
+        t0 = self.edges[k]
+        t1 = jnp.where(going, self.edges[k + 1], t0)
+        solution, (path, end) = self._diffeqsolve(so_far.y, logged, k, t0, t1)
+        path = jax.vmap(lambda y: extend(lambda z: (jnp.stack(from_log(z, logged)), None), y)[0])(path)
+
+        reached = jnp.where(going, solution.ts[1][0], report.reached)  # type: ignore[index]
+        solved = (solution.result == diffrax.RESULTS.successful) | (t0 == t1)
+        filled = going & (self.clock > t0) & (self.clock <= jnp.where(solved, t1, reached))
+        overflowed = jnp.any(filled & ~jnp.isfinite(path).all(axis=(1, 2)))
+        out_of_steps = solution.result == diffrax.RESULTS.max_steps_reached
+        failure = jnp.where(out_of_steps, SolveStatus.STEP_LIMIT, SolveStatus.BREAKDOWN)
+        status = jnp.where(going & (overflowed | ~solved), failure, report.status)
+        return so_far._replace(
+            y=jnp.where(t1 > t0, end[0], so_far.y),
+            ys=jnp.where(filled[:, None, None], path, so_far.ys),
+            report=Report(status, report.steps + solution.stats["num_steps"], reached),
+        )
+
+    def _diffeqsolve(
+        self, y: Array, logged: Logged, k: Array, t0: Array, t1: Array
+    ) -> tuple[diffrax.Solution, list[Array]]:
+        """The solution of one stretch, and its coordinates at all times of the run and at its own end."""
+
+        def rates(t: Scalar, z: Array, theta: Array) -> tuple[Array, Array]:
+            model, _, schedule = self.build(theta)
+            change, margins = Field(model, logged, schedule.stretch(k).driven)(self.origin + t, z)
+            return jnp.stack(change), stacked(margins)[kinks(model)] < 0
+
+        def extended_rate(t: Scalar, y: Array) -> Array:
+            return extend(functools.partial(rates, t), y, self.theta)[0]
+
+        # The linear algebra of an implicit step would blur the zeros of an absent population, so they are masked.
+        still: Array | bool = False
+        if is_implicit(self.method.solver):
+            still = jnp.array(absent_biomass(self.model, logged))[None] & (y == 0) & (extended_rate(t0, y) == 0)
+
+        def masked(y: Array) -> Array:
+            return jnp.where(still, 0.0, y)
+
+        slack = jnp.maximum(1.0, _TIGHTEST_SENSITIVITY / self.rtol)
+        controller = KinkController(
+            Tolerance(self.rtol, self.atol, jnp.array(logged), slack),
+            sides=lambda t, y: rates(t, y[0], self.theta[0])[1],
+            shortest_step=_SHORTEST_STEP * t1,
+        )
+        saves = [diffrax.SubSaveAt(ts=jnp.clip(self.clock, t0, t1)), diffrax.SubSaveAt(t1=True)]
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: jnp.where(moves, field(t, jnp.where(moves, y, 0.0)), 0.0)),
-            method.solver,
+            terms_for(self.method.solver, lambda t, y: masked(extended_rate(t, masked(y)))),
+            self.method.solver,
             t0,
             t1,
-            jnp.maximum(1e-4 * (t1 - t0), 1e-13 * t1),
+            jnp.maximum(_FIRST_STEP * (t1 - t0), _SHORTEST_FIRST_STEP * t1),
             y,
-            saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=jnp.clip(clock, t0, t1)), diffrax.SubSaveAt(t1=True)]),
-            stepsize_controller=KinkController(
-                rtol, rtol, inner.norm, atol, logged, lambda t, y: rates(t, y[0], theta)[1], inner
-            ),
+            saveat=diffrax.SaveAt(subs=saves),
+            stepsize_controller=controller,
             adjoint=diffrax.ForwardMode(),
-            max_steps=method.max_steps,
+            max_steps=self.method.max_steps,
             throw=False,
         )
-        path, end = (jnp.where(moves, saved, 0.0) for saved in solution.ys)
-        reached = jnp.where(report.status == Status.OK, solution.ts[1][0], report.reached)
-        path = jax.vmap(lambda y: lift(lambda z, _: (jnp.stack(from_log(z, flags(logged))), None), y)[0])(path)
-        fine = (solution.result == diffrax.RESULTS.successful) | (t0 == t1)
-        filled = (report.status == Status.OK) & (clock > t0) & (clock <= jnp.where(fine, t1, reached))
-        overflow = jnp.any(filled & ~jnp.isfinite(path).all(axis=(1, 2)))
-        fault = jnp.where(solution.result == diffrax.RESULTS.max_steps_reached, Status.STEP_LIMIT, Status.BREAKDOWN)
-        status = jnp.where((report.status != Status.OK) | (fine & ~overflow), report.status, fault)
-        report = Report(status, report.steps + solution.stats["num_steps"], reached)
-        return (jnp.where(t1 > t0, end[0], y), logged, jnp.where(filled[:, None, None], path, ys), report), None
-
-    blank = jnp.zeros((1 + len(theta), len(start)))
-    first = schedule.stretch(jnp.sum(schedule.time[1:] <= origin)).driven(model, origin)
-    valid = valid_start(first, start) & jnp.all(jnp.diff(clock) >= 0) & jnp.isfinite(clock[-1])
-    valid &= jnp.all(schedule.keep >= 0) & jnp.all(schedule.add >= 0)
-    for name, level in schedule.level.items():
-        valid &= jnp.all(model.declared[name].allows(level))
-    given, _ = lift(lambda _, theta: (jnp.stack(build(theta).start), None), blank)
-    ys = jnp.where((valid & (clock == 0))[:, None, None], given[None], jnp.nan)
-    report = Report(jnp.where(valid, Status.OK, Status.BAD_START).astype(int), jnp.zeros((), int), jnp.zeros(()))
-    (*_, ys, report), _ = jax.lax.scan(run_stretch, (*lift(begin, blank), ys, report), jnp.arange(len(schedule.time)))
-    return ys, report._replace(reached=jax.lax.stop_gradient(origin + report.reached))
-
-
-def _moving_entries(model: Model, y: Array, logged: Array, slope: Array) -> Array:
-    """False for the zeros of an absent population, which the linear algebra of an implicit step would blur."""
-    roles = layout(model)
-    absent = roles.biomass & ~logged[roles.owner] & (y[0, roles.owner] == 0)
-    return ~(absent[None] & (y == 0) & (slope == 0))
+        return solution, jax.tree.map(masked, solution.ys)

@@ -13,9 +13,9 @@ from stoichjax.core.declarations import is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.evaluation import active_sides, evaluate, stacked
 from stoichjax.core.model import Model
+from stoichjax.numerics.control import SolveStatus
 from stoichjax.results.result import Result
 from stoichjax.results.text import table
-from stoichjax.simulation.integrate import Status
 from stoichjax.simulation.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MESSAGES = {
-    Status.OK: "The run reached its end.",
-    Status.BAD_START: "A parameter, the initial state or the times are outside their valid range.",
-    Status.STEP_LIMIT: (
+    SolveStatus.OK: "The run reached its end.",
+    SolveStatus.BAD_START: "A parameter, the initial state or the times are outside their valid range.",
+    SolveStatus.STEP_LIMIT: (
         "The solver used up its steps at t = {t:g}. If the model is stiff, choose the solver kvaerno5; "
         "otherwise raise max_steps or rtol."
     ),
-    Status.BREAKDOWN: (
+    SolveStatus.BREAKDOWN: (
         "The solution breaks down by t = {t:g}: a state or its rate becomes infinite or undefined, or a population is "
         "driven below zero. Check the parameters, the start and the rates; for a very stiff model try kvaerno5."
     ),
@@ -56,12 +56,12 @@ class Run(eqx.Module, Result):
 
     @property
     def ok(self) -> Any:
-        return self.status == Status.OK.value
+        return self.status == SolveStatus.OK.value
 
     @property
     def message(self) -> Any:
         """What happened and what to try, in words: one text, or an array of them for a batch."""
-        words = np.vectorize(lambda code, t: _MESSAGES[Status(code)].format(t=t), otypes=[object])
+        words = np.vectorize(lambda code, t: _MESSAGES[SolveStatus(code)].format(t=t), otypes=[object])
         return words(np.asarray(self.status), np.asarray(self._reached))[()]
 
     @property

@@ -12,7 +12,8 @@ from jax import Array
 from stoichjax.core.declarations import as_float, is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.numerics.coordinates import from_log, layout, to_log
+from stoichjax.core.roles import state_roles
+from stoichjax.numerics.coordinates import from_log, to_log
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +133,7 @@ def _effect(model: Model, event: Event) -> tuple[Any, Any]:
             raise unknown_name(f"state of {model.name} (in an event)", name, model.state_names)
     kept = 1 - _amount("The fraction that a dilution removes", event.dilute, 1.0)
     factors, amounts = [], []
-    for state, quota in zip(model.states, layout(model).quota, strict=True):
+    for state, quota in zip(model.states, state_roles(model).quota, strict=True):
         if state.pool_of in event.add and state.name not in event.add:
             raise StoichjaxError(f"An event that adds {state.pool_of} must say how much {state.name} comes with it.")
         factor = event.multiply.get(state.name, event.multiply.get(state.pool_of or "", 1.0))

@@ -1,143 +1,212 @@
-"""Many short series with their sensitivities, in one small loop: the solver behind every likelihood.
+"""Many short series with their sensitivities: the driver behind every likelihood.
 
-A fit needs about 10^5 solves and should not wait for the compiler, so series follow each other without padding.
+A fit needs about 10^5 solves and should not wait for the compiler. So by default the series follow each other through
+one small loop, without padding. A diffrax solver has more overhead in each step, and shares it among them by `vmap`.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
 
+from stoichjax.core.arrays import AnyArray, Flag, Scalar
 from stoichjax.core.evaluation import kinks
 from stoichjax.core.model import Model
-from stoichjax.numerics.control import allowed_error, default_atol
-from stoichjax.numerics.coordinates import floored, layout, log_rates, to_log
+from stoichjax.core.roles import state_roles
+from stoichjax.numerics.control import Tolerance
+from stoichjax.numerics.coordinates import Logged, PerState, absent_biomass, floored, logged_biomass, to_log
+from stoichjax.numerics.field import Field, Rates
+from stoichjax.numerics.scales import absolute_tolerances
+from stoichjax.numerics.sensitivities import extend, values_of
+from stoichjax.numerics.steppers.base import Stepper
+from stoichjax.numerics.thresholds import TIE
 from stoichjax.simulation.schedule import Schedule, jump
-from stoichjax.simulation.stepping import Columns, System, Walk, step
+from stoichjax.simulation.switching import Columns, Equations, PerKink, SeriesState, advance
 
-# A margin must be this far past zero to count, or rounding would flip a tied switch at every step.
-_TIE = 1e-13
+FREE = -1
+"""In `SeriesSettings.hold`, a switch that takes its true side."""
 # Sensitivities may err this many times as much as states. They are watched for the sake of runs near equilibrium.
 _SLACK = 30.0
 
+Build: TypeAlias = Callable[[tuple[Array, ...], Array | int], tuple[Model, tuple[Array, ...]]]
+"""`build(theta, lane)` gives the model and the start of a lane, from the values that carry sensitivities."""
+
 
 class Stops(NamedTuple):
-    """The times at which lanes are sampled or disturbed, one lane after another, each from its own time 0.
+    """The times at which lanes are sampled or disturbed, one lane after another, each from its own time 0."""
 
-    `schedule` has one stretch a stop: its inputs apply up to the stop, and its event just after the sample.
-    """
-
-    lane: Any
-    first: Any
+    lane: Int[AnyArray, " stop"]
+    first: Bool[AnyArray, " stop"]
+    """Whether the stop begins its lane."""
     schedule: Schedule
+    """One stretch for each stop: its inputs apply up to the stop, and its event just after the sample."""
 
 
-class Effort(NamedTuple):
-    """Settings that can change without a compilation. `hold` is a side for each switch, or -1 to leave it free."""
+class SeriesMethod(NamedTuple):
+    """What the compiled code depends on, beside the shapes of its arguments."""
 
-    rtol: Any
-    max_steps: Any
-    until: Any
-    hold: Any
+    events: bool
+    """Whether any stop has an event."""
+    most_stops: int
+    """Of any one lane."""
+    stepper: Stepper | None = None
+
+
+class SeriesSettings(NamedTuple):
+    """What can change without a compilation."""
+
+    rtol: Scalar
+    max_steps: Scalar
+    """For each lane."""
+    until: Scalar
+    """Lanes stand still after this time."""
+    hold: Int[AnyArray, " switch"]
+    """The side on which each switch is held, or `FREE`."""
 
 
 class Samples(NamedTuple):
-    """At each stop: the states with their sensitivities, the sides used so far (as bits), and the steps taken."""
+    """What holds at each stop."""
 
     y: Columns
-    used: Columns
-    ok: Array
-    steps: Array
+    """The states with their sensitivities."""
+    used: PerKink
+    """The sides used so far, as bits."""
+    status: Int[Array, " stop"]
+    """A `SolveStatus`. One failure spoils a likelihood, so later lanes may repeat it without being solved."""
+    steps: Int[Array, " stop"]
 
 
-def carried(function: Callable[..., tuple[Sequence, Any]], y: Columns, theta: Columns) -> tuple[Columns, Any]:
-    """Apply `function(z, theta) -> (values, extra)` to the head of each column, and its derivative to the rest."""
-    heads = jax.tree.map(lambda column: column[0], (y, theta))
-    values, linear, extra = jax.linearize(lambda *at: function(*at), *heads, has_aux=True)
-    head = np.arange(len((*y, *theta)[0])) == 0
-    return tuple(jnp.where(head, *pair) for pair in zip(values, jax.vmap(linear)(y, theta), strict=True)), extra
+class _Lane(NamedTuple):
+    state: SeriesState
+    logged: tuple[Array, ...]
 
 
 def solve_series(
-    build: Callable[[Columns, Any], tuple[Model, tuple]], thetas: Columns, stops: Stops, effort: Effort, events: bool
+    build: Build, thetas: Columns, stops: Stops, settings: SeriesSettings, method: SeriesMethod
 ) -> Samples:
-    """`build(theta, lane)` gives a lane's model and start. `thetas` holds a column a lane for each varied value."""
+    """`thetas` holds, for each varied value, an extended vector for each lane."""
     template = build(tuple(theta[0, 0] for theta in thetas), 0)[0]
-    can_log, switches = layout(template).biomass, np.flatnonzero(kinks(template))
 
-    def flags(logged: Columns) -> tuple:
-        return tuple(log if can else False for log, can in zip(logged, can_log, strict=True))
+    def begin(theta: Columns, lane: Array) -> tuple[_Lane, Float[Array, " state"]]:
+        y, logged = extend(lambda theta: to_log(template, build(theta, lane)[1]), theta)
+        atol = absolute_tolerances(template, jnp.stack(build(values_of(theta), lane)[1]), settings.rtol)
+        return _Lane(SeriesState.start(y, int(kinks(template).sum())), tuple(map(jnp.asarray, logged))), atol
 
-    def begin(theta: Columns, lane: Array) -> tuple[Walk, Columns, Columns]:
-        y, logged = carried(lambda _, theta: to_log(template, build(theta, lane)[1]), (), theta)
-        start = build(tuple(column[0] for column in theta), lane)[1]
-        atol = tuple(default_atol(s.initial, x, effort.rtol) for s, x in zip(template.states, start, strict=True))
-        zero, none, yes = jnp.zeros(()), jnp.zeros((), int), jnp.array(True)
-        walk = Walk(zero, zero, y, y, yes, (yes,) * len(switches), (none,) * len(switches), none, yes)
-        return walk, tuple(map(jnp.asarray, logged)), atol
+    openings, atols = jax.vmap(begin)(thetas, jnp.arange(len(thetas[0])))
 
-    openings = jax.vmap(begin)(thetas, jnp.arange(len(thetas[0])))
+    def reach(lane: _Lane, stop: Stops) -> tuple[_Lane, _Lane]:
+        """The lane after the stop's event, and as it is sampled just before."""
+        theta, opening, atol = _at(stop.lane, (thetas, openings, atols))
+        opening = opening._replace(state=opening.state._replace(status=lane.state.status))
+        lane = jax.tree.map(functools.partial(jnp.where, stop.first), opening, lane)
+        logged = logged_biomass(template, lane.logged)
+        stretch = _Stretch(lambda theta: build(theta, stop.lane)[0], template, theta, logged, stop.schedule, settings)
+        state = stretch.entered(lane.state, disturbed=method.events or bool(stop.schedule.level))
+        state = advance(stretch.equations(atol), state, jnp.minimum(stop.schedule.time, settings.until), method.stepper)
+        sampled = lane._replace(state=state)
+        return stretch.after_event(state) if method.events else sampled, sampled
 
-    def reach(carry: tuple[Walk, Columns], stop: Stops) -> tuple[tuple[Walk, Columns], tuple]:
-        theta, (*opening, atol) = jax.tree.map(lambda leaf: leaf[stop.lane], (thetas, openings))
-        walk, logged = jax.tree.map(lambda new, old: jnp.where(stop.first, new, old), tuple(opening), carry)
-        # One failure spoils the likelihood, so no later lane need be solved.
-        walk = walk._replace(ok=carry[0].ok)
-        now, logs, values = stop.schedule, flags(logged), tuple(column[0] for column in theta)
+    def in_turn(stops: Stops) -> _Lane:
+        return jax.lax.scan(reach, _at(0, openings), stops)[1]
 
-        def rates(t: Array, sides: Columns | None, z: Any, theta: Columns) -> tuple[tuple, tuple]:
-            # A switch that is smoothed or on a branch ignores its entry.
-            forced = sides and dict.fromkeys(range(len(effort.hold)), 0) | dict(zip(switches, sides, strict=True))
-            rates, margins = log_rates(now.driven(build(theta, stop.lane)[0], t), z, logs, forced or None)
-            return rates, tuple(margins[i] for i in switches)
+    if method.stepper is None:
+        state, logged = in_turn(stops)
+    else:
+        state, logged = _side_by_side(in_turn, stops, len(thetas[0]), method.most_stops)
 
-        def crossed(t: Array, z: Any, sides: Columns) -> Columns:
-            found = zip(switches, sides, rates(t, sides, z, values)[1], strict=True)
-            return tuple((effort.hold[i] < 0) & (jnp.where(side, -gap, gap) < -_TIE) for i, side, gap in found)
-
-        def error(estimate: Columns, old: Columns, new: Columns) -> Array:
-            head, ratios = np.arange(len(old[0])) == 0, []
-            for i, (a, b) in enumerate(zip(old, new, strict=True)):
-                size = jnp.maximum(jnp.abs(a), jnp.abs(b))
-                allowed = allowed_error(size[0], logs[i], effort.rtol, atol[i])
-                ratio = jnp.abs(estimate[i]) / jnp.where(head, allowed, _SLACK * (allowed + effort.rtol * size))
-                ratios.append(jnp.where(ratio + size < np.inf, ratio, np.inf))
-            return jnp.max(functools.reduce(jnp.maximum, ratios))
-
-        stale = walk.stale | (events or bool(now.level))
-        margins = rates(walk.t, None, tuple(y[0] for y in walk.y), values)[1]
-        sides = (
-            jnp.where(effort.hold[i] < 0, gap < 0, effort.hold[i] > 0) for i, gap in zip(switches, margins, strict=True)
-        )
-        walk = walk._replace(
-            stale=stale, sides=tuple(jnp.where(stale, *pair) for pair in zip(sides, walk.sides, strict=True))
-        )
-        system = System(
-            lambda t, y, sides: carried(functools.partial(rates, t, sides), y, theta)[0],
-            crossed,
-            error,
-            effort.max_steps,
-        )
-        end = jnp.minimum(now.time, effort.until)
-        walk = jax.lax.while_loop(lambda walk: walk.ok & (walk.t < end), lambda walk: step(system, walk, end), walk)
-        sample = (Samples(walk.y, walk.used, walk.ok, walk.steps), logged)
-        if events:
-            y, logged = carried(lambda z, _: _jump(template, z, logs, now), walk.y, ())
-            walk = walk._replace(y=y)
-        return (walk, logged), sample
-
-    def read(y: Columns, logged: Columns) -> Columns:
+    def read(y: Columns, logged: Logged) -> Columns:
         # States are read at the floor, which keeps ratios of very rare populations finite.
-        return carried(lambda z, _: (floored(template, z, flags(logged)), None), y, ())[0]
+        return extend(lambda z: (floored(template, z, logged_biomass(template, logged)), None), y)[0]
 
-    _, (samples, logged) = jax.lax.scan(reach, jax.tree.map(lambda leaf: leaf[0], openings[:2]), stops)
-    return samples._replace(y=jax.vmap(read)(samples.y, logged))
+    return Samples(jax.vmap(read)(state.y, logged), state.used, state.status, state.steps)
 
 
-def _jump(model: Model, z: Columns, logged: tuple, now: Schedule) -> tuple[Columns, Columns]:
-    new, logged = jump(model, jnp.stack(z), logged, now.keep, now.add)
-    return tuple(new), tuple(map(jnp.asarray, logged))
+def _side_by_side(in_turn: Callable[[Stops], _Lane], stops: Stops, lanes: int, most_stops: int) -> _Lane:
+    """`in_turn` for all lanes at once. A lane with fewer stops repeats its last, which takes no step."""
+    firsts = jnp.searchsorted(stops.lane, np.arange(lanes))
+    lasts = jnp.searchsorted(stops.lane, np.arange(lanes), side="right") - 1
+    by_lane = jnp.minimum(firsts[:, None] + np.arange(most_stops)[None], lasts[:, None])
+    places = (stops.lane, np.arange(len(stops.lane)) - firsts[stops.lane])
+    return _at(places, jax.vmap(in_turn)(_at(by_lane, stops)))
+
+
+def _at(index: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+
+
+class _Stretch(NamedTuple):
+    """One lane's equations on the way to one stop."""
+
+    model_at: Callable[[tuple[Array, ...]], Model]
+    template: Model
+    theta: Columns
+    logged: Logged
+    schedule: Schedule
+    settings: SeriesSettings
+
+    @property
+    def kinks(self) -> list[int]:
+        return np.flatnonzero(kinks(self.template)).tolist()
+
+    def rates(self, t: Scalar, z: PerState, sides: PerKink | None, theta: tuple[Array, ...] | None = None) -> Rates:
+        """The field with the kinks held on `sides`, and the margins of the kinks alone."""
+        model = self.model_at(values_of(self.theta) if theta is None else theta)
+        forced = None
+        if sides:
+            # A switch that is smoothed or on a branch ignores its entry.
+            of_kink = dict(zip(self.kinks, sides, strict=True))
+            forced = [of_kink.get(i, False) for i in range(len(model.switches))]
+        change, margins = Field(model, self.logged, self.schedule.driven)(t, z, forced)
+        return Rates(change, tuple(margins[i] for i in self.kinks))
+
+    def entered(self, state: SeriesState, disturbed: bool) -> SeriesState:
+        """The state with its sides found anew, if the lane has just begun or an event or input may have moved them."""
+        margins = self.rates(state.t, values_of(state.y), None).margins
+        anew = (state.steps == 0) | disturbed
+        sides = tuple(
+            jnp.where(self.settings.hold[i] == FREE, jnp.where(anew, margin < 0, side), self.settings.hold[i] > 0)
+            for i, margin, side in zip(self.kinks, margins, state.sides, strict=True)
+        )
+        return state._replace(stale=state.stale | anew, sides=sides)
+
+    def equations(self, atol: Float[Array, " state"]) -> Equations:
+        return Equations(
+            rate=lambda t, y, sides: extend(lambda z, theta: self.rates(t, z, sides, theta), y, self.theta)[0],
+            crossed=self.crossed,
+            barred=self.barred,
+            tolerances=[Tolerance(self.settings.rtol, atol[i], log, _SLACK) for i, log in enumerate(self.logged)],
+            absent=absent_biomass(self.template, self.logged),
+            autonomous=not self.schedule.level,
+            max_steps=self.settings.max_steps,
+        )
+
+    def crossed(self, t: Scalar, z: PerState, sides: PerKink) -> PerKink:
+        margins = self.rates(t, z, sides).margins
+        return tuple(
+            (self.settings.hold[i] == FREE) & (jnp.where(side, -margin, margin) < -TIE)
+            for i, side, margin in zip(self.kinks, sides, margins, strict=True)
+        )
+
+    def barred(self, t: Scalar, z: PerState, sides: PerKink) -> tuple[Flag, ...]:
+        """A state cannot pass zero if its rate there is not negative. Some models do lead below, and may."""
+        linear = ~state_roles(self.template).biomass
+        if not linear.any():
+            return (False,) * len(z)
+        at_zero = [jnp.maximum(value, 0.0) if can else value for value, can in zip(z, linear, strict=True)]
+        change = self.rates(t, at_zero, sides).change
+        return tuple(
+            bool(can) and (value < 0) & (rate >= 0) for can, value, rate in zip(linear, z, change, strict=True)
+        )
+
+    def after_event(self, state: SeriesState) -> _Lane:
+        def jumped(z: PerState) -> tuple[Columns, tuple[Array, ...]]:
+            new, logged = jump(self.template, jnp.stack(z), self.logged, self.schedule.keep, self.schedule.add)
+            return tuple(new), tuple(map(jnp.asarray, logged))
+
+        y, logged = extend(jumped, state.y)
+        return _Lane(state._replace(y=y), logged)

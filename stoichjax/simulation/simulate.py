@@ -10,23 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from stoichjax.core.declarations import as_float, is_traced, require_count
-from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
 from stoichjax.core.model import Initial, Model, require_model
-from stoichjax.simulation.integrate import Course, Method, integrate
+from stoichjax.numerics.steppers.diffrax_solvers import adaptive_solver, solver_name
+from stoichjax.simulation.integrate import InitialValueProblem, Method, integrate
 from stoichjax.simulation.run import Run
 from stoichjax.simulation.schedule import Event, Input, make_schedule
-
-SOLVERS = {
-    "tsit5": diffrax.Tsit5,
-    "dopri5": diffrax.Dopri5,
-    "dopri8": diffrax.Dopri8,
-    "bosh3": diffrax.Bosh3,
-    "heun": diffrax.Heun,
-    "kvaerno3": diffrax.Kvaerno3,
-    "kvaerno4": diffrax.Kvaerno4,
-    "kvaerno5": diffrax.Kvaerno5,
-}
 
 _integrate = eqx.filter_jit(integrate)
 
@@ -58,14 +48,16 @@ def simulate(
     state = _start(model, initial)
     if not is_traced((model, state, schedule, times)):
         require_start(schedule.stretch(np.sum(schedule.time[1:] <= times[0])).driven(model, times[0]), state)
-    method = Method(_solver(solver), _tolerance("rtol", rtol, 1e-13, 0.1), None, require_count("max_steps", max_steps))
+    method = Method(
+        adaptive_solver(solver), _tolerance("rtol", rtol, 1e-13, 0.1), None, require_count("max_steps", max_steps)
+    )
     if atol is not None:
         method = method._replace(atol=_tolerance("atol", atol, 1e-300, np.inf))
-    ys, report = _integrate(Course(model, state, schedule), times, method)
+    ys, report = _integrate(InitialValueProblem(model, state, schedule), times, method)
     ys = ys if start is None else ys[1:]
     settings = {"start": times[0], "initial": state, "rtol": method.rtol, "atol": method.atol}
     run = Run(
-        model, ts, ys, report.status, report.steps, report.reached, schedule, settings, type(method.solver).__name__
+        model, ts, ys, report.status, report.steps, report.reached, schedule, settings, solver_name(method.solver)
     )
     if not is_traced(report) and not run.ok:
         raise StoichjaxError(run.message)
@@ -100,16 +92,3 @@ def _tolerance(name: str, value: Any, least: float, most: float) -> Any:
     if not is_traced(value) and (np.ndim(value) or not least <= value <= most):
         raise StoichjaxError(f"{name} must lie between {least:g} and {most:g}, but is {value}.")
     return value
-
-
-def _solver(solver: Any) -> diffrax.AbstractSolver:
-    if isinstance(solver, str):
-        if solver.lower() not in SOLVERS:
-            raise unknown_name("solver", solver, SOLVERS)
-        return SOLVERS[solver.lower()]()
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise StoichjaxError(f"solver must be a name or a diffrax solver such as diffrax.Dopri8(), not {solver!r}.")
-    if solver.term_structure is not diffrax.AbstractTerm:
-        raise StoichjaxError(f"{type(solver).__name__} needs a split equation. Choose one of {', '.join(SOLVERS)}.")
-    # Step doubling gives an error estimate to a solver that has none.
-    return solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(solver)

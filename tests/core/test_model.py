@@ -8,7 +8,8 @@ import pytest
 import stoichjax as sj
 from stoichjax.core.evaluation import active_sides, evaluate, require_start, valid_start
 from stoichjax.numerics.conservation import find_pivots, law_weights
-from stoichjax.numerics.coordinates import from_log, log_rates, to_log
+from stoichjax.numerics.coordinates import from_log, to_log
+from stoichjax.numerics.field import Field
 
 
 class Kink(sj.Model):
@@ -114,7 +115,7 @@ def test_log_coordinates_keep_zeros_and_rates_per_head():
     model = sj.model("lin")
     z, logged = to_log(model, jnp.array([1e-200, 0.0, 0.02]))
     np.testing.assert_allclose(from_log(z, logged), [1e-200, 0, 0.02], rtol=1e-12)
-    np.testing.assert_allclose(log_rates(model, z, logged)[0], [2 - 0.05, 0, (0.3 * 0.1 - 0.02) * 2])
+    np.testing.assert_allclose(Field(model, logged)(0.0, z).change, [2 - 0.05, 0, (0.3 * 0.1 - 0.02) * 2])
 
 
 def test_conserved_totals_are_found():

@@ -8,7 +8,7 @@ import pytest
 
 import stoichjax as sj
 from stoichjax.models.catalogue import CATALOGUE
-from stoichjax.results.record import describe, rebuild
+from stoichjax.results.model_record import describe, rebuild
 
 SOURCE = """
 import stoichjax as sj
@@ -68,7 +68,7 @@ def test_an_unchanged_file_needs_no_trust(foreign):
 
 
 def test_a_model_from_a_script_comes_back_without_the_scripts_work(tmp_path):
-    work = "import json\nfrom stoichjax.results.record import describe\nprint(json.dumps(describe(Decay(k=2))))\n"
+    work = "import json\nfrom stoichjax.results.model_record import describe\nprint(json.dumps(describe(Decay(k=2))))\n"
     (script := tmp_path / "study.py").write_text(SOURCE + work)
     record = json.loads(subprocess.run([sys.executable, script], check=True, capture_output=True).stdout)
     assert "print" not in record["source"]

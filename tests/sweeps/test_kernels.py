@@ -3,29 +3,12 @@ import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import stoichjax as sj
-from stoichjax.sweeps.integration import batches, kernel, steppers
-
-
-def test_the_steppers_and_their_dense_outputs_have_their_orders():
-    def field(state):
-        return -(state[0] ** 2), state[0] * state[1]
-
-    def exact(t):
-        return np.array([1 / (1 + t), 1 + t])
-
-    dt, z = jnp.array([0.05, 0.025]), jnp.ones((2, 2))
-    for stepper, orders in ((steppers.explicit, (5, 4)), (steppers.implicit, (4, 3))):
-        step = jax.jit(stepper, static_argnums=0)(field, z, jnp.stack(field(z)), dt, z)
-        inside = z + sum(power * 0.4**k for k, power in enumerate(step.powers, 1))
-        for found, at, order in zip((step.z, inside), (dt, 0.4 * dt), orders, strict=True):
-            error = np.abs(found - exact(at)).max(axis=0)
-            assert np.log2(error[0] / error[1]) > order + 0.7
+from stoichjax.sweeps.integration import batches, kernel
 
 
 def test_every_kernel_lowers_for_cuda_without_callbacks(monkeypatch):

@@ -10,8 +10,8 @@ import numpy as np
 from stoichjax.analysis.design.candidates import usual_times
 from stoichjax.core.evaluation import stacked
 from stoichjax.core.model import Model
+from stoichjax.core.roles import state_roles
 from stoichjax.inference.study.study import Study
-from stoichjax.numerics.coordinates import layout
 
 _FACTORS = (0.25, 4)
 # With more treatments than this, each is likely a single jar on a gradient, and no candidate of its own.
@@ -20,7 +20,7 @@ _MOST_TREATMENTS = 8
 
 def default_candidates(study: Study, model: Model, start: np.ndarray, along: Sequence[str]) -> list[dict[str, Any]]:
     """`model` and `start` are those of a typical jar, and `along` is the parameter of a threshold, if any."""
-    labels, roles, states = list(study.treatments), layout(model), np.array(model.state_names)
+    labels, roles, states = list(study.treatments), state_roles(model), np.array(model.state_names)
     usual = usual_times(study, labels)
     found: list[dict[str, Any]] = [{"name": "repeat the study"}]
     found += [
@@ -53,7 +53,7 @@ def _supplies(model: Model, start: np.ndarray) -> tuple[list[str], list[str]]:
 
     They are the totals, which widen the model's region or domain, and those that still act in a jar without life.
     """
-    roles = layout(model)
+    roles = state_roles(model)
 
     def slopes(function: Callable[[Model], Any]) -> dict[str, np.ndarray]:
         return jax.jit(jax.jacfwd(lambda values: function(model._with(**values))))(model.parameters)

@@ -15,7 +15,7 @@ from stoichjax.core.evaluation import stacked
 from stoichjax.core.model import Model
 from stoichjax.inference.likelihood.likelihood import opened
 from stoichjax.inference.likelihood.noise import KINDS
-from stoichjax.simulation.integrate import Course, Method
+from stoichjax.simulation.integrate import InitialValueProblem, Method
 
 _METHOD = Method(diffrax.Tsit5(), np.float64(RTOL), None, 20_000)
 # The lognormal scale of a quantity that was never measured, in a study that has no such scale to go by.
@@ -97,7 +97,12 @@ class Laboratory:
         times, varied = timeline.begins[0] + np.minimum(self.times, end), tuple(names[k] for k in self.varied)
         solved = [
             run_slopes(
-                Course(*_made(study.model, row), schedule), times, _METHOD, varied, row[self.varied], self.quantities
+                InitialValueProblem(*_made(study.model, row), schedule),
+                times,
+                _METHOD,
+                varied,
+                row[self.varied],
+                self.quantities,
             )
             for row in settings
         ]

@@ -6,12 +6,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from stoichjax.bifurcation.records import record
-from stoichjax.bifurcation.results import result, with_notes
-from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
 from stoichjax.core.errors import unknown_name
 from stoichjax.core.model import Model
-from stoichjax.results.result import Result
+from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.result import Result, record, result
+from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import cell, table
 
 _SETTINGS = ("target", "median", "lower", "upper", "sd", "log", "basis", "draws", "seed")
@@ -82,7 +81,7 @@ class Design(Result):
     @classmethod
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Design":
         candidates = read_records(tree, "candidates", Experiment)
-        return cls(model, **json.loads(tree.attrs["settings"]), candidates=candidates, notes=read_notes(tree))
+        return cls(model, **json.loads(tree.attrs["settings"]), candidates=candidates, notes=read_notes(tree.attrs))
 
     def __str__(self) -> str:
         sd = "sd of log" if self.log else "sd"

@@ -9,11 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from stoichjax.analysis.sensitivity.kinks import DIRECTIONS, Slopes
-from stoichjax.bifurcation.results import result, with_notes
-from stoichjax.bifurcation.storage import read_notes
 from stoichjax.core.model import Model
 from stoichjax.results.netcdf import stamp
-from stoichjax.results.result import Result
+from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.result import Result, result
 from stoichjax.results.text import cell, table
 
 # A relative response below this is rounding, and is shown as zero.
@@ -159,7 +158,7 @@ class Sensitivity(Result):
 
     @classmethod
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Sensitivity":
-        return cls(model, tree.to_dataset().drop_attrs(deep=False), read_notes(tree))
+        return cls(model, tree.to_dataset().drop_attrs(deep=False), read_notes(tree.attrs))
 
     def __str__(self) -> str:
         return with_notes(

@@ -10,7 +10,7 @@ from jax import Array
 
 from stoichjax.core.evaluation import evaluate, kinks, stacked
 from stoichjax.core.model import Model
-from stoichjax.simulation.integrate import Course, Method, integrate
+from stoichjax.simulation.integrate import InitialValueProblem, Method, integrate
 from stoichjax.simulation.run import Run
 
 
@@ -23,14 +23,14 @@ def quantity_names(model: Model) -> list[str]:
     return [*model.state_names, *model.derived(tuple(jnp.asarray(model.initial_state())))]
 
 
-def values_of(course: Course, names: Sequence[str]) -> np.ndarray:
+def values_of(course: InitialValueProblem, names: Sequence[str]) -> np.ndarray:
     known = course.model.parameters | dict(zip(start_names(course.model), course.start, strict=True))
     return np.array([known[name] for name in names], dtype=float)
 
 
 @eqx.filter_jit
 def run_slopes(
-    course: Course,
+    course: InitialValueProblem,
     times: np.ndarray,
     method: Method,
     names: tuple[str, ...],
@@ -46,7 +46,7 @@ def run_slopes(
         given = dict(zip(names, at, strict=True))
         start = tuple(given.pop(*pair) for pair in zip(start_names(course.model), course.start, strict=True))
         model = course.model._with(**given)
-        ys, report = integrate(Course(model, start, course.schedule), times, method)
+        ys, report = integrate(InitialValueProblem(model, start, course.schedule), times, method)
         run = Run(model, times, ys, report.status, report.steps, report.reached, course.schedule, {}, "")
         found = jnp.stack([run[name] for name in quantities], axis=1)
         return found, (found, run.ok)

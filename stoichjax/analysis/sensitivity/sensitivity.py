@@ -19,9 +19,9 @@ from stoichjax.bifurcation.tracking.track import _system_of
 from stoichjax.core.declarations import is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.core.model import Model
-from stoichjax.simulation.integrate import Course, Method
+from stoichjax.numerics.steppers.diffrax_solvers import SOLVERS, adaptive_solver
+from stoichjax.simulation.integrate import InitialValueProblem, Method
 from stoichjax.simulation.run import Run
-from stoichjax.simulation.simulate import SOLVERS
 
 Item = Equilibrium | Cycle | Point
 Names = Sequence[str] | str | None
@@ -103,9 +103,11 @@ def _of_run(run: Run, parameters: Names, quantities: Names, notes: list[str]) ->
     constant = [name for name in model.parameters if name not in run._schedule.level]
     names = chosen("parameter (not an input) or initial state", parameters, [*constant, *start_names(model)])
     quantities = chosen("state or derived quantity", quantities, quantity_names(model))
-    course = Course(model, tuple(np.asarray(settings["initial"], dtype=float)), run._schedule)
+    course = InitialValueProblem(model, tuple(np.asarray(settings["initial"], dtype=float)), run._schedule)
     tolerances = (None if settings[name] is None else np.float64(settings[name]) for name in ("rtol", "atol"))
-    method = Method._make([SOLVERS.get(run._solver.lower(), SOLVERS["tsit5"])(), *tolerances, 1_000_000])
+    method = Method._make(
+        [adaptive_solver(run._solver.lower() if run._solver.lower() in SOLVERS else "tsit5"), *tolerances, 1_000_000]
+    )
     times, moves = np.append(settings["start"], run.ts), _moves(model, names, values_of(course, names))
 
     def evaluate(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

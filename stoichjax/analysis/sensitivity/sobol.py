@@ -14,15 +14,14 @@ from scipy import stats
 from stoichjax.analysis.sensitivity.runs import quantity_names
 from stoichjax.analysis.sensitivity.sensitivity import Names, chosen
 from stoichjax.bifurcation.records import Cycle, Equilibrium, Point
-from stoichjax.bifurcation.results import result, with_notes
-from stoichjax.bifurcation.storage import read_notes
 from stoichjax.bifurcation.tracking.track import Tracked, track
 from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.results.netcdf import stamp
+from stoichjax.results.notes import read_notes, with_notes
 from stoichjax.results.progress import bar
-from stoichjax.results.result import Result
+from stoichjax.results.result import Result, result
 from stoichjax.results.text import cell, table
 from stoichjax.simulation.simulate import simulate
 from stoichjax.sweeps.grid import Grid, make_grid, require_room
@@ -74,7 +73,7 @@ class Sobol(Result):
     @classmethod
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Sobol":
         return cls(
-            model, tree.to_dataset().drop_attrs(deep=False), json.loads(tree.attrs["settings"]), read_notes(tree)
+            model, tree.to_dataset().drop_attrs(deep=False), json.loads(tree.attrs["settings"]), read_notes(tree.attrs)
         )
 
     def __str__(self) -> str:

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import spearmanr
 
 from stoichjax.analysis.thresholds.points import Identity, Sighting, Survey
-from stoichjax.bifurcation.records import record
+from stoichjax.results.result import record
 
 
 @record

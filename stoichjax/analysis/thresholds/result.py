@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from stoichjax.analysis.thresholds.matching import Threshold
-from stoichjax.bifurcation.records import community, result
-from stoichjax.bifurcation.results import with_notes
-from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
+from stoichjax.bifurcation.records import community
 from stoichjax.core.model import Model
-from stoichjax.results.result import Result
+from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.result import Result, result
+from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
 
 _SETTINGS = ("ranges", "basis", "draws", "failed", "cycles", "seed")
@@ -87,7 +87,7 @@ class Thresholds(Result):
         settings = json.loads(tree.attrs["settings"])
         settings["ranges"] = {name: tuple(ends) for name, ends in settings["ranges"].items()}
         found = read_records(tree, "thresholds", Threshold)
-        return cls(model, **settings, notes=read_notes(tree), thresholds=found, grid=tree["grid"].to_dataset())
+        return cls(model, **settings, notes=read_notes(tree.attrs), thresholds=found, grid=tree["grid"].to_dataset())
 
     def __str__(self) -> str:
         parts = []

@@ -12,7 +12,11 @@ from scipy.interpolate import CubicHermiteSpline
 
 from stoichjax.bifurcation import field
 from stoichjax.bifurcation.system import Face, System
-from stoichjax.numerics import tsit5
+from stoichjax.numerics.adaptive import Integrator, Progress
+from stoichjax.numerics.control import Tolerance, error_ratios
+from stoichjax.numerics.sensitivities import extend
+from stoichjax.numerics.steppers.base import Step
+from stoichjax.numerics.steppers.tsit5 import Tsit5
 
 SEGMENTS = 16
 """Segments are integrated in groups of this many, so that one compilation serves any mesh."""
@@ -20,17 +24,8 @@ _MOST_STEPS = 20_000
 _RECORDED = 512
 
 
-def _advance(rate: Callable, error_size: Callable, duration: Array, carry: tuple) -> tuple[tuple, Array]:
-    """One attempted step. `carry` is (t, y, slope, dt)."""
-    t, y, slope, dt = carry
-    last = dt >= duration - t
-    dt = jnp.where(last, duration - t, dt)
-    new, error, stages = tsit5.step(rate, y, slope, dt)
-    size = jnp.nan_to_num(error_size(error, new, dt), nan=1e10)
-    keep = size <= 1
-    proposed = dt * jnp.clip(0.85 * (size + 1e-30) ** -0.2, 0.1, 4.0)
-    t = jnp.where(keep, jnp.where(last, duration, t + dt), t)
-    return (t, jnp.where(keep, new, y), jnp.where(keep, stages[-1], slope), proposed), keep
+def _integrator(rate: Callable[[Array], Array], tolerance: Any) -> Integrator:
+    return Integrator(Tsit5(), lambda _, u: rate(u), lambda _, step: error_ratios(step.error, tolerance).max())
 
 
 def sensitive_flow(
@@ -43,40 +38,27 @@ def sensitive_flow(
     """
     size = len(u)
     seeds = jnp.eye(size + shifts)
+    shift = jnp.vstack([jnp.zeros(shifts), seeds[:, size:]])
 
     @jax.jit  # Traced once for all stages.
     def both(y: Array) -> Array:
-        push = functools.partial(jax.jvp, rate, (y[0], jnp.zeros(shifts)))
-        value, change = jax.vmap(push, out_axes=(None, 0))((y[1:], seeds[:, size:]))
-        return jnp.vstack([value, change])
+        return extend(lambda u, shift: (rate(u, shift), None), y, shift)[0]
 
-    def error_size(error: Array, y: Array, dt: Array) -> Array:
-        derivative = jnp.max(jnp.abs(error[1:]) / (1 + jnp.abs(y[1:]))) / looser
+    def error_ratio(y: Array, step: Step) -> Array:
         # No step is short enough for a huge jump, and below this one its effect is negligible.
-        return jnp.maximum(jnp.abs(error[0]).max(), jnp.where(dt > 1e-9 * duration, derivative, 0.0)) / tolerance
+        slack = jnp.where(step.dt > 1e-9 * duration, looser, 1e100)
+        return error_ratios(step.error, Tolerance(tolerance, slack=slack).allowed_extended(y, step.y)).max()
 
     y = jnp.vstack([u, seeds[:, :size]])
-    slope = both(y)
-    (t, y, last, _), _ = jax.lax.while_loop(
-        lambda carry: (carry[0][0] < duration) & (carry[1] < _MOST_STEPS),
-        lambda carry: (_advance(both, error_size, duration, carry[0])[0], carry[1] + 1),
-        ((jnp.zeros(()), y, slope, duration / 20), 0),
-    )
-    return jnp.where(t == duration, y[0], jnp.nan), y[1:].T, jnp.stack([slope[0], last[0]])
+    first = Progress.start(y, both(y), duration / 20)
+    last = Integrator(Tsit5(), lambda _, y: both(y), error_ratio).run(first, duration, _MOST_STEPS)
+    return jnp.where(last.t == duration, last.y[0], jnp.nan), last.y[1:].T, jnp.stack([first.slope[0], last.slope[0]])
 
 
 def plain_flow(rate: Callable[[Array], Array], u: Array, duration: Array, tolerance: float) -> tuple[Array, Array]:
     """The end of an integration, and the rate there."""
-    (t, u, slope, _), _ = jax.lax.while_loop(
-        lambda carry: (carry[0][0] < duration) & (carry[1] < _MOST_STEPS),
-        lambda carry: (_advance(rate, _state_error(tolerance), duration, carry[0])[0], carry[1] + 1),
-        ((jnp.zeros(()), u, rate(u), duration / 20), 0),
-    )
-    return jnp.where(t >= duration, u, jnp.nan), slope
-
-
-def _state_error(tolerance: Any) -> Callable:
-    return lambda error, *_: jnp.abs(error).max() / tolerance
+    last = _integrator(rate, tolerance).run(Progress.start(u, rate(u), duration / 20), duration, _MOST_STEPS)
+    return jnp.where(last.t >= duration, last.y, jnp.nan), last.slope
 
 
 def _shoot(context: Callable, values: Array, absent: Array, nodes: Array, durations: Array, *rest: Array) -> Any:
@@ -105,18 +87,18 @@ def _record(context: Callable, values: Array, absent: Array, u: Array, duration:
     def rate(u: Array) -> Array:
         return field.field(here, u)[0]
 
-    def row(state: tuple) -> Array:
-        return jnp.concatenate([state[0][None], state[1], state[2]])
+    def row(state: Progress) -> Array:
+        return jnp.concatenate([state.t[None], state.y, state.slope])
 
     def attempt(carry: tuple) -> tuple:
         state, rows, count, attempts = carry
-        state, keep = _advance(rate, _state_error(tolerance), duration, state)
+        state, keep = _integrator(rate, tolerance).attempt(state, duration)
         return state, rows.at[count].set(row(state)), count + keep, attempts + 1
 
     slope = rate(u)
-    first = (jnp.zeros(()), u, slope, jnp.minimum(duration / 4, 0.01 / (jnp.abs(slope).max() + 1e-2)))
+    first = Progress.start(u, slope, jnp.minimum(duration / 4, 0.01 / (jnp.abs(slope).max() + 1e-2)))
     _, rows, count, _ = jax.lax.while_loop(
-        lambda carry: (carry[0][0] < duration) & (carry[2] < _RECORDED) & (carry[3] < 4 * _RECORDED),
+        lambda carry: (carry[0].t < duration) & (carry[2] < _RECORDED) & (carry[3] < 4 * _RECORDED),
         attempt,
         (first, jnp.zeros((_RECORDED, 1 + 2 * size)).at[0].set(row(first)), jnp.ones((), int), 0),
     )

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stoichjax.bifurcation.records import Branch, Interval, Point, as_dict, community, result, state_text
-from stoichjax.bifurcation.results import with_notes
-from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
+from stoichjax.bifurcation.records import Branch, Interval, Point, as_dict, community, state_text
 from stoichjax.core.model import Model
-from stoichjax.results.result import Result
+from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.result import Result, result
+from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
 
 _GROUPS = {"points": Point, "crossings": Point, "branches": Branch, "intervals": Interval}
@@ -75,7 +75,7 @@ class Diagram(Result):
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Diagram":
         settings = json.loads(tree.attrs["settings"])
         groups = {name: read_records(tree, name, record) for name, record in _GROUPS.items()}
-        return cls(model, **settings | {"range": tuple(settings["range"])} | groups, notes=read_notes(tree))
+        return cls(model, **settings | {"range": tuple(settings["range"])} | groups, notes=read_notes(tree.attrs))
 
     def __str__(self) -> str:
         name = self.parameter

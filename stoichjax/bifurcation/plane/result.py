@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from stoichjax.bifurcation.records import Curve, Junction, as_dict, community, result, state_text
-from stoichjax.bifurcation.results import with_notes
-from stoichjax.bifurcation.storage import read_notes, read_records, to_tree
+from stoichjax.bifurcation.records import Curve, Junction, as_dict, community, state_text
 from stoichjax.core.model import Model
-from stoichjax.results.result import Result
+from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.result import Result, result
+from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
 
 
@@ -53,7 +53,7 @@ class Plane(Result):
         settings = json.loads(tree.attrs["settings"])
         settings["ranges"] = {name: tuple(ends) for name, ends in settings["ranges"].items()}
         found = {"curves": read_records(tree, "curves", Curve), "points": read_records(tree, "points", Junction)}
-        return cls(model, **settings | found, notes=read_notes(tree))
+        return cls(model, **settings | found, notes=read_notes(tree.attrs))
 
     def __str__(self) -> str:
         def end(curve: Curve, index: int) -> str:

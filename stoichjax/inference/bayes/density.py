@@ -14,7 +14,7 @@ from stoichjax.inference.likelihood.likelihood import Problem, opened
 from stoichjax.inference.likelihood.trajectory import static
 from stoichjax.inference.study import prior_text
 from stoichjax.inference.study.study import Study
-from stoichjax.simulation.series import Effort
+from stoichjax.simulation.series import SeriesSettings
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +105,7 @@ class Density(NamedTuple):
         x = self.box.closed(w)
         return x, volume + self.box.log_slope(x).sum()
 
-    def potential(self, w: Array, effort: Effort) -> tuple[Array, Array, Array]:
+    def potential(self, w: Array, effort: SeriesSettings) -> tuple[Array, Array, Array]:
         """Minus the log posterior density of w, its gradient, and whether the solver failed there."""
 
         def outer(w: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from numpyro.infer.util import ParamInfo
 
 from stoichjax.core.setup import usable_cores
 from stoichjax.inference.bayes.density import Density
-from stoichjax.simulation.series import Effort
+from stoichjax.simulation.series import SeriesSettings
 
 # Chains return to the host after this many draws, to report progress and to let an interrupt through.
 _CHUNK = 50
@@ -45,7 +45,7 @@ class Chain(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="max_depth")
 def _advance(
-    density: Density, effort: Effort, chain: Chain, mass: tuple, count: Array, target: Array, max_depth: int
+    density: Density, effort: SeriesSettings, chain: Chain, mass: tuple, count: Array, target: Array, max_depth: int
 ) -> tuple[Chain, Array]:
     """`count` transitions, as rows of w, x and STATS. They tune the step size unless `target` is NaN."""
     # NUTS reports an infinite potential as a divergence. This tells which of them were the solver's doing.
@@ -86,14 +86,20 @@ def _advance(
     return jax.lax.fori_loop(0, count, draw, (chain, jnp.zeros((_CHUNK, 2 * len(chain.w) + len(STATS)))))
 
 
-def prepare(density: Density, effort: Effort, max_depth: int) -> None:
+def prepare(density: Density, effort: SeriesSettings, max_depth: int) -> None:
     """Compile the sampler, which needs only the shapes of its arguments."""
     size = len(density.has_prior)
     _call(density, effort, _new_chain(np.zeros(size), np.random.default_rng(0)), np.eye(size), 0, np.nan, max_depth)
 
 
 def _call(
-    density: Density, effort: Effort, chain: Chain, matrix: np.ndarray, count: int, target: float, max_depth: int
+    density: Density,
+    effort: SeriesSettings,
+    chain: Chain,
+    matrix: np.ndarray,
+    count: int,
+    target: float,
+    max_depth: int,
 ) -> tuple[Chain, np.ndarray]:
     """`_advance` on plain arrays, whose types never change, so that it is compiled once."""
     factor = np.linalg.cholesky(matrix)
@@ -104,7 +110,7 @@ def _call(
 
 def run_chains(
     density: Density,
-    effort: Effort,
+    effort: SeriesSettings,
     starts: list[np.ndarray],
     matrix: np.ndarray,
     settings: Settings,

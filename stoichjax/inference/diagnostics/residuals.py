@@ -10,7 +10,8 @@ from scipy import stats
 from stoichjax.inference.likelihood.trajectory import Design, make_design
 from stoichjax.inference.study.channels import Channel
 from stoichjax.inference.study.study import Study
-from stoichjax.simulation.series import Effort
+from stoichjax.numerics.control import SolveStatus
+from stoichjax.simulation.series import SeriesSettings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,10 +101,10 @@ def negatives(study: Study, x: np.ndarray) -> list[str]:
 
 
 @jax.jit
-def _solve_many(design: Design, xs: jax.Array, effort: Effort) -> tuple[jax.Array, jax.Array]:
+def _solve_many(design: Design, xs: jax.Array, effort: SeriesSettings) -> tuple[jax.Array, jax.Array]:
     def solve(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         quantities, samples, _ = design.solve(x, effort, sensitivities=False)
-        return quantities[..., 0], samples.ok
+        return quantities[..., 0], (samples.status == SolveStatus.OK)
 
     return jax.lax.map(solve, xs)
 

@@ -18,8 +18,9 @@ from stoichjax.core.evaluation import kinks
 from stoichjax.inference.likelihood.noise import KINDS, Noise
 from stoichjax.inference.likelihood.trajectory import Design, make_design, static
 from stoichjax.inference.study.ledger import Effect
-from stoichjax.simulation.integrate import first_order_only
-from stoichjax.simulation.series import Effort
+from stoichjax.numerics.control import SolveStatus
+from stoichjax.numerics.sensitivities import first_order_only
+from stoichjax.simulation.series import SeriesSettings
 
 if TYPE_CHECKING:
     from stoichjax.inference.study.study import Study
@@ -72,7 +73,7 @@ class Problem(NamedTuple):
     index: Any
     scale_index: Any
 
-    def terms(self, x: Array, effort: Effort) -> tuple[Terms, Array]:
+    def terms(self, x: Array, effort: SeriesSettings) -> tuple[Terms, Array]:
         """The terms, and a report: whether the solve succeeded, the sides that each kink used, and the lowest value of
         each state and region quantity, in alphabetical order and relative to its largest."""
         quantities, samples, amounts = self.design.solve(x, effort)
@@ -95,7 +96,7 @@ class Problem(NamedTuple):
         terms = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
         used = [jnp.any(bits & 1) + 2 * jnp.any(bits & 2) for bits in samples.used]
         lowest = [amounts[name].min() / (jnp.abs(amounts[name]).max() + 1e-300) for name in sorted(amounts)]
-        return terms, jnp.array([samples.ok.all(), *used, *lowest], float)
+        return terms, jnp.array([(samples.status == SolveStatus.OK).all(), *used, *lowest], float)
 
     def _effect_terms(self, values: Array, slopes: Array) -> Terms:
         value, centre, spread, low, high = self.effects
@@ -106,7 +107,9 @@ class Problem(NamedTuple):
         scores = _scores(KINDS["normal"], jnp.zeros_like(own), own - typical, values[spread], 0)
         return Terms._make([*scores, own - typical, values[spread], jacobian])
 
-    def value_and_gradient(self, x: Array, effort: Effort, count: int | None = None) -> tuple[Array, Array, Array]:
+    def value_and_gradient(
+        self, x: Array, effort: SeriesSettings, count: int | None = None
+    ) -> tuple[Array, Array, Array]:
         """The sum of the first `count` terms, its gradient, and whether the solve succeeded."""
         terms, report = self.terms(x, effort)
         terms = jax.tree.map(lambda leaf: leaf[:count], terms)
@@ -146,14 +149,16 @@ def _compiled(structure: Any) -> Callable:
     """Flat arguments and one array of results keep a call's overhead small beside the solve."""
 
     def packed(leaves: list[Array], x: Array, settings: Array) -> tuple[Array, Array]:
-        terms, report = jax.tree.unflatten(structure, leaves).terms(x, Effort._make([*settings[:3], settings[3:]]))
+        terms, report = jax.tree.unflatten(structure, leaves).terms(
+            x, SeriesSettings._make([*settings[:3], settings[3:]])
+        )
         return jnp.concatenate([jnp.stack(terms[:-1], axis=1), terms.jacobian], axis=1), report
 
     return jax.jit(packed)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _total(x: Array, problem: Problem, effort: Effort, count: int | None) -> Array:
+def _total(x: Array, problem: Problem, effort: SeriesSettings, count: int | None) -> Array:
     return problem.value_and_gradient(x, effort, count)[0]
 
 
@@ -194,8 +199,8 @@ class Likelihood:
         self._leaves, structure = jax.tree.flatten(self.problem)
         self._packed = _compiled(structure)
 
-    def effort(self, rtol: float) -> Effort:
-        return Effort(rtol, self.step_limit(rtol), np.inf, self._free)
+    def effort(self, rtol: float) -> SeriesSettings:
+        return SeriesSettings(rtol, self.step_limit(rtol), np.inf, self._free)
 
     def step_limit(self, rtol: float) -> float:
         """`max_steps` holds at a tolerance of 1e-6, and grows as a fifth-order method needs."""

@@ -12,8 +12,11 @@ from stoichjax.core.evaluation import valid_start
 from stoichjax.core.model import Model
 from stoichjax.inference.study.timelines import Timeline
 from stoichjax.inference.study.unknowns import Coordinates
+from stoichjax.numerics.control import SolveStatus
+from stoichjax.numerics.sensitivities import extend
+from stoichjax.numerics.steppers.choice import chosen_stepper
 from stoichjax.simulation.schedule import Schedule
-from stoichjax.simulation.series import Effort, Samples, Stops, carried, solve_series
+from stoichjax.simulation.series import Samples, SeriesMethod, SeriesSettings, Stops, solve_series
 
 if TYPE_CHECKING:
     from stoichjax.inference.study.study import Study
@@ -38,7 +41,7 @@ class Design:
     stops: Stops
     varied: tuple[str, ...] = static()
     quantities: tuple[str, ...] = static()
-    events: bool = static()
+    method: SeriesMethod = static()
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """All unknowns and constants, and the derivative of each by its own coordinate."""
@@ -46,7 +49,9 @@ class Design:
         slopes = jnp.where(self.coordinates.log, unknowns, self.coordinates.unit)
         return jnp.concatenate([unknowns, self.constants]), jnp.concatenate([slopes, jnp.zeros_like(self.constants)])
 
-    def solve(self, x: Array, effort: Effort, sensitivities: bool = True) -> tuple[Array, Samples, dict[str, Array]]:
+    def solve(
+        self, x: Array, effort: SeriesSettings, sensitivities: bool = True
+    ) -> tuple[Array, Samples, dict[str, Array]]:
         """The quantities as (quantity, stop, 1 + varied), the solver's record, and all that should not be negative."""
         values, slopes = self.values(x)
         local = {name: values[references] for name, references in self.sources.items()}
@@ -68,12 +73,12 @@ class Design:
                 known, amounts = {**model.derived(y), **states}, {**model.region(y), **states}
                 return [jnp.asarray(known[name], float) for name in self.quantities], (valid_start(model, y), amounts)
 
-            columns, (valid, amounts) = carried(observe, y, tuple(theta[stop.lane] for theta in thetas))
+            columns, (valid, amounts) = extend(observe, y, tuple(theta[stop.lane] for theta in thetas))
             return jnp.stack(columns), valid | ~stop.first, amounts
 
-        samples = solve_series(build, thetas, self.stops, effort, self.events)
+        samples = solve_series(build, thetas, self.stops, effort, self.method)
         quantities, valid, amounts = jax.vmap(read, out_axes=(1, 0, 0))(samples.y, self.stops)
-        return quantities, samples._replace(ok=samples.ok & valid), amounts
+        return quantities, samples._replace(status=jnp.where(valid, samples.status, SolveStatus.BAD_START)), amounts
 
 
 def make_design(
@@ -106,8 +111,9 @@ def make_design(
     sources = dict(zip(names, np.array([key[0] for key in lanes]).T, strict=True))
     varied = tuple(name for name in names if (sources[name] >= 0).any()) or (names[-1],)
     events = bool((stops.schedule.keep != 1).any() or stops.schedule.add.any())
+    method = SeriesMethod(events, int(np.bincount(stops.lane).max()), chosen_stepper(study._options["solver"]))
     return Design(
-        model, study._coordinates, study._ledger.constants, sources, stops, varied, quantities, events
+        model, study._coordinates, study._ledger.constants, sources, stops, varied, quantities, method
     ), stop_of
 
 

@@ -27,6 +27,7 @@ _KEYWORDS = {
     "set": "known", "init": "initial", "noise": "noise", "error": "errors", "limit": "limits", "prior": "priors",
     "input": "inputs", "event": "events", "free": "free", "vary": "vary", "start": "start", "segment": "segment",
     "max_steps": "max_steps",
+    "solver": "solver",
 }  # fmt: skip
 _TABLES = ("set", "init", "noise", "error", "limit", "prior", "input", "observe", "read", "branch")
 RUN_SETTINGS = ("seed", "starts", "intervals", "chains", "draws", "warmup", "target_accept", "max_depth")

@@ -14,6 +14,7 @@ from stoichjax.inference.study.channels import Channel, read_channel
 from stoichjax.inference.study.ledger import POSITIVE, Ledger
 from stoichjax.inference.study.timelines import make_timeline, series_schedule, start_times
 from stoichjax.inference.study.unknowns import LATENT, as_entries, coordinates, parse_entries
+from stoichjax.numerics.steppers.choice import SolverChoice
 from stoichjax.results.files import PathLike
 from stoichjax.simulation.schedule import Event
 from stoichjax.tables.observations import Observations
@@ -52,6 +53,7 @@ class Study:
         start: float | str | None = None,
         segment: float | None = None,
         max_steps: int = 5000,
+        solver: SolverChoice = None,
     ) -> None:
         if not isinstance(data, Observations):
             raise StoichjaxError(f"data must come from stoichjax.read_table, but is a {type(data).__name__}.")
@@ -69,7 +71,12 @@ class Study:
                 raise StoichjaxError(f"{option} must map names to values, but is {given!r}.")
             options[option] = dict(given or {})
         options |= {"free": as_entries("free", free), "vary": as_entries("vary", vary), "events": list(events)}
-        self._options: dict[str, Any] = options | {"start": start, "segment": segment, "max_steps": max_steps}
+        self._options: dict[str, Any] = options | {
+            "start": start,
+            "segment": segment,
+            "max_steps": max_steps,
+            "solver": solver,
+        }
         fixed = {
             k: v for k, v in options["known"].items() if k in require_model(model).declared and not isinstance(v, str)
         }

@@ -8,10 +8,10 @@ import numpy as np
 from stoichjax.core.declarations import as_float
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
+from stoichjax.core.roles import state_roles
 from stoichjax.inference.study.channels import Channel
 from stoichjax.inference.study.ledger import Ledger
 from stoichjax.inference.study.unknowns import Unknown
-from stoichjax.numerics.coordinates import layout
 from stoichjax.simulation.schedule import Event, Input, Schedule, make_schedule
 from stoichjax.tables.observations import Observations
 
@@ -93,7 +93,7 @@ def absent(model: Model, ledger: Ledger, start: np.ndarray, schedule: Schedule, 
     zero = np.array([reference < 0 and ledger.guess(reference) == 0 for reference in start])
     for k in np.flatnonzero(schedule.time < time):
         zero = (zero | (schedule.keep[k] == 0)) & (schedule.add[k] == 0)
-    roles = layout(model)
+    roles = state_roles(model)
     return zero & roles.biomass & zero[roles.owner]
 
 

@@ -6,7 +6,7 @@ move that is left would not change them, and every rare population falls from la
 
 import numpy as np
 
-from stoichjax.numerics.coordinates import LOG_FLOOR
+from stoichjax.numerics.thresholds import LOG_FLOOR
 from stoichjax.sweeps.confirm import leaps, linear, return_map
 from stoichjax.sweeps.confirm.equilibrium import REACH, capture
 from stoichjax.sweeps.integration.lanes import RARE, absolute, depth, largest, put, relative, take

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stoichjax.numerics.control import LEAST_FACTOR, step_factor
+from stoichjax.numerics.steppers.rodas4 import Rodas4
+from stoichjax.numerics.steppers.tsit5 import Tsit5
 from stoichjax.sweeps.integration.batches import Shape
-from stoichjax.sweeps.integration.steppers import Field, explicit, implicit
 from stoichjax.sweeps.integration.system import System
 
 RUNNING, RETURNED, ARRIVED, FAILED = 0.0, 1.0, 2.0, 3.0
@@ -68,7 +70,7 @@ def _leg(system: System, stiff: bool, lanes: dict[str, Any]) -> dict[str, Any]:
     blank = jnp.zeros_like(lanes["z"])
     moving = {name: lanes[name] for name in _CHANGED} | {"stiffness": blank[0], "powers": [blank] * (3 if stiff else 4)}
     moving["slope"] = blank if stiff else jnp.stack(field(tuple(lanes["z"])))
-    step = functools.partial(_step, field, stiff, fixed)
+    step = functools.partial(_step, system, stiff, fixed)
     return _land(fixed, jax.lax.while_loop(lambda now: jnp.any(_running(fixed, now)), step, moving))
 
 
@@ -80,23 +82,32 @@ def _along(fixed: dict[str, Any], rows: Array) -> Any:
     return sum(fixed["section"] * rows)
 
 
-def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
+def _step(system: System, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
     z, t, running = lane["z"], lane["t"], _running(fixed, lane)
     dt = jnp.minimum(lane["dt"], fixed["until"] - t)
     weights = 1 / jnp.where(fixed["logged"] > 0, 1.0, jnp.abs(z) + SMALL * fixed["scale"])
-    step = (implicit if stiff else explicit)(field, z, lane["slope"], dt, weights)
+    stepper = Rodas4() if stiff else Tsit5()
+    step = stepper.step_lanes(
+        lambda constants, _, z: system.rates(*constants, z),
+        (tuple(fixed["constants"]), tuple(fixed["logged"])),
+        t,
+        z,
+        lane["slope"],
+        dt,
+        fixed["tolerance"] / weights,
+    )
+    powers = stepper.dense(step)
     error = sum((step.error * weights) ** 2) / (len(z) * fixed["tolerance"] ** 2)
     good = running & (error <= 1)
-    # Square roots cost a fraction of a power. The exponent is 1/4 for the stiff step and 3/16 for the other.
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
-    factor = jnp.clip(0.85 / (root if stiff else jnp.sqrt(root * jnp.sqrt(root))), 0.2, 5.0)
+    factor = step_factor(jnp.sqrt(error), stepper.error_order)
     if stiff:
         # Nothing else keeps the logarithm of a dying population from running out of digits within a few steps.
-        factor = jnp.clip(_FALL / (sum(jnp.abs(step.powers[0]) * fixed["logged"]) + 1e-300), 0.2, factor)
-    factor = jnp.where(error == error, factor, 0.2)
+        factor = jnp.fmin(
+            jnp.maximum(_FALL / (sum(jnp.abs(powers[0]) * fixed["logged"]) + 1e-300), LEAST_FACTOR), factor
+        )
 
-    before, after = _along(fixed, z), _along(fixed, step.z)
-    rising = _along(fixed, _slope(step.powers, 1.0) if stiff else step.slope) > 0
+    before, after = _along(fixed, z), _along(fixed, step.y)
+    rising = _along(fixed, step.slope) > 0
     jitter = TURN * fixed["tolerance"] / (sum(jnp.abs(fixed["section"]) * weights) + 1e-300)
     returned = good & rising & (lane["top"] - jnp.minimum(before, after) > jitter)
     returned &= t + dt > fixed["earliest"]
@@ -107,20 +118,20 @@ def _step(field: Field, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]
     measured = {name: lane[name] for name in ("low", "high", "area")}
     moved = jax.lax.cond(
         fixed["any exact"],
-        lambda: _record(fixed, lane, step.powers, dt),
-        lambda: _ends(measured, lane["z"] + sum(step.powers)),
+        lambda: _record(fixed, lane, powers, dt),
+        lambda: _ends(measured, lane["z"] + sum(powers)),
     ) | {
-        "z": step.z,
+        "z": step.y,
         "slope": step.slope,
         "t": t + dt,
         "top": jnp.where(t + dt > fixed["earliest"], jnp.maximum(lane["top"], after), after),
     }
     return {name: jnp.where(taken, new, lane[name]) for name, new in moved.items()} | {
-        "powers": list(step.powers),
+        "powers": list(powers),
         "dt": jnp.where(running & ~returned & ~arrived, dt * factor, lane["dt"]),
         "status": jnp.where(returned, RETURNED, jnp.where(arrived, ARRIVED, jnp.where(failed, FAILED, lane["status"]))),
         "steps": lane["steps"] + running,
-        "stiffness": lane["stiffness"] + (running & (step.stiffness > (16.0 if stiff else 2.0))),
+        "stiffness": lane["stiffness"] + (running & stepper.is_stiff(step, 1 / weights)),
     }
 
 

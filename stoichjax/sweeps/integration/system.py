@@ -12,8 +12,9 @@ from jax import Array
 
 from stoichjax.core.evaluation import evaluate, valid_start
 from stoichjax.core.model import Model
+from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics.conservation import law_weights
-from stoichjax.numerics.coordinates import Layout, floored, layout
+from stoichjax.numerics.coordinates import floored
 from stoichjax.sweeps.integration.batches import batched
 
 
@@ -42,8 +43,8 @@ class System:
         return (*self.template.declared, *(() if self.template._width is None else ("_width",)))
 
     @functools.cached_property
-    def roles(self) -> Layout:
-        return layout(self.template)
+    def roles(self) -> StateRoles:
+        return state_roles(self.template)
 
     @property
     def size(self) -> int:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stoichjax.numerics import tsit5
+from stoichjax.numerics.control import step_factor
 from stoichjax.numerics.coordinates import floored
+from stoichjax.numerics.steppers.tsit5 import Tsit5
 from stoichjax.sweeps.integration.batches import batched, device, shape
 from stoichjax.sweeps.integration.kernel import SMALL
-from stoichjax.sweeps.integration.steppers import blend
 from stoichjax.sweeps.integration.system import System
 
 SEGMENTS = 16
@@ -63,21 +63,14 @@ def _follow(
     def step(carry: tuple) -> tuple:
         rows, growth, left, dt, steps = carry
         size = jnp.minimum(dt, left)
-
-        # The stages are a loop, since seven copies of the Jacobian would take long to compile.
-        def stage(i: Array, stages: Array) -> Array:
-            return stages.at[i].set(field(rows + size * blend(tsit5.TABLEAU.a_lower, i, stages)))
-
-        stages = jax.lax.fori_loop(0, 7, stage, jnp.zeros((7, *rows.shape)))
-        new = rows + size * blend(tsit5.TABLEAU.a_lower, 6, stages)
-        error = size * tsit5.weighted(tsit5.TABLEAU.b_error.tolist(), stages)
+        _, new, _, error, _ = Tsit5(unrolled=False).step(lambda _, rows: field(rows), 0.0, rows, rows, size, stale=True)
         allowed = clock[3] * jnp.where(logged > 0, 1.0, jnp.abs(rows[0]) + SMALL * unit)
         excess = jnp.sqrt(jnp.mean((error[0] / allowed) ** 2) + jnp.sum((error[1:] / _TANGENT_TOLERANCE) ** 2))
         vectors, lengths = _orthonormal(
             [one * unit * active for one in normals(system, constants, logged, new[0])], new[1:]
         )
         good = excess <= 1
-        factor = jnp.clip(0.85 * jnp.nan_to_num(excess, nan=1e9) ** -0.2, 0.2, 5.0)
+        factor = step_factor(excess, Tsit5.error_order)
         return (
             jnp.where(good, jnp.vstack([new[0], vectors]), rows),
             growth + jnp.where(good, jnp.log(lengths), 0.0),

@@ -14,6 +14,7 @@ import xarray as xr
 
 from stoichjax.core.model import Model
 from stoichjax.results.netcdf import stamp
+from stoichjax.results.notes import Note, note_attributes
 
 
 def _encode(name: str, values: list[Any]) -> dict[str, Any]:
@@ -55,9 +56,9 @@ def _decode(group: xr.Dataset, name: str) -> list[Any]:
 
 
 def to_tree(
-    kind: str, model: Model, settings: Mapping[str, Any], notes: Sequence[str], **groups: Sequence[Any]
+    kind: str, model: Model, settings: Mapping[str, Any], notes: Sequence[Note], **groups: Sequence[Any]
 ) -> xr.DataTree:
-    nodes = {"/": xr.Dataset(attrs=stamp(kind, model, settings) | {"notes": json.dumps(list(notes))})}
+    nodes = {"/": xr.Dataset(attrs=stamp(kind, model, settings) | note_attributes(notes=notes))}
     for group, records in groups.items():
         names = [field.name for field in dataclasses.fields(records[0])] if records else []
         encoded = (_encode(name, [getattr(item, name) for item in records]) for name in names)
@@ -69,7 +70,3 @@ def read_records(tree: xr.DataTree, group: str, cls: type) -> tuple[Any, ...]:
     data = tree[group].to_dataset()
     columns = {field.name: _decode(data, field.name) for field in dataclasses.fields(cls) if field.name in data}
     return tuple(cls(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True))
-
-
-def read_notes(tree: xr.DataTree) -> tuple[str, ...]:
-    return tuple(json.loads(tree.attrs["notes"]))

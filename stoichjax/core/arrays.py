@@ -1,0 +1,19 @@
+"""Names for the kinds of array that annotations speak of.
+
+Where the shape matters it is written out with jaxtyping, as in `Float[Array, "lane state"]`. Nothing checks it at run
+time.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from jax import Array
+
+AnyArray: TypeAlias = np.ndarray | Array
+"""An array on the host or in compiled code."""
+
+Scalar: TypeAlias = float | AnyArray
+"""One number, which may be traced. Under `vmap`, or across lanes, it stands for one number in each."""
+
+Flag: TypeAlias = bool | np.bool_ | AnyArray
+"""One truth value, which may be traced."""

@@ -1,0 +1,32 @@
+"""What each state of a model is: a population, a second pool or a quota of one, or none of these."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from stoichjax.core.model import Model
+
+
+class StateRoles(NamedTuple):
+    owner: Int[np.ndarray, " state"]
+    """The index of the population that each state belongs to, or -1."""
+    population: Bool[np.ndarray, " state"]
+    pool: Bool[np.ndarray, " state"]
+    quota: Bool[np.ndarray, " state"]
+
+    @property
+    def biomass(self) -> Bool[np.ndarray, " state"]:
+        """The states that vanish with a population, and so can be logged."""
+        return self.population | self.pool
+
+
+def state_roles(model: Model) -> StateRoles:
+    names = model.state_names
+    owners = [state.name if state.population else state.pool_of or state.quota_of for state in model.states]
+    return StateRoles(
+        owner=np.array([names.index(owner) if owner else -1 for owner in owners]),
+        population=np.array([state.population for state in model.states]),
+        pool=np.array([state.pool_of is not None for state in model.states]),
+        quota=np.array([state.quota_of is not None for state in model.states]),
+    )

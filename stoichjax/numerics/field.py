@@ -1,0 +1,65 @@
+"""A model's rates in solver coordinates. Runs, likelihoods, sweeps and continuation all evaluate a model here."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from jax import Array
+
+from stoichjax.core.arrays import Scalar
+from stoichjax.core.evaluation import Sides, evaluate
+from stoichjax.core.model import Model
+from stoichjax.numerics.coordinates import Logged, PerState, floored, pick
+from stoichjax.numerics.thresholds import TINY
+
+
+class Rates(NamedTuple):
+    change: tuple[Array, ...]
+    """dz/dt, which for a logged state is its rate per head."""
+    margins: tuple[Array, ...]
+    """The distance from each switch, as `evaluate` gives it."""
+
+
+class ConservedTotal(NamedTuple):
+    """The model keeps `weights @ state` at `value`, and an orbit that strays is drawn back at the rate `pull`."""
+
+    weights: PerState
+    value: Scalar
+    pull: Scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """`field(t, z, sides)` gives the `Rates` at the coordinates z. The parameters are those of `model`."""
+
+    model: Model
+    logged: Logged
+    drive: Callable[[Model, Scalar], Model] | None = None
+    """Gives the model at a time, where inputs change its parameters."""
+    totals: Sequence[ConservedTotal] = ()
+
+    def __call__(self, t: Scalar, z: PerState, sides: Sides | None = None) -> Rates:
+        """With `sides`, each kink is held on the given side, which makes the field smooth."""
+        state = self.state(z)
+        rates, margins = evaluate(self.drive(self.model, t) if self.drive else self.model, state, sides)
+        for total in self.totals:
+            rates = _pulled(rates, state, total)
+        per_head = (
+            rate if log is False else rate / pick(log, y, 1.0)
+            for rate, y, log in zip(rates, state, self.logged, strict=True)
+        )
+        return Rates(tuple(per_head), margins)
+
+    def state(self, z: PerState) -> tuple[Array, ...]:
+        """The state that the model sees at z."""
+        return floored(self.model, z, self.logged)
+
+
+def _pulled(rates: Sequence[Array], state: Sequence[Array], total: ConservedTotal) -> tuple[Array, ...]:
+    """The rates with a pull towards a conserved total, which is shared out by size and is zero on the true orbit.
+
+    Over a long run in logarithms a total drifts, and it makes every attractor neutral. The pull cures both.
+    """
+    parts = [weight * y for weight, y in zip(total.weights, state, strict=True)]
+    excess = total.pull * (sum(parts) - total.value) / (sum(part**2 for part in parts) + TINY)
+    return tuple(rate - excess * part * y for rate, part, y in zip(rates, parts, state, strict=True))

@@ -1,0 +1,51 @@
+"""Small linear systems in plain arithmetic. Unlike a call to LAPACK, these fuse into the loop around them."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+
+def solve_pivoted(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Gauss-Jordan elimination with row pivoting."""
+    rows = jnp.column_stack([matrix, right])
+    index = np.arange(len(right))
+    for k in index.tolist():
+        chosen = (index == jnp.where(index >= k, jnp.abs(rows[:, k]), -1.0).argmax())[:, None]
+        pivot = jnp.sum(jnp.where(chosen, rows, 0.0), axis=0)
+        rows = jnp.where(chosen, rows[k], rows)
+        pivot = pivot / pivot[k]
+        rows = jnp.where((index == k)[:, None], pivot, rows - rows[:, k : k + 1] * pivot)
+    return rows[:, -1]
+
+
+def factorise(matrix: Sequence[Sequence[Array]]) -> Callable[[Sequence[Array]], list[Array]]:
+    """A function that solves `matrix @ x = right`, by LDU without pivoting. Entries may be arrays across lanes.
+
+    It suits an implicit step: a poor pivot only fails the step, and a shorter step makes the diagonal dominant. Without
+    pivoting the result does not depend on the units of the states, and the zeros of an absent population stay exact.
+    """
+    rows = [list(row) for row in matrix]
+    size = len(rows)
+    reciprocals = []
+    # XLA repeats cheap arithmetic wherever its result is used, but never a division. So each elimination ends in one.
+    for k in range(size):
+        reciprocals.append(1 / rows[k][k])
+        for i in range(k + 1, size):
+            rows[i][k] = rows[i][k] / rows[k][k]
+            rows[k][i] = rows[k][i] / rows[k][k]
+        for i in range(k + 1, size):
+            for j in range(k + 1, size):
+                rows[i][j] = rows[i][j] - rows[i][k] * rows[k][j] / reciprocals[k]
+
+    def solve(right: Sequence[Array]) -> list[Array]:
+        x = list(right)
+        for i in range(size):
+            x[i] = x[i] - sum(rows[i][j] * x[j] for j in range(i))
+        for i in reversed(range(size)):
+            x[i] = x[i] * reciprocals[i] - sum(rows[i][j] * x[j] for j in range(i + 1, size))
+        return x
+
+    return solve

@@ -1,0 +1,156 @@
+"""Rodas4, the step for stiff models (Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7).
+
+It is a Rosenbrock method of order 4, and L-stable. Each step takes one Jacobian J and solves six linear systems with
+the matrix W = 1/(gamma dt) - J. Nothing is iterated, so every lane does the same work and no step fails to converge.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from stoichjax.core.arrays import Flag, Scalar
+from stoichjax.numerics.linear import factorise
+from stoichjax.numerics.sensitivities import is_value
+from stoichjax.numerics.steppers.base import Rate, Step, Stepper, Y, like, polynomial_slope, weighted
+
+
+def _triangle(*rows: Sequence[float]) -> Float[np.ndarray, "stage earlier"]:
+    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in (np.zeros(0), *rows)])
+
+
+_STAGES = 6
+_GAMMA = 0.25
+_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+# The weights of earlier stages in the state at which a stage is evaluated (a), and in its right-hand side (c).
+_A = _triangle(
+    (1.544,),
+    (0.9466785280815826, 0.2557011698983284),
+    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    _LAST,
+    (*_LAST, 1.0),
+)
+_C = _triangle(
+    (-5.6688,),
+    (-2.430093356833875, -0.2063599157091915),
+    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+)
+# The time of each stage, and the weight in it of the rate's own change with time.
+_NODES = np.array([0.0, 0.386, 0.21, 0.63, 1.0, 1.0])
+_TRENDS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0])
+_DENSE = (
+    (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662),
+    (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872),
+)
+
+# A step of more than this over the fastest rate is one that Tsit5 could not take.
+_STIFF_STEP = 4.0
+
+
+class _Detail(NamedTuple):
+    dense: list[Y]
+    fastest_squared: Array
+    """The trace of the squared Jacobian. It sums the squared eigenvalues, whatever the units of the states."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Rodas4(Stepper):
+    extended: bool = False
+    """Whether each row of y is an extended array, a value with its sensitivities, and not one entry for each lane."""
+    autonomous: bool = True
+    """Whether the rate is known not to depend on time, which saves a derivative."""
+
+    error_order = 4
+    degree = 3
+
+    def step(self, rate: Rate, t: Scalar, y: Y, slope: Y, dt: Array, allowed: Y = None, stale: Flag = False) -> Step:
+        def rates(t: Scalar, rows: Sequence[Array] | Array) -> tuple[Array, ...]:
+            return tuple(rate(t, like(y, rows)))
+
+        start = jnp.stack(tuple(y))
+        solve, fastest_squared = (_extended_solver if self.extended else _solver)(rates, t, start, dt)
+        trend = None if self.autonomous else jax.jvp(lambda t: jnp.stack(rates(t, y)), (t,), (dt,))[1]
+
+        # The stages are a loop, since six copies of the linear algebra would take ten times as long to compile.
+        def stage(i: Array, stages: Array) -> Array:
+            lags = _earlier(_C, i, stages) / dt
+            if trend is not None:
+                lags += jnp.asarray(_TRENDS)[i] * trend
+            slopes = rates(t + jnp.asarray(_NODES)[i] * dt, start + _earlier(_A, i, stages))
+            for k, row in enumerate(solve([one + lag for one, lag in zip(slopes, lags, strict=True)])):
+                corner = (i, k, *[0] * row.ndim)
+                stages = jax.lax.dynamic_update_slice(stages, row[None, None], corner, allow_negative_indices=False)
+            return stages
+
+        stages = jax.lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, *start.shape)))
+        # The last stage is the difference from the solution of order 3.
+        change = _earlier(_A, _STAGES - 1, stages) + stages[-1]
+        second, third = (weighted(row, stages[:-1]) for row in _DENSE)
+        dense = [change + second, third - second, -third]
+        return Step(
+            dt=dt,
+            y=like(y, start + change),
+            slope=like(y, polynomial_slope(dense, 1.0) / dt),
+            error=like(y, stages[-1]),
+            detail=_Detail([like(y, term) for term in dense], fastest_squared),
+        )
+
+    def dense(self, step: Step) -> list[Y]:
+        return step.detail.dense
+
+    def is_stiff(self, step: Step, allowed: Y) -> Array:
+        return step.detail.fastest_squared * step.dt**2 > _STIFF_STEP**2
+
+
+def _earlier(table: np.ndarray, stage: Array | int, stages: Array) -> Array:
+    """The sum of earlier stages that a triangular table gives for one stage, whose number may be traced."""
+    return weighted([jnp.asarray(table)[stage, j] for j in range(_STAGES - 1)], list(stages[:-1]))
+
+
+_Rates = Callable[[Scalar, Sequence[Array] | Array], tuple[Array, ...]]
+_Solve = Callable[[Sequence[Array]], list[Array]]
+
+
+def _solver(rates: _Rates, t: Scalar, y: Float[Array, "state lane"], dt: Array) -> tuple[_Solve, Array]:
+    """What solves `W x = right` in each lane, and the square of the fastest rate."""
+    states = range(len(y))
+    _, linear = jax.linearize(lambda rows: rates(t, rows), tuple(y))
+    columns = [linear(tuple(jnp.full_like(y[i], i == j) for i in states)) for j in states]
+    return _factorised([[columns[j][i] for j in states] for i in states], dt)
+
+
+def _extended_solver(rates: _Rates, t: Scalar, y: Float[Array, "state extended"], dt: Array) -> tuple[_Solve, Array]:
+    """The same for a state with its sensitivities, at the cost of factorising W for the state alone.
+
+    The whole Jacobian is block triangular: the state and each sensitivity have J on the diagonal, and the rates of the
+    sensitivities also depend on the state. So the state's part is solved first, and its effect moved to the right.
+    """
+    states = range(len(y))
+    value = is_value(y[0])
+
+    def response(direction: Array) -> tuple[Array, ...]:
+        return jax.jvp(lambda rows: rates(t, rows), (tuple(y),), (tuple(direction[i] * value for i in states),))[1]
+
+    # responses[i][j] is the derivative by state j of rate i, and then of the rates of its sensitivities.
+    responses = jax.vmap(response)(jnp.eye(len(y)))
+    solve, fastest_squared = _factorised([[responses[i][j, 0] for j in states] for i in states], dt)
+
+    def solve_extended(right: Sequence[Array]) -> list[Array]:
+        moved = solve([row[0] for row in right])
+        effects = (sum(responses[i][j] * moved[j] for j in states) for i in states)
+        return solve([row + jnp.where(value, 0.0, effect) for row, effect in zip(right, effects, strict=True)])
+
+    return solve_extended, fastest_squared
+
+
+def _factorised(jacobian: Sequence[Sequence[Array]], dt: Array) -> tuple[_Solve, Array]:
+    states = range(len(jacobian))
+    solve = factorise([[(i == j) / (_GAMMA * dt) - jacobian[i][j] for j in states] for i in states])
+    return solve, jnp.abs(sum(jacobian[i][j] * jacobian[j][i] for i in states for j in states))

@@ -1,0 +1,234 @@
+"""Integrate to a given time with each switch held on a side, and cut the step in which a switch is crossed.
+
+Every step is then smooth, so sensitivities are as accurate as states. By default the steps are Tsit5's, and Rodas4
+takes over for as long as the model is stiff, as LSODA changes between its two methods (Petzold 1983).
+
+The state is a tuple with one extended vector for each variable. XLA turns that shape into straight vector code.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stoichjax.core.arrays import Flag, Scalar
+from stoichjax.numerics.control import SolveStatus, Tolerance, error_ratios, step_factor
+from stoichjax.numerics.coordinates import PerState
+from stoichjax.numerics.sensitivities import is_value, values_of
+from stoichjax.numerics.steppers.base import Step, Stepper, polynomial
+from stoichjax.numerics.steppers.rodas4 import Rodas4
+from stoichjax.numerics.steppers.tsit5 import Tsit5
+
+Columns: TypeAlias = tuple[Array, ...]
+"""One extended vector for each state or parameter: its value, and then its sensitivities."""
+PerKink: TypeAlias = tuple[Array, ...]
+
+# The first step of a series tries this share of the way to its first stop.
+_FIRST_STEP = 0.1
+# A step may be stretched by this factor, where that saves a sliver of a step before the stop.
+_STRETCH = 1.05
+# A step shorter than this share of the time is lost in its rounding.
+_SHORTEST_STEP = 1e-13
+# A step is searched for a crossing at this many points, and the bracket is narrowed as often again...
+_PROBES = 8
+# ...down to this share of the step. The rates are continuous at a kink, so states err only by its square.
+_CROSSING_ACCURACY = 1e-7
+# Within this share of either end of a step, any interpolation is about as accurate as the step.
+_NEAR_END = 1e-3
+# The steps that speak for the other method must outnumber those against it by this many before it takes over.
+_VOTES_FOR_IMPLICIT = 15
+_VOTES_FOR_EXPLICIT = 6
+# An implicit step costs several explicit ones, so it cannot pay unless the stop is this many of those away.
+_IMPLICIT_COST = 6
+
+
+class Equations(NamedTuple):
+    rate: Callable[[Scalar, Columns, PerKink], Columns]
+    """`rate(t, y, sides)` of the states and their sensitivities."""
+    crossed: Callable[[Scalar, PerState, PerKink], PerKink]
+    """`crossed(t, z, sides)`: whether z lies beyond each kink, seen from these sides."""
+    barred: Callable[[Scalar, PerState, PerKink], tuple[Flag, ...]]
+    """`barred(t, z, sides)`: whether each state is below zero although the rates cannot take it there."""
+    tolerances: Sequence[Tolerance]
+    absent: Sequence[Flag]
+    autonomous: bool
+    max_steps: Scalar
+
+
+class SeriesState(NamedTuple):
+    t: Array
+    dt: Array
+    """The length of the next step, or 0 before the first."""
+    y: Columns
+    slope: Columns
+    stale: Array
+    """Whether `slope` is no longer the rate at y."""
+    sides: PerKink
+    used: PerKink
+    """For each kink, bit 0 or 1 is set once that side has been in force."""
+    steps: Array
+    status: Array
+    implicit: Array
+    """Whether Rodas4 is in charge."""
+    votes: Array
+    """For changing the method."""
+
+    @classmethod
+    def start(cls, y: Columns, kinks: int) -> "SeriesState":
+        zero, none, no = jnp.zeros(()), jnp.zeros((), int), jnp.array(False)
+        return cls(
+            t=zero,
+            dt=zero,
+            y=y,
+            slope=y,
+            stale=~no,
+            sides=(no,) * kinks,
+            used=(none,) * kinks,
+            steps=none,
+            status=none + SolveStatus.OK,
+            implicit=no,
+            votes=none,
+        )
+
+
+def advance(equations: Equations, state: SeriesState, end: Array, stepper: Stepper | None) -> SeriesState:
+    """Step to the time `end`, unless the solve fails first. Without a `stepper`, the method follows the stiffness."""
+
+    def unfinished(state: SeriesState) -> Array:
+        return (state.status == SolveStatus.OK) & (state.t < end)
+
+    def steps(stepper: Stepper, implicit: bool, state: SeriesState) -> SeriesState:
+        return jax.lax.while_loop(
+            lambda state: unfinished(state) & (state.implicit == implicit),
+            lambda state: _attempt(stepper, equations, state, end),
+            state,
+        )
+
+    if stepper is not None:
+        return steps(stepper, False, state)
+    # Each method has a loop of its own, so that a model that is never stiff pays nothing for the second.
+    explicit, implicit = Tsit5(unrolled=False), Rodas4(extended=True, autonomous=equations.autonomous)
+    return jax.lax.while_loop(unfinished, lambda state: steps(implicit, True, steps(explicit, False, state)), state)
+
+
+def _attempt(stepper: Stepper, equations: Equations, state: SeriesState, end: Array) -> SeriesState:
+    """Try one step towards `end`."""
+    left = end - state.t
+    wanted = jnp.where(state.dt > 0, state.dt, _FIRST_STEP * left)
+    dt = left / jnp.ceil(left / (_STRETCH * wanted))
+    step = _take_step(stepper, equations, state, dt)
+
+    allowed = tuple(
+        one.allowed_extended(*ends) for one, *ends in zip(equations.tolerances, state.y, step.y, strict=True)
+    )
+    # A step can leap over the narrow range in which uptake stops as a nutrient runs out, and no error estimate sees
+    # it. So the way below zero counts as error, and what is left of it is cut off (Shampine and others 2005).
+    barred = _barred(equations, state, step)
+    errors = (
+        jnp.abs(error) - jnp.where(below, y, 0.0) for below, y, error in zip(barred, step.y, step.error, strict=True)
+    )
+    ratio = jnp.max(functools.reduce(jnp.maximum, map(error_ratios, errors, allowed)))
+    accurate = ratio <= 1
+    next_dt = dt * step_factor(ratio, stepper.error_order)
+    # A step that was short only to meet a stop says little about the next.
+    next_dt = jnp.where(accurate & (dt < 0.5 * wanted), jnp.maximum(next_dt, wanted), next_dt)
+
+    kept, share, flips, y = accurate, jnp.ones(()), state.sides, step.y
+    if state.sides:
+        paths = list(zip(*stepper.dense(step), strict=True))
+        share, flips = _first_crossing(equations, state, dt, paths, accurate)
+        y = _where(
+            _any(flips), [start + polynomial(path, share) for start, path in zip(state.y, paths, strict=True)], y
+        )
+        if not stepper.accurate_inside:
+            # The step is taken again, to end at the crossing.
+            kept &= jnp.minimum(share, 1 - share) < _NEAR_END
+            next_dt = jnp.where(kept == accurate, next_dt, share * dt)
+            flips = tuple(flip & kept for flip in flips)
+    y = tuple(jnp.where(below & (column < 0), 0.0, column) for below, column in zip(barred, y, strict=True))
+    moved_off_step = _any([*flips, *(jnp.any(below) for below in barred)])
+
+    failure = jnp.where(accurate | (dt > _SHORTEST_STEP * end), SolveStatus.OK, SolveStatus.BREAKDOWN)
+    new = state._replace(
+        t=jnp.where(kept, jnp.where((dt == left) & (share == 1), end, state.t + share * dt), state.t),
+        dt=next_dt,
+        y=_where(kept, y, state.y),
+        slope=_where(kept, step.slope, state.slope),
+        stale=jnp.where(kept, moved_off_step, state.stale) | (not stepper.reuses_slope),
+        sides=tuple(side ^ flip for side, flip in zip(state.sides, flips, strict=True)),
+        used=tuple(used | kept * (1 + side) for used, side in zip(state.used, state.sides, strict=True)),
+        steps=state.steps + 1,
+        status=jnp.where(state.steps < equations.max_steps, failure, SolveStatus.STEP_LIMIT).astype(int),
+    )
+    return _vote(new, stepper.is_stiff(step, allowed), accurate, end)
+
+
+def _take_step(stepper: Stepper, equations: Equations, state: SeriesState, dt: Array) -> Step:
+    allowed = tuple(
+        jnp.where(absent, 0.0, tolerance.allowed_extended(y, y))
+        for absent, tolerance, y in zip(equations.absent, equations.tolerances, state.y, strict=True)
+    )
+    rate = functools.partial(equations.rate, sides=state.sides)
+    return stepper.step(rate, state.t, state.y, state.slope, dt, allowed, state.stale)
+
+
+def _barred(equations: Equations, state: SeriesState, step: Step) -> list[Array]:
+    """For each column, a mask of its value if the step took that through zero where the rates allow no way through."""
+    barred = equations.barred(state.t + step.dt, values_of(step.y), state.sides)
+    return [is_value(old) & below & (old[0] >= 0) for below, old in zip(barred, state.y, strict=True)]
+
+
+def _vote(state: SeriesState, stiff: Flag, accurate: Array, end: Array) -> SeriesState:
+    """Count a step for or against the method in charge, and change the method once the case is clear."""
+    worthwhile = end - state.t > _IMPLICIT_COST * state.dt
+    # A rejected implicit step says nothing: it was too long, and so looks stiffer than the next will.
+    change = jnp.where(state.implicit, accurate * jnp.where(stiff, -1, 1), jnp.where(stiff, 1, -1))
+    votes = jnp.clip(state.votes + change, 0, _VOTES_FOR_IMPLICIT)
+    changes = jnp.where(state.implicit, votes >= _VOTES_FOR_EXPLICIT, (votes >= _VOTES_FOR_IMPLICIT) & worthwhile)
+    return state._replace(implicit=state.implicit ^ changes, votes=jnp.where(changes, 0, votes))
+
+
+class _Bracket(NamedTuple):
+    """The shares of a step from `high - width` to `high`, within which the kinks in `flips` are crossed."""
+
+    high: Array
+    width: Array
+    flips: PerKink
+
+
+def _first_crossing(
+    equations: Equations, state: SeriesState, dt: Array, paths: Sequence[Sequence[Array]], accurate: Array
+) -> tuple[Array, PerKink]:
+    """The share of a step just past its first crossing, and the kinks crossed there. It is 1 if there is none."""
+    starts, terms = values_of((state.y, paths))
+
+    def probe(share: Array) -> PerKink:
+        z = tuple(start + polynomial(path, share) for start, path in zip(starts, terms, strict=True))
+        return equations.crossed(state.t + share * dt, z, state.sides)
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        shares = bracket.high - bracket.width * np.arange(_PROBES) / _PROBES
+        earliest = [jnp.min(jnp.where(crossed, shares, jnp.inf)) for crossed in jax.vmap(probe)(shares)]
+        first = functools.reduce(jnp.minimum, earliest)
+        flips = _where(first < jnp.inf, [share == first for share in earliest], bracket.flips)
+        return _Bracket(jnp.minimum(first, bracket.high), bracket.width / _PROBES, flips)
+
+    def too_wide(bracket: _Bracket) -> Array:
+        unsearched = bracket.width == 1
+        return accurate & (unsearched | (_any(bracket.flips) & (bracket.width > _CROSSING_ACCURACY)))
+
+    whole = _Bracket(jnp.ones(()), jnp.ones(()), tuple(map(jnp.zeros_like, state.sides)))
+    found = jax.lax.while_loop(too_wide, narrow, whole)
+    return found.high, found.flips
+
+
+def _where(condition: Array, yes: Sequence[Array], no: Sequence[Array]) -> tuple[Array, ...]:
+    return tuple(jnp.where(condition, a, b) for a, b in zip(yes, no, strict=True))
+
+
+def _any(flags: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, flags)
