@@ -1,12 +1,13 @@
 """The options that commands share, and their parsers."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.core.ranges import parse_number as number
+from stoichjax.core.ranges import parse_range
 
 if TYPE_CHECKING:
     from stoichjax.core.model import Model
@@ -28,16 +29,6 @@ OwnModel = Annotated[
 Trust = Annotated[bool, typer.Option("--trust", help="Run the model source that is stored in the result.")]
 
 
-def number(text: str, where: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if math.isnan(value):
-        raise StoichjaxError(f"{text!r} in {where} is not a number.")
-    return value
-
-
 def pairs(items: list[str] | None, form: str) -> dict[str, str]:
     """Repeated NAME=TEXT arguments. `form` shows the right spelling in an error."""
     found: dict[str, str] = {}
@@ -56,13 +47,8 @@ def numbers(items: list[str] | None, form: str) -> dict[str, float]:
 
 def ranges(items: list[str] | None) -> dict[str, tuple[float, float]]:
     """Repeated NAME=LO:HI arguments."""
-    found = {}
-    for name, text in pairs(items, "NAME=LO:HI").items():
-        if text.count(":") != 1:
-            raise StoichjaxError(f"Expected {name}=LO:HI, but got {name}={text}.")
-        low, high = (number(end, f"{name}={text}") for end in text.split(":"))
-        found[name] = (low, high)
-    return found
+    given = pairs(items, "NAME=LO:HI")
+    return {name: parse_range(text, f"{name}={text}", f"{name}=LO:HI").ends for name, text in given.items()}
 
 
 def initial(items: list[str] | None) -> dict[str, float]:

@@ -9,6 +9,7 @@ from stoichjax.cli import options, schedule_options
 from stoichjax.cli.output import Output
 from stoichjax.cli.sweep import inputs
 from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.core.ranges import parse_range
 
 # For each subject, the options that belong to it.
 _SUBJECTS = {
@@ -99,6 +100,6 @@ def _spans(ranges: Names, fixed: set[str]) -> dict[str, Any]:
     for name, text in options.pairs(ranges, "NAME=LO:HI[:log]").items():
         if name.removeprefix("init.") in fixed:
             raise StoichjaxError(f"{name} both has a range and is fixed. Leave out its --set or --init.")
-        ends = options.ranges([f"{name}={text.removesuffix(':log')}"])[name]
-        found[name] = (*ends, "log") if text.endswith(":log") else ends
+        span = parse_range(text, f"{name}={text}", f"{name}=LO:HI or {name}=LO:HI:log", allow_log=True)
+        found[name] = (*span.ends, "log") if span.log else span.ends
     return found
