@@ -28,6 +28,9 @@ Noise = Annotated[Many, _flag("--noise", "STATE=KIND", "lognormal (the default),
 Error = Annotated[Many, _flag("--error", "STATE=COL", "A column of known standard errors.")]
 Limit = Annotated[Many, _flag("--limit", "STATE=VALUE", "A detection limit, in the column's units.")]
 Prior = Annotated[Many, _flag("--prior", "NAME=PRIOR", "For sample, as in 'b=normal(1,0.5)'. Cut to the range.")]
+Solver = Annotated[
+    str | None, _flag("--solver", "NAME", "auto (the default, also for stiff models), or a diffrax solver: kvaerno5.")
+]
 Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the random numbers.  [default: 0]")]
 Starts = Annotated[int | None, typer.Option(min=1, help="How many local searches.  [default: 48 to 256]")]
 
@@ -55,6 +58,7 @@ class StudyFlags:
     smooth: options.Smooth = None
     branch: options.Branch = None
     max_steps: Annotated[int | None, typer.Option(min=1, help="Solver steps allowed for a series.")] = None
+    solver: Solver = None
 
     def describe(self, **settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The study in the keys of a TOML file, and those of `settings` that a flag or the file gives."""
@@ -86,6 +90,7 @@ class StudyFlags:
             "smooth": self.smooth and (self.smooth if self.smooth[0].isalpha() else number(self.smooth, "--smooth")),
             "branch": pairs(self.branch, "--branch SWITCH=SIDE"),
             "max_steps": self.max_steps,
+            "solver": self.solver,
         }
         described = with_overrides(described, flags | settings)
         return described, {name: described[name] for name in settings if name in described}

@@ -24,6 +24,7 @@ from stoichjax.inference.optimise.descent import polish
 from stoichjax.inference.optimise.profiles import Branch, Improved, profile_all
 from stoichjax.inference.optimise.search import search
 from stoichjax.inference.study.study import Study, as_study
+from stoichjax.numerics.steppers.choice import SolverChoice
 from stoichjax.results.progress import ticker
 from stoichjax.tables.observations import Observations
 
@@ -50,15 +51,17 @@ def fit(
     seed: int = 0,
     starts: int | None = None,
     intervals: str = "profile",
+    solver: SolverChoice = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate the unknowns of a `Study`, or of the one that `model`, `data` and `options` make.
 
     `starts` fixes the number of local searches. `intervals` is "profile" (likelihood) or the quicker "curvature".
+    `solver` is a diffrax solver or its name, in the place of the study's own.
     """
     with ticker(progress) as tick:
-        result, *_ = fit_study(as_study(model, data, options), seed, starts, intervals, tick)
+        result, *_ = fit_study(as_study(model, data, solver, options), seed, starts, intervals, tick)
     for message in result.warnings:
         warn(message)
     return result

@@ -19,6 +19,7 @@ from stoichjax.inference.fit import fit_study, undetermined
 from stoichjax.inference.likelihood.objective import Objective
 from stoichjax.inference.optimise.profiles import covariance
 from stoichjax.inference.study.study import Study, as_study
+from stoichjax.numerics.steppers.choice import SolverChoice
 from stoichjax.results.progress import ticker
 from stoichjax.tables.observations import Observations
 
@@ -37,12 +38,14 @@ def sample(
     target_accept: float = 0.8,
     max_depth: int = 8,
     starts: int | None = None,
+    solver: SolverChoice = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw from the posterior of a `Study`, or of the one that `model`, `data` and `options` make.
 
     Each chain gives `draws` after `warmup`. A higher `target_accept` takes smaller steps, against divergences.
+    `solver` is a diffrax solver or its name, in the place of the study's own.
     """
     if not 0.5 <= as_float("target_accept", target_accept) < 1:
         raise StoichjaxError(f"target_accept must lie in [0.5, 1), but is {target_accept}.")
@@ -54,7 +57,7 @@ def sample(
         require_count("max_depth", max_depth, 1),
     )
     with ticker(progress) as tick:
-        result = sample_study(as_study(model, data, options), settings, seed, starts, tick)
+        result = sample_study(as_study(model, data, solver, options), settings, seed, starts, tick)
     for message in result.warnings:
         warn(message)
     return result

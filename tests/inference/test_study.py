@@ -1,11 +1,16 @@
+import json
+
+import diffrax
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import xarray as xr
 
 import stoichjax as sj
 from stoichjax.inference.study import prior_text
+from stoichjax.inference.study.file import study_from_tree, study_groups
 from support import ROOT
 
 AQUATRON = ROOT / "data" / "aquatron.toml"
@@ -47,11 +52,35 @@ ROWS = pd.DataFrame(
         ({"inputs": {"b": "@light"}, "free": "b"}, "is an input"),
         ({"start": 1}, "after the first measurement"),
         ({"segment": 10}, "No series is longer"),
+        ({"solver": "dopri9"}, "Did you mean 'dopri"),
+        ({"solver": 5}, "a name or a diffrax solver"),
     ],
 )
 def test_bad_studies(options, message):
     with pytest.raises(sj.StoichjaxError, match=message):
         sj.Study(sj.model("lin"), sj.read_table(ROWS), **options)
+
+
+@pytest.mark.parametrize("command", ["fit", "sample"])
+def test_a_solver_is_checked_before_the_work(cli, command):
+    with pytest.raises(sj.StoichjaxError, match="solver 'dopri9'"):
+        getattr(sj, command)(sj.Study(sj.model("lin"), sj.read_table(ROWS)), solver="dopri9")
+    assert "solver 'dopri9'" in cli(command, AQUATRON, "--solver", "dopri9").err
+
+
+class OwnSolver(diffrax.Bosh3):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("solver", "saved", "loaded"),
+    [(None, "auto", "auto"), (diffrax.Kvaerno5(), "kvaerno5", "kvaerno5"), (OwnSolver(), "ownsolver", "auto")],
+)
+def test_a_solver_is_saved_by_name(solver, saved, loaded):
+    study = sj.Study(sj.model("lin"), sj.read_table(ROWS), solver=solver)
+    tree = xr.DataTree.from_dict(study_groups(study))
+    assert json.loads(tree["study"].attrs["options"])["solver"] == saved
+    assert json.loads(study_groups(study_from_tree(tree, study.model))["study"].attrs["options"])["solver"] == loaded
 
 
 def test_a_negative_value_needs_normal_noise():

@@ -15,6 +15,7 @@ from stoichjax.core.model import Model
 from stoichjax.inference.study.study import Study
 from stoichjax.inference.study.unknowns import as_entries, parse_entries
 from stoichjax.models.catalogue import model as find_model
+from stoichjax.numerics.steppers.choice import AUTOMATIC, chosen_stepper
 from stoichjax.results.files import PathLike
 from stoichjax.simulation.schedule import Event, Input
 from stoichjax.tables.observations import Observations
@@ -139,9 +140,17 @@ def study_groups(study: Study) -> dict[str, "xr.Dataset"]:
         return vars(value) if isinstance(value, Event | Input) else np.asarray(value).tolist()
 
     options = study._options | {"priors": {name: stored(prior) for name, prior in study._options["priors"].items()}}
+    stepper = chosen_stepper(options["solver"])
+    options["solver"] = AUTOMATIC if stepper is None else stepper.name
     return {"study": study.data.to_xarray().assign_attrs(options=json.dumps(options, default=encode))}
 
 
 def study_from_tree(tree: "xr.DataTree", model: Model) -> Study:
     group = tree.children["study"].to_dataset(inherit=False)
-    return Study(model, Observations.from_xarray(group), **_with_objects(json.loads(group.attrs["options"])))
+    options = json.loads(group.attrs["options"])
+    try:
+        chosen_stepper(options.get("solver"))
+    except StoichjaxError:
+        # The solver was a user's own class, of which the file holds only the name.
+        options["solver"] = None
+    return Study(model, Observations.from_xarray(group), **_with_objects(options))

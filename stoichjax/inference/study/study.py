@@ -14,7 +14,7 @@ from stoichjax.inference.study.channels import Channel, read_channel
 from stoichjax.inference.study.ledger import POSITIVE, Ledger
 from stoichjax.inference.study.timelines import make_timeline, series_schedule, start_times
 from stoichjax.inference.study.unknowns import LATENT, as_entries, coordinates, parse_entries
-from stoichjax.numerics.steppers.choice import SolverChoice
+from stoichjax.numerics.steppers.choice import SolverChoice, chosen_stepper
 from stoichjax.results.files import PathLike
 from stoichjax.simulation.schedule import Event
 from stoichjax.tables.observations import Observations
@@ -33,6 +33,7 @@ class Study:
     NAME[@COL]. `known` (parameters) and `initial` (states) map names to numbers or to "@column". `noise`, `errors`
     (a column of standard errors) and `limits` (a detection limit) are keyed by the observed quantity. `inputs` maps
     a parameter to an `Input`, "@column" or "@column,linear". `segment` restarts the state after that much time.
+    `solver` is a diffrax solver or its name. The default, "auto", turns implicit wherever the model is stiff.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Study:
         if segment is not None and not 0 < as_float("segment", segment) < np.inf:
             raise StoichjaxError(f"segment must be a positive length of time, but is {segment}.")
         max_steps = require_count("max_steps", max_steps)
+        chosen_stepper(solver)
         options: dict[str, Any] = {
             "known": known, "initial": initial, "noise": noise, "errors": errors, "limits": limits,
             "priors": priors, "inputs": inputs,
@@ -281,8 +283,10 @@ def _scale(ledger: Ledger, channel: Channel, known_errors: bool) -> np.ndarray:
     )
 
 
-def as_study(model: Any, data: Any, options: dict[str, Any]) -> Study:
+def as_study(model: Any, data: Any, solver: SolverChoice, options: dict[str, Any]) -> Study:
     """The arguments of `fit` and `sample`: a study, or what makes one."""
+    if solver is not None:
+        options = options | {"solver": solver}
     if not isinstance(model, Study):
         return Study(model, data, **options)
     return model.replace(data=data, **options) if options or data is not None else model
