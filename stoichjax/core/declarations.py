@@ -2,13 +2,24 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from stoichjax.core.arrays import Flag, Scalar
 from stoichjax.core.errors import StoichjaxError
+
+Float64: TypeAlias = Any
+"""What `as_float` gives: a NumPy scalar or array, or under `jit`, `vmap` and `grad` a traced one.
+
+Which it is follows from the caller's argument. A union would make every caller narrow it, so it is left unchecked.
+"""
+
+# The bound on a count that has none of its own. It fits a 64-bit integer.
+_UNBOUNDED = 2**62
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,20 +58,21 @@ class Parameter:
         opening = "(" if math.isinf(low) or (self.positive and low == 0) else "["
         return f"{opening}{low:g}, {high:g}{')' if math.isinf(high) else ']'}"
 
-    def allows(self, value: Any) -> Any:
+    def allows(self, value: Scalar) -> Flag:
         """Whether each value is valid. Works on traced values too."""
         low, high = self.range
-        inside = (value >= low) & (value <= high) & (abs(value) < math.inf)
+        finite = (value > -math.inf) & (value < math.inf)
+        inside = finite & (value >= low) & (value <= high)
         return inside & (value > 0) if self.positive else inside
 
-    def checked(self, name: str, value: Any) -> Any:
+    def checked(self, name: str, value: object) -> Float64:
         """`value` as float64, refused if it is known to be out of range."""
-        value = as_float(f"Parameter {name}", value)
-        if not is_traced(value) and not np.all(valid := self.allows(np.asarray(value))):
-            wrong = np.asarray(value)[~np.asarray(valid)].flat[0]
+        number = as_float(f"Parameter {name}", value)
+        if not is_traced(number) and not np.all(valid := self.allows(np.asarray(number))):
+            wrong = np.asarray(number)[~np.asarray(valid)].flat[0]
             meaning = f" ({self.meaning})" if self.meaning else ""
             raise StoichjaxError(f"Parameter {name}{meaning} must lie in {self.range_text}, but is {wrong:g}.")
-        return value
+        return number
 
 
 def parameter(
@@ -80,12 +92,12 @@ def parameter(
     return eqx.field(default=default, metadata={"parameter": Parameter(default, unit, meaning, range, positive, ours)})
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any part of `tree` is under `jit`, `vmap` or `grad`, so that its value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_float(what: str, value: Any) -> Any:
+def as_float(what: str, value: object) -> Float64:
     """A strongly typed float64, so that 2, 2.0 and an array share one compiled function."""
     if is_traced(value):
         return jax.numpy.asarray(value).astype(float)
@@ -97,14 +109,14 @@ def as_float(what: str, value: Any) -> Any:
         raise StoichjaxError(f"{what} must be a number, but is {value!r}.") from None
 
 
-def require_count(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
+def require_count(name: str, value: object, least: int = 1, most: int = _UNBOUNDED) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        span = f"of at least {least}" if most == 2**62 else f"from {least} to {most:,}"
+        span = f"of at least {least}" if most == _UNBOUNDED else f"from {least} to {most:,}"
         raise StoichjaxError(f"{name} must be a whole number {span}, but is {value!r}.")
     return int(value)
 
 
-def require_between(name: str, value: Any, low: float, high: float) -> float:
+def require_between(name: str, value: object, low: float, high: float) -> float:
     if np.ndim(number := as_float(name, value)) or not low <= number <= high:
         raise StoichjaxError(f"{name} must lie between {low:g} and {high:g}, but is {value!r}.")
     return float(number)

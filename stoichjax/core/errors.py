@@ -7,6 +7,9 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+# How alike, from 0 to 1, a known name must be to be suggested. difflib's 0.6 would miss one wrong letter of two.
+_LEAST_LIKENESS = 0.5
+
 
 class StoichjaxError(Exception):
     """Bad input or a failed computation. The message names the cause and the remedy."""
@@ -27,6 +30,6 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> StoichjaxErro
     """The error for a mistyped name, with the nearest known one."""
     known = list(known)
     folded = {candidate.lower(): candidate for candidate in known}
-    near = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=_LEAST_LIKENESS)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     return StoichjaxError(f"Unknown {what} {name!r}.{hint} Known: {', '.join(known) or 'none'}.")

@@ -4,21 +4,28 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from stoichjax.core.declarations import Parameter, State, as_float, is_traced
+from stoichjax.core.arrays import AnyArray, Flag, Scalar
+from stoichjax.core.declarations import Float64, Parameter, State, as_float, is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
-from stoichjax.core.inspection import check_definition
+from stoichjax.core.inspection import ModelDefinition, check_definition, check_populations
 from stoichjax.core.setup import require_float64
 from stoichjax.core.switches import TIE, Switch, current_tape, ratio, smooth_minimum, synthesizing_unit
 
-Initial = Mapping[str, Any] | Sequence[float] | Array | np.ndarray | None
+Initial: TypeAlias = Mapping[str, Scalar] | Sequence[Scalar] | AnyArray | None
+"""A start as users give it: some states by name, all of them in order, or None for the default."""
+
 SYNTHESIZING_UNIT = "synthesizing_unit"
+
+# The switches of each class whose definition has passed its checks.
+_switches_of_class: dict[type, tuple[Switch, ...]] = {}
 
 
 class Model(eqx.Module):
@@ -33,16 +40,17 @@ class Model(eqx.Module):
     source: ClassVar[str] = ""
     time_unit: ClassVar[str] = ""
 
-    _width: Any = eqx.field(default=None, kw_only=True, repr=False)
+    # The reading: the width of `smoothed`, or its synthesizing unit, and the sides that `on_branch` holds.
+    _width: Scalar | None = eqx.field(default=None, kw_only=True, repr=False)
     _synthesizing: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
     _frozen: tuple[tuple[str, str], ...] = eqx.field(default=(), static=True, kw_only=True, repr=False)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if "name" not in cls.__dict__:
             cls.name = cls.__name__
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, **values: Scalar) -> None:
         require_float64()
         defaults = {name: declared.default for name, declared in _declared(type(self)).items()}
         for field in dataclasses.fields(self):
@@ -52,7 +60,25 @@ class Model(eqx.Module):
             setattr(self, name, value)
 
     def __check_init__(self) -> None:
-        check_definition(self)
+        self._checked_switches()
+
+    def _checked_switches(self) -> tuple[Switch, ...]:
+        """The model's switches. The first call for a class refuses a faulty definition."""
+        cls = type(self)
+        if cls not in _switches_of_class:
+            definition = ModelDefinition(
+                self.name,
+                self.states,
+                self.declared,
+                rates=lambda state, values: self._with(**values, _width=None, _synthesizing=False).rates(state),
+                quantities={"derived": self.derived, "region": self.region, "domain": self.domain},
+            )
+            switches = check_definition(definition)
+            # This check computes, which a catalogue model leaves to the tests.
+            if not cls.__module__.startswith("stoichjax."):
+                check_populations(definition)
+            _switches_of_class[cls] = switches
+        return _switches_of_class[cls]
 
     # What a subclass supplies.
 
@@ -74,22 +100,22 @@ class Model(eqx.Module):
 
     # The kink.
 
-    def minimum(self, switch: str, /, **sides: Any) -> Array:
+    def minimum(self, switch: str, /, **sides: Scalar) -> Array:
         """The smaller of two named sides, as in `self.minimum("food", H=gamma, L=Q/q)`. A tie goes to the first."""
-        return self._switch(switch, sides, 1.0)
+        return self._switch(switch, sides, smaller=True)
 
-    def maximum(self, switch: str, /, **sides: Any) -> Array:
+    def maximum(self, switch: str, /, **sides: Scalar) -> Array:
         """The larger of two named sides, which is their sum less their minimum."""
-        return self._switch(switch, sides, -1.0)
+        return self._switch(switch, sides, smaller=False)
 
-    def _switch(self, name: str, sides: dict[str, Any], sign: float) -> Array:
+    def _switch(self, name: str, sides: Mapping[str, Scalar], *, smaller: bool) -> Array:
         if len(sides) != 2:
             raise StoichjaxError(f"Switch {name!r} needs two named sides. Nest switches for more than two.")
         first_name, second_name = sides
         a, b = (jnp.asarray(side, dtype=float) for side in sides.values())
-        gap = b - a if sign > 0 else a - b
+        gap = b - a if smaller else a - b
         # A NaN on either side must reach the solver, not hide behind the other side.
-        first = (gap > -TIE * a) | (a == b) | jnp.isnan(a)
+        first: Flag = (gap > -TIE * a) | (a == b) | jnp.isnan(a)
         if (tape := current_tape.get()) is not None:
             if tape.forced is not None:
                 first = tape.forced[len(tape.switches)] == 0
@@ -97,18 +123,21 @@ class Model(eqx.Module):
             tape.margins.append(ratio(gap, jnp.abs(a) + jnp.abs(b)))
         if name in (frozen := dict(self._frozen)):
             return a if frozen[name] == first_name else b
-        if self.smoothing is None:
+        if self._synthesizing:
+            least = synthesizing_unit(a, b)
+        elif self._width is not None:
+            least = smooth_minimum(a, b, self._width)
+        else:
             return jnp.where(first, a, b)
-        smaller = synthesizing_unit(a, b) if self._synthesizing else smooth_minimum(a, b, self._width)
-        return smaller if sign > 0 else a + b - smaller
+        return least if smaller else a + b - least
 
     # The readings.
 
-    def replace(self, **values: Any) -> Self:
+    def replace(self, **values: Scalar) -> Self:
         """A copy with other parameter values."""
         return self._with(**_checked(type(self), values))
 
-    def smoothed(self, width: Any) -> Self:
+    def smoothed(self, width: Scalar | str) -> Self:
         """A copy with every kink rounded over the relative `width`, or replaced by `"synthesizing_unit"`."""
         if isinstance(width, str):
             if width != SYNTHESIZING_UNIT:
@@ -129,7 +158,7 @@ class Model(eqx.Module):
                 raise unknown_name(f"side of switch {switch}", side, known[switch])
         return self._with(_frozen=tuple(sorted((dict(self._frozen) | sides).items())))
 
-    def _with(self, **fields: Any) -> Self:
+    def _with(self, **fields: object) -> Self:
         """A copy with `fields` set unchecked, for solvers that step outside a parameter's range."""
         new = copy.copy(self)
         for name, value in fields.items():
@@ -139,7 +168,7 @@ class Model(eqx.Module):
     # What a model tells of itself.
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Float64]:
         """The value of each parameter."""
         return {name: getattr(self, name) for name in _declared(type(self))}
 
@@ -159,10 +188,10 @@ class Model(eqx.Module):
     @property
     def switches(self) -> tuple[Switch, ...]:
         """The name and the two sides of each switch, in the order in which `rates` meets them."""
-        return check_definition(self)
+        return self._checked_switches()
 
     @property
-    def smoothing(self) -> Any:
+    def smoothing(self) -> Scalar | str | None:
         """The argument of `smoothed`, or None for the exact model."""
         return SYNTHESIZING_UNIT if self._synthesizing else self._width
 
@@ -171,11 +200,11 @@ class Model(eqx.Module):
         """The switches that `on_branch` holds, with their sides."""
         return dict(self._frozen)
 
-    def vector_field(self, state: Any) -> Array:
+    def vector_field(self, state: Sequence[Scalar] | Float[AnyArray, " state"]) -> Float[Array, " state"]:
         """`rates`, from an array to an array."""
         return jnp.stack([jnp.asarray(rate, dtype=float) for rate in self.rates(tuple(jnp.asarray(state, float)))])
 
-    def initial_state(self, initial: Initial = None) -> Any:
+    def initial_state(self, initial: Initial = None) -> Float64:
         """The default start as an array, with the values of `initial` (by name, or all in order) put in."""
         names = self.state_names
         if initial is not None and not isinstance(initial, Mapping):
@@ -214,7 +243,7 @@ def _declared(cls: type[Model]) -> dict[str, Parameter]:
     return declared
 
 
-def _checked(cls: type[Model], values: Mapping[str, Any]) -> dict[str, Any]:
+def _checked(cls: type[Model], values: Mapping[str, object]) -> dict[str, Float64]:
     declared = _declared(cls)
     for name in values:
         if name not in declared and isinstance(getattr(cls, name, None), int | float):
@@ -224,7 +253,7 @@ def _checked(cls: type[Model], values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: declared[name].checked(name, value) for name, value in values.items()}
 
 
-def require_model(model: Any) -> Model:
+def require_model(model: object) -> Model:
     """`model`, if it is one model with a single value for each parameter."""
     if not isinstance(model, Model):
         raise StoichjaxError(f'Expected a model such as stoichjax.model("lin"), but got {model!r}.')

@@ -6,22 +6,29 @@ import re
 import sys
 from collections.abc import Callable
 from importlib import metadata
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from stoichjax.core.errors import StoichjaxError
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+# XLA compiles a loop as one kernel if it touches fewer bytes than this, which is set too high to leave one out.
+_SMALL_LOOP_BYTES = 1_000_000_000
+# The option is internal to XLA, and is set only before this version of jaxlib.
+_JAXLIB_WITHOUT_OPTION = (0, 12)
 
 
 def with_small_loops(flags: str) -> str:
     """Add the option that compiles a CPU loop as one kernel to XLA `flags`, keeping all that they hold."""
     if _SMALL_LOOPS in flags:
         return flags
-    option = f"{_OPTIONS}{_SMALL_LOOPS}=1000000000"
+    option = f"{_OPTIONS}{_SMALL_LOOPS}={_SMALL_LOOP_BYTES}"
     # XLA reads only the last copy of a flag, so the option joins the user's list.
     if _OPTIONS in flags:
         return flags.replace(_OPTIONS, f"{option},")
@@ -32,7 +39,8 @@ def configure() -> None:
     """Turn on float64 and fast small loops, unless STOICHJAX_CONFIGURE is 0."""
     if os.environ.get("STOICHJAX_CONFIGURE") == "0":
         return
-    if tuple(int(part) for part in re.findall(r"\d+", metadata.version("jaxlib"))[:2]) < (0, 12):
+    major, minor, *_ = map(int, re.findall(r"\d+", metadata.version("jaxlib")))
+    if (major, minor) < _JAXLIB_WITHOUT_OPTION:
         os.environ["XLA_FLAGS"] = with_small_loops(os.environ.get("XLA_FLAGS", ""))
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
@@ -65,7 +73,7 @@ def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  JAX calls SciPy's BLAS, which must be loaded to be found.
     from threadpoolctl import ThreadpoolController
 

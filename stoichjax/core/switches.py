@@ -3,15 +3,20 @@
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
+from stoichjax.core.arrays import AnyArray, Flag, Scalar
+
 TIE = 1e-12
 """Two sides whose margin is within this of zero agree to rounding, and the first of them is taken. Otherwise an orbit
 that runs along a switch would flicker between two Jacobians."""
+
+Sides: TypeAlias = Sequence[Flag | int] | AnyArray
+"""For each switch, 0 or False for its first side and 1 or True for its second."""
 
 
 class Switch(NamedTuple):
@@ -23,7 +28,7 @@ class Switch(NamedTuple):
 class Tape:
     """What the switches did in one call of `rates`. `forced[i]`, if given, is the side (0 or 1) of the i-th."""
 
-    forced: Any = None
+    forced: Sides | Mapping[int, int] | None = None
     switches: list[Switch] = dataclasses.field(default_factory=list)
     margins: list[Array] = dataclasses.field(default_factory=list)
 
@@ -32,7 +37,7 @@ current_tape: contextvars.ContextVar[Tape | None] = contextvars.ContextVar("tape
 
 
 @contextlib.contextmanager
-def recording(forced: Any = None) -> Iterator[Tape]:
+def recording(forced: Sides | Mapping[int, int] | None = None) -> Iterator[Tape]:
     tape = Tape(forced)
     token = current_tape.set(tape)
     try:
@@ -41,12 +46,12 @@ def recording(forced: Any = None) -> Iterator[Tape]:
         current_tape.reset(token)
 
 
-def ratio(numerator: Any, denominator: Any) -> Array:
+def ratio(numerator: Scalar, denominator: Scalar) -> Array:
     """`numerator / denominator`, but 0 with finite derivatives where both are exactly 0."""
-    return numerator / jnp.where((numerator == 0) & (denominator == 0), 1.0, denominator)
+    return jnp.asarray(numerator) / jnp.where((numerator == 0) & (denominator == 0), 1.0, denominator)
 
 
-def smooth_minimum(a: Array, b: Array, width: Any) -> Array:
+def smooth_minimum(a: Array, b: Array, width: Scalar) -> Array:
     """`(a + b - sqrt((a - b)^2 + 4 width^2 a b))/2`, without cancellation where one side is tiny."""
     square = (a - b) ** 2 + 4 * width**2 * a * b
     root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
