@@ -9,6 +9,39 @@ __version__ = "0.1.0"
 
 _configure()
 
+__all__ = [
+    "Event",
+    "Input",
+    "Model",
+    "State",
+    "StoichjaxError",
+    "StoichjaxWarning",
+    "Study",
+    "bifurcations",
+    "compare",
+    "cycles",
+    "design",
+    "equilibria",
+    "fit",
+    "load",
+    "lyapunov",
+    "model",
+    "models",
+    "orbit_diagram",
+    "parameter",
+    "plot",
+    "ratio",
+    "read_table",
+    "sample",
+    "save",
+    "sensitivity",
+    "simulate",
+    "sobol",
+    "sweep",
+    "thresholds",
+    "track",
+]
+
 # Each name loads on first use, so that `stoichjax --help` need not import JAX.
 _HOMES = {
     "StoichjaxError": "core.errors",
@@ -42,15 +75,43 @@ _HOMES = {
 }
 _PACKAGES = ("models", "plot")
 
-__all__ = sorted([*_HOMES, *_PACKAGES])
+# Editors and type checkers run nothing, so they are shown the same names as imports. They must not see `__getattr__`,
+# which would make any misspelt name look valid.
+if _typing.TYPE_CHECKING:
+    from stoichjax import models, plot
+    from stoichjax.analysis.design.design import design
+    from stoichjax.analysis.sensitivity.sensitivity import sensitivity
+    from stoichjax.analysis.sensitivity.sobol import sobol
+    from stoichjax.analysis.thresholds.thresholds import thresholds
+    from stoichjax.bifurcation.bifurcations import bifurcations
+    from stoichjax.bifurcation.cycles.cycles import cycles
+    from stoichjax.bifurcation.equilibria.equilibria import equilibria
+    from stoichjax.bifurcation.tracking.track import track
+    from stoichjax.core.declarations import State, parameter
+    from stoichjax.core.errors import StoichjaxError, StoichjaxWarning
+    from stoichjax.core.model import Model
+    from stoichjax.core.switches import ratio
+    from stoichjax.inference.compare import compare
+    from stoichjax.inference.fit import fit
+    from stoichjax.inference.sample import sample
+    from stoichjax.inference.study.study import Study
+    from stoichjax.models.catalogue import model
+    from stoichjax.results.load import load
+    from stoichjax.results.netcdf import save
+    from stoichjax.simulation.schedule import Event, Input
+    from stoichjax.simulation.simulate import simulate
+    from stoichjax.sweeps.lyapunov import lyapunov
+    from stoichjax.sweeps.orbit_diagram import orbit_diagram
+    from stoichjax.sweeps.sweep import sweep
+    from stoichjax.tables.read import read_table
+else:
 
-
-def __getattr__(name: str) -> _typing.Any:
-    if name in _PACKAGES:
-        return _importlib.import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name in _PACKAGES:
+            return _importlib.import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

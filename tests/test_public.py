@@ -1,8 +1,6 @@
 """The public interface. Programs depend on it, so it may grow but not shrink. interface.py says how it is recorded."""
 
 import pkgutil
-import subprocess
-import sys
 
 import pytest
 
@@ -16,13 +14,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
 
 def slow_if(condition, name):
     return pytest.param(name, marks=[pytest.mark.slow] if condition else [])
-
-
-def python(code):
-    """What a fresh interpreter prints."""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,5 @@
+"""`stoichjax demo`: from a table of jars to tipping points."""
+
 import shutil
 from pathlib import Path
 from typing import Annotated
@@ -39,7 +41,7 @@ def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where resu
     grid = {"b": np.linspace(0.02, 2, 96), "N_T": np.linspace(0.002, 0.08, 96)}
     atlas = sj.sweep(next(iter(fit.models.values())), grid, out=out / "map.nc")
     ax = sj.plot.regimes(atlas)
-    jars = np.array([[model.b, model.N_T] for model in fit.models.values()])
+    jars = np.array([[model.parameters[name] for name in grid] for model in fit.models.values()])
     ax.plot(*jars.T, "o", color="black", mfc="white")
     ax.set_title("Attractors of the model fitted to simulated jars (circles)", fontsize="medium")
     save_figure(ax, out / "map.png")

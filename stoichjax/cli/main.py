@@ -19,6 +19,12 @@ COMMANDS = (
     "demo", "models", "simulate", "equilibria", "cycles", "bifurcations", "sweep", "lyapunov",
     "check", "fit", "sample", "compare", "sensitivity", "thresholds", "design",
 )  # fmt: skip
+# JAX keeps only programs that took a second to compile, but a command compiles many smaller ones, which add up.
+_LEAST_COMPILE_SECONDS = 0.05
+# New objects between two searches for garbage, where Python's default is some hundreds.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+# As for a wrong flag, where typer sets it.
+_EXIT_ON_ERROR = 2
 
 
 def _overview(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
@@ -41,12 +47,12 @@ def _keep_compiled_code() -> None:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     if folder := os.environ.get("STOICHJAX_CACHE", str(home / "stoichjax")):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_LEAST_COMPILE_SECONDS))
 
 
 def _collect_less() -> None:
     """Importing and tracing make a million lasting objects, and searching them for garbage slows a short command."""
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
@@ -62,4 +68,4 @@ def main(arguments: list[str] | None = None) -> None:
             application()(arguments, prog_name="stoichjax")
     except StoichjaxError as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(_EXIT_ON_ERROR)

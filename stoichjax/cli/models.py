@@ -1,6 +1,6 @@
 """`stoichjax models`: list the catalogue, or show one model."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,6 +9,7 @@ from stoichjax.cli.output import print_json
 
 if TYPE_CHECKING:
     from stoichjax.core.model import Model
+    from stoichjax.models.overview import ModelOverview
 
 
 def command(
@@ -36,25 +37,28 @@ def command(
         print("\n`stoichjax models MODEL` shows one in full.")
 
 
-def _page(model: "Model", about: dict[str, Any]) -> str:
+def _page(model: "Model", about: "ModelOverview") -> str:
     from stoichjax.results.text import table
 
-    def marked(entry: dict[str, Any], key: str) -> str:
-        return f"{entry[key]:.6g}{' *' * entry['ours']}"
+    def marked(value: float, ours: bool) -> str:
+        return f"{value:.6g} *" if ours else f"{value:.6g}"
 
     def lines(**parts: str) -> str:
         return "\n".join(f"{label.replace('_', ' ')}: {text}" for label, text in parts.items() if text)
 
-    states = [[name, marked(s, "initial"), s["unit"], s["role"], s["meaning"]] for name, s in about["states"].items()]
+    states = [
+        [name, marked(s["initial"], s["ours"]), s["unit"], s["role"], s["meaning"]]
+        for name, s in about["states"].items()
+    ]
     parameters = [
-        [name, marked(p, "default"), p["unit"], model.declared[name].range_text, p["meaning"]]
+        [name, marked(p["default"], p["ours"]), p["unit"], model.declared[name].range_text, p["meaning"]]
         for name, p in about["parameters"].items()
     ]
     switches = [
         [name, " | ".join(switch["sides"]) + (f" (held on {switch['held']})" if switch["held"] else "")]
         for name, switch in about["switches"].items()
     ]
-    ours = any(entry["ours"] for part in ("states", "parameters") for entry in about[part].values())
+    ours = any(s["ours"] for s in about["states"].values()) or any(p["ours"] for p in about["parameters"].values())
     blocks = [
         ": ".join(filter(None, [about["name"], about["summary"]])),
         lines(Source=about["source"], Time_unit=about["time_unit"] or "arbitrary"),

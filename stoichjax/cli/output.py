@@ -2,15 +2,30 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 from stoichjax.cli.terminal import release
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.results.files import PathLike, check_output, replacing
+from stoichjax.results.result import Result
 
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_DOTS_PER_INCH = 150
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+
+
+class Printable(Protocol):
+    """What a command can print and write as a table. To be saved as netCDF or drawn, it must also be a `Result`."""
+
+    def to_dict(self) -> Mapping[str, object]: ...
+
+    def to_pandas(self) -> "pd.DataFrame": ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +49,14 @@ class Output:
 
             check_replaceable(self.out)
 
-    def deliver(self, result: Any, draw: Callable[[], Any] | None = None) -> None:
-        """Save, print and draw a `Result`, in the order that loses least if a step fails."""
+    def deliver(self, result: Printable, draw: Callable[[], "Axes | np.ndarray"] | None = None) -> None:
+        """Save, print and draw a result, in the order that loses least if a step fails."""
         if self.out and self.out.suffix.lower() == ".csv":
             from stoichjax.tables.export import write_csv
 
             write_csv(result.to_pandas(), self.out)
         elif self.out:
+            assert isinstance(result, Result)
             result.save(self.out)
         if self.as_json:
             print_json(result.to_dict())
@@ -48,10 +64,11 @@ class Output:
             print(text := str(result))
             release(text)
         if self.plot:
+            assert isinstance(result, Result)
             save_figure((draw or result.plot)(), self.plot)
 
 
-def print_json(document: Any) -> None:
+def print_json(document: object) -> None:
     from stoichjax.results.text import plain
 
     print(json.dumps(plain(document), allow_nan=False))
@@ -62,11 +79,11 @@ def check_figure(path: Path) -> None:
         raise StoichjaxError(f"Cannot draw {path}: a figure's name ends in {', '.join(_FIGURES)}.")
 
 
-def save_figure(axes: Any, path: Path) -> None:
+def save_figure(axes: "Axes | np.ndarray", path: Path) -> None:
     import matplotlib.pyplot as plt
     import numpy as np
 
-    figure = np.ravel(axes)[0].figure
+    figure = np.asarray(axes, dtype=object).flat[0].figure
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=150)
+        figure.savefig(scratch, dpi=_DOTS_PER_INCH)
     plt.close(figure)

@@ -1,7 +1,7 @@
 """The options for timed events and for parameters that change over time."""
 
 import re
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,7 +9,11 @@ from stoichjax.cli.options import number, pairs
 from stoichjax.core.errors import StoichjaxError
 
 if TYPE_CHECKING:
-    from stoichjax.simulation.schedule import Event
+    from stoichjax.simulation.schedule import Event, Input
+
+# TIMES:ACTION, where the times may be left out and the action is dilute=AMOUNT, STATE+AMOUNT or STATE*AMOUNT.
+_EVENT = re.compile(r"(?:(?P<times>[^:@]+):)?\s*(?:dilute\s*=|(?P<state>[^:+*]+?)\s*(?P<sign>[+*]))\s*(?P<amount>.+)")
+_INPUT_FORM = "--input NAME=T:VALUE,..."
 
 Events = Annotated[
     list[str] | None,
@@ -30,32 +34,43 @@ Inputs = Annotated[
 
 
 def events(items: list[str] | None) -> list["Event"]:
+    return [_event(item) for item in items or []]
+
+
+def _event(item: str) -> "Event":
     from stoichjax.simulation.schedule import Event
 
-    found = []
-    for item in items or []:
-        if not (match := re.fullmatch(r"(?:([^:@]+):)?\s*(?:dilute\s*=|([^:+*]+?)\s*([+*]))\s*(.+)", item)):
-            raise StoichjaxError(f"Expected --event 10:C+0.1, 10:P*0.5 or 7,14:dilute=0.2, but got {item!r}.")
-        times, state, sign, text = match.groups()
-        if not times and not text.startswith("@"):
-            raise StoichjaxError(f"--event {item} needs a time, as in 10:{item}.")
-        amount = text if text.startswith("@") else number(text, f"--event {item}")
-        action: dict[str, Any] = {"add" if sign == "+" else "multiply": {state: amount}} if sign else {"dilute": amount}
-        found.append(Event(times and [number(time, f"--event {item}") for time in times.split(",")], **action))
-    return found
+    if not (match := _EVENT.fullmatch(item)):
+        raise StoichjaxError(f"Expected --event 10:C+0.1, 10:P*0.5 or 7,14:dilute=0.2, but got {item!r}.")
+    where = f"--event {item}"
+    from_column = match["amount"].startswith("@")
+    if not match["times"] and not from_column:
+        raise StoichjaxError(f"{where} needs a time, as in 10:{item}.")
+    amount = match["amount"] if from_column else number(match["amount"], where)
+    times = [number(time, where) for time in match["times"].split(",")] if match["times"] else None
+    if match["sign"] == "+":
+        return Event(times, add={match["state"]: amount})
+    if match["sign"] == "*":
+        return Event(times, multiply={match["state"]: amount})
+    return Event(times, dilute=amount)
 
 
-def inputs(items: list[str] | None) -> dict[str, Any]:
+def inputs(items: list[str] | None) -> dict[str, "Input | str"]:
+    """Each input, or "@COL" for one that a table holds."""
+    given = pairs(items, _INPUT_FORM)
+    return {name: text if text.startswith("@") else _input(name, text) for name, text in given.items()}
+
+
+def inputs_without_table(items: list[str] | None) -> dict[str, "Input"]:
+    return {name: _input(name, text) for name, text in pairs(items, _INPUT_FORM).items()}
+
+
+def _input(name: str, text: str) -> "Input":
     from stoichjax.simulation.schedule import Input
 
-    found: dict[str, Any] = {}
-    for name, text in pairs(items, "--input NAME=T:VALUE,...").items():
-        if text.startswith("@"):
-            found[name] = text
-            continue
-        knots = [knot.split(":") for knot in text.removesuffix(",linear").split(",")]
-        if any(len(knot) != 2 for knot in knots):
-            raise StoichjaxError(f"Expected --input {name}=0:1.5,10:2 (times and values), but got {name}={text}.")
-        times, values = ([number(knot[i], f"--input {name}") for knot in knots] for i in (0, 1))
-        found[name] = Input(times, values, linear=text.endswith(",linear"))
-    return found
+    knots = [knot.split(":") for knot in text.removesuffix(",linear").split(",")]
+    if any(len(knot) != 2 for knot in knots):
+        raise StoichjaxError(f"Expected --input {name}=0:1.5,10:2 (times and values), but got {name}={text}.")
+    times = [number(time, f"--input {name}") for time, _ in knots]
+    values = [number(value, f"--input {name}") for _, value in knots]
+    return Input(times, values, linear=text.endswith(",linear"))

@@ -1,7 +1,7 @@
 """`stoichjax sensitivity`."""
 
 import math
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -11,6 +11,12 @@ from stoichjax.cli.sweep import inputs
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.ranges import parse_range
 
+if TYPE_CHECKING:
+    from stoichjax.analysis.sensitivity.sensitivity import Subject
+
+# The defaults of two options that are None until given, so that a stray one can be refused.
+_POINTS = 201
+_SAMPLES = 1024
 # For each subject, the options that belong to it.
 _SUBJECTS = {
     "equilibria": {"--parameter"},
@@ -31,10 +37,12 @@ def command(
         str | None, typer.Option(metavar="KIND", help="equilibria (the default), cycles, run or bifurcations.")
     ] = None,
     until: Annotated[float | None, typer.Option(metavar="T", help="Take the run from 0 to this time.")] = None,
-    points: Annotated[int | None, typer.Option(min=2, max=100_000, help="Times of the run.  [default: 201]")] = None,
+    points: Annotated[
+        int | None, typer.Option(min=2, max=100_000, help=f"Times of the run.  [default: {_POINTS}]")
+    ] = None,
     cycles: Annotated[bool, typer.Option(help="Include the bifurcations of cycles.")] = True,
     sobol: Annotated[bool, typer.Option("--sobol", help="Sobol indices over the ranges (LO:HI or LO:HI:log).")] = False,
-    samples: Annotated[int | None, typer.Option(help="For --sobol, a power of 2.  [default: 1024]")] = None,
+    samples: Annotated[int | None, typer.Option(help=f"For --sobol, a power of 2.  [default: {_SAMPLES}]")] = None,
     seed: options.Seed = 0,
     parameter: Annotated[Names, typer.Option(metavar="NAME,...", help="Only these, or init.STATE.")] = None,
     quantity: Annotated[Names, typer.Option(metavar="NAME,...", help="Only these, as P, period or mean.C.")] = None,
@@ -55,13 +63,20 @@ def command(
     if subject not in _SUBJECTS:
         raise unknown_name("subject of --of", subject, _SUBJECTS)
     given = {
-        "a range": ranges, "--until": until is not None, "--points": points, "--event": event, "--input": input_,
-        "--solver": solver, "--no-cycles": not cycles, "--samples": samples is not None, "--seed": seed,
-        "--parameter": parameter, "--of": sobol and of,
-    }  # fmt: skip
-    if stray := [
-        name for name, used in given.items() if used and name not in (_SOBOL if sobol else _SUBJECTS[subject])
-    ]:
+        "a range": ranges,
+        "--until": until is not None,
+        "--points": points,
+        "--event": event,
+        "--input": input_,
+        "--solver": solver,
+        "--no-cycles": not cycles,
+        "--samples": samples is not None,
+        "--seed": seed,
+        "--parameter": parameter,
+        "--of": sobol and of,
+    }
+    allowed = _SOBOL if sobol else _SUBJECTS[subject]
+    if stray := [name for name, used in given.items() if used and name not in allowed]:
         raise StoichjaxError(f"{'--sobol' if sobol else f'--of {subject}'} does not take {stray[0]}.")
     if not sobol and subject == "bifurcations" and len(ranges or []) != 1:
         raise StoichjaxError("Give one range, as in b=0:16, for the bifurcations along it, or several with --sobol.")
@@ -72,21 +87,37 @@ def command(
 
     import stoichjax as sj
 
-    built, start = options.build_model(model, settings, smooth, branch), options.initial(init)
+    built = options.build_model(model, settings, smooth, branch)
+    start = options.initial(init)
     if sobol:
-        spans = _spans(ranges, {*options.pairs(settings, "--set NAME=VALUE"), *start})
-        sizes = {"samples": 1024 if samples is None else samples, "seed": seed}
-        output.deliver(sj.sobol(built, spans, until=until, initial=start, quantities=listed(quantity), **sizes))
+        indices = sj.sobol(
+            built,
+            _sobol_ranges(ranges, fixed={*options.pairs(settings, "--set NAME=VALUE"), *start}),
+            until=until,
+            initial=start,
+            quantities=listed(quantity),
+            samples=_SAMPLES if samples is None else samples,
+            seed=seed,
+        )
+        output.deliver(indices)
         return
+    found: Subject
     if subject == "run":
-        timed = {"inputs": schedule_options.inputs(input_), "events": schedule_options.events(event)}
         found = sj.simulate(
-            built, np.linspace(0, until or 0, points or 201), initial=start, solver=solver or "tsit5", **timed
+            built,
+            np.linspace(0, until or 0, points or _POINTS),
+            initial=start,
+            inputs=schedule_options.inputs_without_table(input_),
+            events=schedule_options.events(event),
+            solver=solver or "tsit5",
         )
     elif subject == "bifurcations":
-        found = sj.bifurcations(built, options.ranges(ranges), cycles=cycles, initial=start)
+        # One range gives a diagram, not a plane.
+        found = cast("Subject", sj.bifurcations(built, options.ranges(ranges), cycles=cycles, initial=start))
+    elif subject == "cycles":
+        found = sj.cycles(built, initial=start)
     else:
-        found = getattr(sj, subject)(built, initial=start)
+        found = sj.equilibria(built, initial=start)
     output.deliver(sj.sensitivity(found, parameters=listed(parameter), quantities=listed(quantity)))
 
 
@@ -95,8 +126,8 @@ def listed(items: Names) -> Names:
     return [name.strip() for item in items for name in item.split(",")] if items else None
 
 
-def _spans(ranges: Names, fixed: set[str]) -> dict[str, Any]:
-    found = {}
+def _sobol_ranges(ranges: Names, fixed: set[str]) -> dict[str, tuple[float | str, ...]]:
+    found: dict[str, tuple[float | str, ...]] = {}
     for name, text in options.pairs(ranges, "NAME=LO:HI[:log]").items():
         if name.removeprefix("init.") in fixed:
             raise StoichjaxError(f"{name} both has a range and is fixed. Leave out its --set or --init.")

@@ -40,7 +40,7 @@ def command(
         options.build_model(model, set_, smooth, branch),
         np.linspace(0, until, points),
         initial=options.initial(init),
-        inputs=schedule_options.inputs(input_),
+        inputs=schedule_options.inputs_without_table(input_),
         events=schedule_options.events(event),
         solver=solver,
         rtol=rtol,

@@ -4,7 +4,6 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from stoichjax.core.errors import StoichjaxWarning
 
@@ -15,7 +14,7 @@ _held: list[str] = []
 def plain_warnings() -> Iterator[None]:
     """Show warnings without their source lines. On a terminal, ours wait until it is known what the result says."""
 
-    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if category is not StoichjaxWarning:
             print(f"{category.__name__}: {message}", file=sys.stderr)
             return

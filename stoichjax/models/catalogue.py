@@ -4,9 +4,9 @@ import hashlib
 import sys
 import types
 from pathlib import Path
-from typing import Any
 
 from stoichjax import models
+from stoichjax.core.arrays import Scalar
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
 
@@ -15,7 +15,7 @@ CATALOGUE: dict[str, type[Model]] = {
 }
 
 
-def model(name: str, /, **parameters: Any) -> Model:
+def model(name: str, /, **parameters: Scalar) -> Model:
     """The catalogue model `name`, or the class that `"file.py:ClassName"` names, with the given parameters."""
     if not isinstance(name, str):
         raise StoichjaxError(f'A model is named by text, such as "lin" or "file.py:ClassName", not by {name!r}.')

@@ -43,7 +43,8 @@ class DaphniaCompetition(Model):
     def rates(self, state: Sequence[Array]) -> Sequence[Array]:
         x, y1, y2, p = state
         P = self._free(state)
-        k1, k2 = self.c1 / (self.a1 + x), self.c2 / (self.a2 + x)
+        k1 = self.c1 / (self.a1 + x)
+        k2 = self.c2 / (self.a2 + x)
         grazing = k1 * y1 + k2 * y2
         capacity = self.minimum("growth", light=self.K, nutrient=p / self.q)
         food1 = self.minimum("food1", quantity1=x, quality1=p / self.theta1)

@@ -67,7 +67,8 @@ class KHE(_Droop):
 
     def rates(self, state: Sequence[Array]) -> Sequence[Array]:
         x, y = state
-        Q, b = self._quota(state), self.mu_m - self.D
+        Q = self._quota(state)
+        b = self.mu_m - self.D
         limit = self.maximum("growth", light=b * x / self.K, nutrient=self.mu_m * self.q / Q)
         eaten, grazer = self._grazing(x, y, Q)
         return (b - limit) * x - eaten, grazer

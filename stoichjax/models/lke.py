@@ -74,7 +74,8 @@ class LKETwoGrazers(Model):
     def rates(self, state: Sequence[Array]) -> Sequence[Array]:
         x, y1, y2 = state
         p = self._producer_phosphorus(state)
-        k1, k2 = self.c1 / (self.a1 + x), self.c2 / (self.a2 + x)
+        k1 = self.c1 / (self.a1 + x)
+        k2 = self.c2 / (self.a2 + x)
         capacity = self.minimum("growth", light=self.K, nutrient=p / self.q)
         food1 = self.minimum("food1", quantity1=x, quality1=p / self.s1)
         food2 = self.minimum("food2", quantity2=x, quality2=p / self.s2)

@@ -33,7 +33,8 @@ class MRL(Model):
     def rates(self, state: Sequence[Array]) -> Sequence[Array]:
         x, y = state
         p = self.P - self.theta * y
-        A, B = 1 - x / self.K, 1 - self.q * x / p
+        A = 1 - x / self.K
+        B = 1 - self.q * x / p
         f = self.c * x / (self.k + x)
         return (
             self.mu * x * ratio(A * B, A + B) - f * y,

@@ -1,7 +1,7 @@
 """What a model says of itself, for `stoichjax models`."""
 
 import inspect
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -10,13 +10,50 @@ from stoichjax.core.model import Model
 from stoichjax.models.catalogue import CATALOGUE
 
 
+class StateOverview(TypedDict):
+    initial: float
+    ours: bool
+    unit: str
+    role: str
+    meaning: str
+
+
+class ParameterOverview(TypedDict):
+    default: float
+    ours: bool
+    unit: str
+    range: tuple[float, float]
+    positive: bool
+    meaning: str
+
+
+class SwitchOverview(TypedDict):
+    sides: tuple[str, str]
+    held: str | None
+
+
+class ModelOverview(TypedDict):
+    """What `stoichjax models MODEL --json` prints."""
+
+    name: str
+    summary: str
+    source: str
+    time_unit: str
+    states: dict[str, StateOverview]
+    parameters: dict[str, ParameterOverview]
+    switches: dict[str, SwitchOverview]
+    derived: list[str]
+    region: list[str]
+    domain: list[str]
+
+
 def summary(cls: type[Model]) -> str:
     """The class's own first paragraph. A dataclass without one is given its signature, which is left out."""
     text = inspect.cleandoc(vars(cls).get("__doc__") or "")
     return "" if text.startswith(f"{cls.__name__}(") else " ".join(text.partition("\n\n")[0].split())
 
 
-def overview(model: Model) -> dict[str, Any]:
+def overview(model: Model) -> ModelOverview:
     """The declarations of a model as JSON values. `ours` marks a default that its source does not give."""
     # A catalogue model's default starts are ours, but for those that it lists in `cited_starts`.
     cited = getattr(model, "cited_starts", ()) if CATALOGUE.get(model.name) is type(model) else model.state_names

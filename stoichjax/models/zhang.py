@@ -36,7 +36,8 @@ class _Eliminating(_Zhang):
     theta4: float = parameter(0.05, "", "greatest producer target P:C", positive=True)
 
     def _rates(self, P: Array, p: Array, C: Array, c: Array, S: Array | float, s: Array) -> tuple[Array, ...]:
-        G, d = self.m * C / (self.h + P), self.d_c + self.d_e
+        G = self.m * C / (self.h + P)
+        d = self.d_c + self.d_e
         X1, X2, X3, X4 = elimination(
             self, (P, C, p, c), (self.theta_c, self.theta3, self.theta4), (self.m1, self.m2, self.m3, self.m4)
         )

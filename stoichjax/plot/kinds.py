@@ -1,6 +1,16 @@
 """How each kind of bifurcation is drawn."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
+
+
+class Bifurcation(Protocol):
+    """A point of a diagram, or a curve in a plane."""
+
+    @property
+    def kind(self) -> str: ...
+
+    @property
+    def snic(self) -> bool | None: ...
 
 
 class Look(NamedTuple):
@@ -28,6 +38,6 @@ LOOKS = {
 }
 
 
-def look(item: Any) -> Look:
+def look(item: Bifurcation) -> Look:
     """The look of a point or a curve."""
     return LOOKS["snic" if item.kind == "fold" and item.snic else item.kind]

@@ -1,19 +1,19 @@
 """A run over time."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from stoichjax.plot.style import colour, label, literal, panels
+from stoichjax.plot.style import GivenAxes, colour, label, literal, panels
 from stoichjax.simulation.run import Run
 
 
-def run(result: Run, axes: Any = None, *, show: Sequence[str] | None = None, log: bool = False) -> Any:
+def run(result: Run, axes: GivenAxes = None, *, show: Sequence[str] | None = None, log: bool = False) -> np.ndarray:
     """One panel for each state (or each name in `show`), shaded where a switch is on its second side."""
     names = list(show or result.model.state_names)
     axes = panels(axes, len(names), size=(7.5, 1.7), sharex=True)[:, 0]
-    ts, sides = np.asarray(result.ts), result.sides
+    ts = np.asarray(result.ts)
+    sides = result.sides
     for ax, name in zip(axes, names, strict=True):
         ax.plot(ts, result[name], color=colour(0))
         ax.set(ylabel=label(result.model, name), yscale="log" if log else "linear")

@@ -1,13 +1,20 @@
 """The look that all figures share."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 
+GivenAxes: TypeAlias = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray | None
+"""Where a caller wants a figure drawn: as many axes as it has panels, or None for a new figure."""
+
+# Inches of height beyond those of the panels, for a title or a legend.
+_HEADROOM = 0.5
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 
@@ -29,13 +36,21 @@ def label(model: Model, name: str) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
-def panels(axes: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 2.6), **options: Any) -> Any:
-    """The caller's `axes` as a (rows, columns) array, or new ones, each of `size` inches."""
+def panels(
+    axes: GivenAxes, rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 2.6), **options: Any
+) -> np.ndarray:
+    """The caller's `axes` as a (rows, columns) array, or new ones, each of `size` inches.
+
+    The `options` go to `plt.subplots`.
+    """
     if axes is None:
-        figsize = (size[0] * columns, size[1] * rows + 0.5)
-        _, axes = plt.subplots(rows, columns, figsize=figsize, layout="constrained", squeeze=False, **options)
-        for ax in axes.flat:
+        width, height = size
+        figsize = (width * columns, height * rows + _HEADROOM)
+        _, new = plt.subplots(rows, columns, figsize=figsize, layout="constrained", squeeze=False, **options)
+        for ax in new.flat:
             ax.spines[["top", "right"]].set_visible(False)
-    if np.size(axes) != rows * columns:
-        raise StoichjaxError(f"This plot needs {rows * columns} axes, but was given {np.size(axes)}.")
-    return np.reshape(axes, (rows, columns))
+        return new
+    given = np.asarray(axes, dtype=object)
+    if given.size != rows * columns:
+        raise StoichjaxError(f"This plot needs {rows * columns} axes, but was given {given.size}.")
+    return given.reshape(rows, columns)

@@ -28,7 +28,7 @@ _DATASETS = ("sweep", "lyapunov", "orbit_diagram")
 
 
 def load(path: PathLike, *, model: Model | None = None, trust: bool = False) -> Any:
-    """Open a saved result.
+    """Open a saved result, as the kind of object that was saved.
 
     A user's own model is taken from its file if that is unchanged. Otherwise pass it as `model`, or set `trust` to
     run the source text stored in the result.

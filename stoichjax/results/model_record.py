@@ -5,17 +5,39 @@ import inspect
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, NotRequired, TypedDict
 
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
 from stoichjax.models.catalogue import CATALOGUE, class_from_source
 
+# The class syntax cannot declare a key that is called "class". Only a user's model has the last three.
+ModelRecord = TypedDict(
+    "ModelRecord",
+    {
+        "name": str,
+        "states": list[str],
+        "parameters": dict[str, float],
+        "smoothing": float | str | None,
+        "branch": dict[str, str],
+        "class": NotRequired[str],
+        "file": NotRequired[str],
+        "source": NotRequired[str],
+    },
+)
 
-def describe(model: Model) -> dict[str, Any]:
+
+class _Origin(NamedTuple):
+    """The file that defines a class, and a text that defines it again. Either may be empty."""
+
+    file: str
+    source: str
+
+
+def describe(model: Model) -> ModelRecord:
     """All that `rebuild` needs. For a user's model that includes its source text."""
     smoothing = model.smoothing
-    record = {
+    record: ModelRecord = {
         "name": model.name,
         "states": list(model.state_names),
         "parameters": {name: float(value) for name, value in model.parameters.items()},
@@ -28,7 +50,7 @@ def describe(model: Model) -> dict[str, Any]:
     return record
 
 
-def rebuild(record: dict[str, Any], *, model: Model | None = None, trust: bool = False) -> Model:
+def rebuild(record: ModelRecord, *, model: Model | None = None, trust: bool = False) -> Model:
     """The model that `describe` recorded, with its parameters and reading.
 
     A stored source text is code, so it runs only with `trust`, or if its file is still here with the same text.
@@ -38,21 +60,23 @@ def rebuild(record: dict[str, Any], *, model: Model | None = None, trust: bool =
     rebuilt = cls(**record["parameters"])
     if list(rebuilt.state_names) != record["states"]:
         raise StoichjaxError(f"The result has states {record['states']}, which {rebuilt.name} does not match.")
-    edited = model is not None and record.get("source") and _origin(cls)[1] != record["source"]
+    edited = model is not None and record.get("source") and _origin(cls).source != record["source"]
     if edited or rebuilt.name != record["name"]:
         warn(f"The result was made with another definition of the model ({record['name']}) than the one supplied.")
     return rebuilt.on_branch(**record["branch"]).smoothed(record["smoothing"] or 0)
 
 
-def _find_class(record: dict[str, Any], trust: bool) -> type[Model]:
+def _find_class(record: ModelRecord, trust: bool) -> type[Model]:
     if "class" not in record:
         if record["name"] not in CATALOGUE:
             raise StoichjaxError(f"The result's model {record['name']!r} is not in this catalogue. Upgrade stoichjax.")
         return CATALOGUE[record["name"]]
-    name, file, source = record["class"], record["file"], record["source"]
+    name = record["class"]
+    file = record["file"]
+    source = record["source"]
     if source:
         for cls in _subclasses(Model):
-            if cls.__name__ == name and _origin(cls)[1] == source:
+            if cls.__name__ == name and _origin(cls).source == source:
                 return cls
         text = _read(file)
         if trust or source in (text, _definitions(text)):
@@ -70,20 +94,21 @@ def _subclasses(cls: type[Model]) -> Iterator[type[Model]]:
         yield from _subclasses(subclass)
 
 
-def _origin(cls: type[Model]) -> tuple[str, str]:
-    """The file that defines `cls`, and a text that defines it again. Either may be empty."""
+def _origin(cls: type[Model]) -> _Origin:
     module = sys.modules.get(cls.__module__)
     file = getattr(module, "__file__", None) or ""
     if hasattr(module, "__stoichjax_source__"):
-        return file, vars(module)["__stoichjax_source__"]
-    if cls.__qualname__ != cls.__name__:
-        return file, ""
-    if not file:
+        return _Origin(file, vars(module)["__stoichjax_source__"])
+    nested = cls.__qualname__ != cls.__name__
+    if nested:
+        return _Origin(file, "")
+    if not file:  # A notebook keeps the text of its cells.
         try:
-            return "", _definitions("".join(inspect.findsource(cls.rates)[0]))
+            return _Origin("", _definitions("".join(inspect.findsource(cls.rates)[0])))
         except (OSError, TypeError):
-            return "", ""
-    return str(Path(file).resolve()), _definitions(_read(file)) if cls.__module__ == "__main__" else _read(file)
+            return _Origin("", "")
+    text = _read(file)
+    return _Origin(str(Path(file).resolve()), _definitions(text) if cls.__module__ == "__main__" else text)
 
 
 def _read(file: str) -> str:

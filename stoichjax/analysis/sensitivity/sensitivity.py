@@ -24,6 +24,7 @@ from stoichjax.simulation.integrate import InitialValueProblem, Method
 from stoichjax.simulation.run import Run
 
 Item = Equilibrium | Cycle | Point
+Subject = Run | Equilibria | Cycles | Diagram | Item
 Names = Sequence[str] | str | None
 # Closer to a switch than this, a derivative holds over so short a way that the user should know.
 _NEAR = 1e-4
