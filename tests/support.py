@@ -1,11 +1,14 @@
-"""Independent reference values, and the folders that tests read."""
+"""Independent reference values, the folders that tests read, and checks that they share."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from stoichjax import StoichjaxWarning
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
@@ -39,3 +42,13 @@ def moments(grid, log_density):
 def agrees(summary, mean, sd):
     assert abs(summary.mean - mean) < 4 * sd / np.sqrt(summary.ess) < 0.2 * sd
     assert summary.sd == pytest.approx(sd, rel=0.1)
+
+
+@contextlib.contextmanager
+def warns_of(code, naming=""):
+    """Expect a warning that is the note `code`. `naming` is a place or a value that its text must give."""
+    with pytest.warns(StoichjaxWarning) as caught:
+        yield
+    notes = [one.message.args[0] for one in caught if one.category is StoichjaxWarning]
+    assert any(getattr(note, "code", None) == code and naming in note for note in notes), notes
+    assert {getattr(note, "code", None) for note in notes} == {code}, notes

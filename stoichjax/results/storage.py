@@ -1,4 +1,4 @@
-"""Lists of records as netCDF groups, in which each field of the records is a variable with a `Layout`."""
+"""Lists of records as netCDF groups, in which each field of the records is a variable with a `FieldLayout`."""
 
 import dataclasses
 import enum
@@ -21,7 +21,7 @@ FieldValues: TypeAlias = list[Any]
 """One field of every record: numbers, texts, arrays, mappings of numbers or of arrays, or anything that JSON holds."""
 
 
-class Layout(enum.StrEnum):
+class FieldLayout(enum.StrEnum):
     """How a field is stored. Arrays differ in length, so they stand end to end with their shapes in FIELD_shape."""
 
     PLAIN = "plain"
@@ -62,32 +62,32 @@ def read_records(tree: xr.DataTree, group: str, cls: type[RecordT]) -> tuple[Rec
     return tuple(cls(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True))
 
 
-def _layout(values: FieldValues) -> Layout:
+def _layout(values: FieldValues) -> FieldLayout:
     first = values[0]
     types = {type(value) for value in values}
     if types in ({float}, {int}, {bool}, {str}):
-        return Layout.PLAIN
+        return FieldLayout.PLAIN
     same_keys = types == {dict} and first and all(list(value) == list(first) for value in values)
     if same_keys and all(isinstance(entry, float) for entry in first.values()):
-        return Layout.MAPPING
+        return FieldLayout.MAPPING
     if same_keys and isinstance(next(iter(first.values())), np.ndarray):
-        return Layout.COLUMNS
+        return FieldLayout.COLUMNS
     if isinstance(first, np.ndarray):
-        return Layout.COMPLEX if any(map(np.iscomplexobj, values)) else Layout.RAGGED
-    return Layout.JSON
+        return FieldLayout.COMPLEX if any(map(np.iscomplexobj, values)) else FieldLayout.RAGGED
+    return FieldLayout.JSON
 
 
 def _encode(name: str, values: FieldValues) -> dict[str, xr.Variable]:
     """The variable `name`, and those that its layout needs beside it."""
     layout = _layout(values)
     attributes = {"layout": layout.value}
-    if layout is Layout.PLAIN:
+    if layout is FieldLayout.PLAIN:
         return {name: xr.Variable("item", np.array(values), attributes)}
-    if layout is Layout.JSON:
+    if layout is FieldLayout.JSON:
         return {name: xr.Variable("item", [json.dumps(value) for value in values], attributes)}
-    keyed = layout in (Layout.MAPPING, Layout.COLUMNS)
+    keyed = layout in (FieldLayout.MAPPING, FieldLayout.COLUMNS)
     keys = {f"{name}_key": xr.Variable(f"{name}_key", list(values[0]))} if keyed else {}
-    if layout is Layout.MAPPING:
+    if layout is FieldLayout.MAPPING:
         return {name: xr.Variable(("item", *keys), [list(value.values()) for value in values], attributes), **keys}
     arrays = [np.column_stack(list(value.values())) for value in values] if keyed else values
     joined = np.concatenate(arrays if keyed else [array.ravel() for array in arrays])
@@ -99,17 +99,17 @@ def _encode(name: str, values: FieldValues) -> dict[str, xr.Variable]:
 
 
 def _decode(group: xr.Dataset, name: str) -> FieldValues:
-    layout = Layout(group[name].attrs["layout"])
+    layout = FieldLayout(group[name].attrs["layout"])
     data = group[name].to_numpy()
     keys = group[f"{name}_key"].to_numpy().tolist() if f"{name}_key" in group else []
-    if layout is Layout.PLAIN:
+    if layout is FieldLayout.PLAIN:
         return data.tolist()
-    if layout is Layout.MAPPING:
+    if layout is FieldLayout.MAPPING:
         return [dict(zip(keys, row, strict=True)) for row in data.tolist()]
-    if layout is Layout.JSON:
+    if layout is FieldLayout.JSON:
         return [tuple(value) if isinstance(value, list) else value for value in map(json.loads, data)]
     shapes = group[f"{name}_shape"].to_numpy()
-    flat = np.ascontiguousarray(data).ravel().view(complex if layout is Layout.COMPLEX else float)
+    flat = np.ascontiguousarray(data).ravel().view(complex if layout is FieldLayout.COMPLEX else float)
     parts = np.split(flat, np.cumsum(shapes.prod(axis=1))[:-1])
     arrays = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
-    return [dict(zip(keys, array.T, strict=True)) for array in arrays] if layout is Layout.COLUMNS else arrays
+    return [dict(zip(keys, array.T, strict=True)) for array in arrays] if layout is FieldLayout.COLUMNS else arrays

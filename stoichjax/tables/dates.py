@@ -11,15 +11,22 @@ from stoichjax.core.errors import StoichjaxError
 from stoichjax.tables.names import quote
 
 ORDERS = ("dmy", "mdy", "ymd")
+# A weekday, three parts in any order, a time of day and a zone, of which only the three parts are needed.
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}(\d{1,4})"
-    r"(?:(?:t|,? )(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
+    r"(?P<first>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}"
+    r"(?P<second>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]{1,2}"
+    r"(?P<third>\d{1,4})"
+    r"(?:(?:t|,? )(?P<clock>\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?"
+    r"(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE | re.ASCII,
 )
+# As in 20240301.
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)( .*)?", re.ASCII)
 _MONTHS = parser.parserinfo()
 _DAY = datetime.timedelta(days=1)
+# As in POSIX, the two-digit years from this one on are of the 1900s, and the others of the 2000s.
+_PIVOT_YEAR = 69
 
 
 def _parts(text: str) -> re.Match[str] | None:
@@ -34,8 +41,9 @@ def is_date(text: str) -> bool:
 
 def read_dates(texts: np.ndarray, order: str | None, place: Callable[[int], str]) -> tuple[np.ndarray, str]:
     """Days since the earliest date, and that date. `place` names the cell of a row in an error."""
-    rows = {text: row for row, text in reversed(list(enumerate(texts)))}
-    rows = dict(sorted(rows.items(), key=lambda item: item[1]))
+    rows: dict[str, int] = {}  # The first row of each distinct text.
+    for row, text in enumerate(texts):
+        rows.setdefault(text, row)
 
     def fault(text: str, cause: str) -> StoichjaxError:
         return StoichjaxError(f"{place(rows[text])}: {quote(text)} {cause}")
@@ -48,7 +56,7 @@ def read_dates(texts: np.ndarray, order: str | None, place: Callable[[int], str]
     first = next(iter(parts))
     for text, found in parts.items():
         # A spreadsheet turns those dates that it can into its own form, often with day and month swapped.
-        if _is_open(found) != _is_open(parts[first]) or bool(found[5]) != bool(parts[first][5]):
+        if _is_open(found) != _is_open(parts[first]) or bool(found["zone"]) != bool(parts[first]["zone"]):
             raise fault(text, f"is not written like {quote(first)}. Write all dates in one form, such as 2024-03-01.")
     readings = {each: [_moment(found, each) for found in parts.values()] for each in ([order] if order else ORDERS)}
     valid = {each: [m for m in moments if m] for each, moments in readings.items() if all(moments)}
@@ -68,20 +76,23 @@ def read_dates(texts: np.ndarray, order: str | None, place: Callable[[int], str]
 
 
 def _is_open(found: re.Match[str]) -> bool:
-    return found[1].isdigit() and found[2].isdigit() and len(found[1]) < 3
+    """Whether the form of a date leaves its order open: it has no month's name, and no full year in front."""
+    return found["first"].isdigit() and found["second"].isdigit() and len(found["first"]) <= 2
 
 
 def _moment(found: re.Match[str], order: str) -> datetime.datetime | None:
     """The date read in `order`, which a month's name or a leading full year overrules. None if there is no such."""
     if not _is_open(found):
-        order = "mdy" if found[1].isalpha() else "ymd" if len(found[1]) == 4 else "dmy"
-    year, month, day = (found[order.index(letter) + 1] for letter in "ymd")
+        order = "mdy" if found["first"].isalpha() else "ymd" if len(found["first"]) == 4 else "dmy"
+    parts = found.group("first", "second", "third")
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
     if len(year) not in (2, 4) or len(day) > 2:
         return None
     try:
-        # Two-digit years turn at 1969, as in POSIX.
-        century = 0 if len(year) == 4 else 1900 if int(year) > 68 else 2000
+        century = 0 if len(year) == 4 else 1900 if int(year) >= _PIVOT_YEAR else 2000
         date = datetime.datetime(century + int(year), _MONTHS.month(month) or int(month), int(day))
-        return parser.parse(f"{found[4]} {(found[5] or '').upper()}", default=date) if found[4] else date
+        if not found["clock"]:
+            return date
+        return parser.parse(f"{found['clock']} {(found['zone'] or '').upper()}", default=date)
     except (ValueError, OverflowError):
         return None

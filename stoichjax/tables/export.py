@@ -1,7 +1,5 @@
 """Write a result's table as CSV that a spreadsheet opens safely."""
 
-from typing import Any
-
 import pandas as pd
 
 from stoichjax.results.files import PathLike, replacing
@@ -31,7 +29,7 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
         scratch.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     if not isinstance(value, str) or not value.lstrip().startswith(_FORMULA_STARTS):
         return value

@@ -1,13 +1,16 @@
-"""Open a file of any supported kind as a grid."""
+"""Open a file of any supported kind as a sheet of cells."""
 
 from pathlib import Path
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.tables.grid import MAX_BYTES, Grid, Log
+from stoichjax.tables.cells import MAX_BYTES, Sheet
 from stoichjax.tables.header import IsTime, find_header
+from stoichjax.tables.log import ReadingLog
 from stoichjax.tables.names import listed, quote
 from stoichjax.tables.text import DELIMITERS, read_text
 
+# The first bytes of a file tell its kind.
+_XLSX = b"PK\x03\x04"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     b"\x1f\x8b": "compressed",
@@ -23,8 +26,8 @@ def read_file(
     delimiter: str | None,
     names: list[str],
     is_time: IsTime,
-    log: Log,
-) -> Grid:
+    log: ReadingLog,
+) -> Sheet:
     """The content tells the kind, whatever the suffix. Of several sheets, the one with a time column is taken."""
     try:
         with path.open("rb") as file:
@@ -36,7 +39,7 @@ def read_file(
     for signature, kind in _OTHER_FORMATS.items():
         if raw.startswith(signature):
             raise StoichjaxError(f"{path} is {kind}. Save the table as CSV or xlsx.")
-    if not raw.startswith(b"PK\x03\x04"):
+    if not raw.startswith(_XLSX):
         if sheet is not None:
             raise StoichjaxError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
         delimiter = (DELIMITERS | {r"\t": "\t"}).get(delimiter or "", delimiter)
@@ -45,11 +48,12 @@ def read_file(
         return read_text(raw, encoding, delimiter, names, log)
     from stoichjax.tables.workbook import read_workbook
 
-    sheets = {
-        name: grid for name, grid in read_workbook(raw, None if sheet is None else str(sheet)).items() if grid.rows
-    }
-    found = [name for name, grid in sheets.items() if find_header(grid, is_time) is not None] or list(sheets)
+    workbook = read_workbook(raw, None if sheet is None else str(sheet))
+    filled = [name for name, cells in workbook.items() if cells.rows]
+    found = [name for name in filled if find_header(workbook[name], is_time) is not None] or filled
     if len(found) > 1:
         raise StoichjaxError(f"The table could be on the sheet {listed(found, 'or')}. Name it with sheet=NAME.")
-    log.notes += [f"The sheet is {quote(name)}." for name in found]
-    return sheets[found[0]] if found else Grid([], [])
+    if not found:
+        return Sheet([], [])
+    log.remark("sheet", f"The sheet is {quote(found[0])}.")
+    return workbook[found[0]]

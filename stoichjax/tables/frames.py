@@ -1,17 +1,16 @@
-"""pandas and xarray objects as grids."""
+"""pandas and xarray objects as sheets."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import pandas as pd
 import xarray as xr
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.tables.grid import Grid, as_cell, as_text, check_size
+from stoichjax.tables.cells import Sheet, as_cell, as_text, check_size
 
 
-def read_frame(source: Any) -> Grid:
+def read_frame(source: object) -> Sheet:
     """The rows are numbered as in a file: the header is line 1."""
     frame = _as_frame(source)
     check_size(*frame.shape)
@@ -28,14 +27,14 @@ def read_frame(source: Any) -> Grid:
     values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     rows = {line: [as_cell(value) for value in row] for line, row in enumerate(values, 2)}
     rows = {line: row for line, row in rows.items() if any(cell != "" for cell in row)}
-    return Grid([list(header), *rows.values()], [1, *rows])
+    return Sheet([list(header), *rows.values()], [1, *rows])
 
 
-def _repeats(frame: pd.DataFrame, name: Any) -> bool:
+def _repeats(frame: pd.DataFrame, name: Hashable) -> bool:
     return list(frame[name]) == list(frame.index.get_level_values(name))
 
 
-def _as_frame(source: Any) -> pd.DataFrame:
+def _as_frame(source: object) -> pd.DataFrame:
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, xr.Dataset):

@@ -1,4 +1,4 @@
-"""Find the header and the data among a grid's titles, units, notes and totals."""
+"""Find the header and the data among a sheet's titles, units, notes and totals."""
 
 import itertools
 import re
@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.tables.grid import Cell, Grid, Log, Table, as_text, check_size, lines_text
+from stoichjax.tables.cells import Cell, Sheet, Table, as_text, check_size, lines_text
+from stoichjax.tables.log import ReadingLog
 from stoichjax.tables.names import is_unit, quote
 from stoichjax.tables.numbers import is_missing, is_number, is_value
 from stoichjax.tables.text import check_widths
@@ -16,18 +17,21 @@ from stoichjax.tables.times import is_time_value
 
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|std?\.? ?dev|mittelwert):?", re.I)
 _SPREAD = re.compile(r"(sd|se|sem|min|max|count):?", re.IGNORECASE)
+# How many rows are searched for the header. Titles and an instrument's preamble are shorter, and data may be long.
 _SEARCHED = 1000
+# The first time stands within this many rows below the header, which leaves room for a second header and for units.
+_HEADER_REACH = 3
 
 IsTime = Callable[[str], bool]
 
 
-def find_header(grid: Grid, is_time: IsTime) -> int | None:
+def find_header(sheet: Sheet, is_time: IsTime) -> int | None:
     """The first row that names a time column with a time close below it."""
-    rows = grid.rows[:_SEARCHED]
+    rows = sheet.rows[:_SEARCHED]
     for i, row in enumerate(rows):
         found = [
             above
-            for above in range(max(i - 3, 0), i)
+            for above in range(max(i - _HEADER_REACH, 0), i)
             if len(_filled(rows[above])) > 1
             and any(_heads(*pair, is_time) for pair in zip(rows[above], row, strict=False))
         ]
@@ -41,48 +45,54 @@ def _heads(name: Cell, below: Cell, is_time: IsTime) -> bool:
     return isinstance(name, str) and not is_number(name) and name != "" and is_time(name) and is_time_value(below)
 
 
-def header_row(grid: Grid, header: int | str | None, is_time: IsTime, log: Log) -> int:
+def header_row(sheet: Sheet, header: int | str | None, is_time: IsTime, log: ReadingLog) -> int:
     """The index of the header among the rows. `header` is the user's line number for it."""
-    if not grid.rows:
+    if not sheet.rows:
         raise StoichjaxError("The table is empty.")
     if header is not None:
-        if not str(header).isdecimal() or int(header) not in grid.lines:
+        if not str(header).isdecimal() or int(header) not in sheet.lines:
             raise StoichjaxError(f"header={header} must be the number of a line that is not empty, counted from 1.")
-        return grid.lines.index(int(header))
-    if (top := find_header(grid, is_time)) is not None:
-        above = [line for row, line in zip(grid.rows[:top], grid.lines, strict=False) if sum(map(is_number, row)) > 1]
+        return sheet.lines.index(int(header))
+    if (top := find_header(sheet, is_time)) is not None:
+        above = [line for row, line in zip(sheet.rows[:top], sheet.lines, strict=False) if sum(map(is_number, row)) > 1]
         if len(above) > 1:
-            log.doubts.append(f"The numbers on {lines_text(above)} stand above the header, and were left out.")
+            log.doubt(
+                "numbers_above_header", f"The numbers on {lines_text(above)} stand above the header, and were left out."
+            )
         return top
     # With no time column in sight, the first row that is about full is the likely header.
-    counts = [len(_filled(row)) for row in grid.rows[:_SEARCHED]]
-    top = next(i for i, count in enumerate(counts) if count >= min(max(counts), max(2, max(counts) - 1)))
-    if len(grid.rows[top]) < 2:
+    counts = [len(_filled(row)) for row in sheet.rows[:_SEARCHED]]
+    fullest = max(counts)
+    enough = fullest - 1 if fullest > 2 else fullest
+    top = next(i for i, count in enumerate(counts) if count >= enough)
+    if len(sheet.rows[top]) < 2:
         raise StoichjaxError(
-            f"Line {grid.lines[top]} has only one column: {quote(as_text(grid.rows[top][0]))}. A table needs times and "
-            "values. If the line holds several, give delimiter=CHARACTER."
+            f"Line {sheet.lines[top]} has only one column: {quote(as_text(sheet.rows[top][0]))}. A table needs times "
+            "and values. If the line holds several, give delimiter=CHARACTER."
         )
-    if all(map(is_number, grid.rows[top])):
-        raise StoichjaxError(f"Line {grid.lines[top]} holds numbers, not names. Add a header that names the columns.")
+    if all(map(is_number, sheet.rows[top])):
+        raise StoichjaxError(f"Line {sheet.lines[top]} holds numbers, not names. Add a header that names the columns.")
     return top
 
 
-def cut_table(grid: Grid, top: int, is_time: IsTime, log: Log) -> Table:
+def cut_table(sheet: Sheet, top: int, is_time: IsTime, log: ReadingLog) -> Table:
     """The columns under the header in row `top`."""
-    header = [as_text(cell) for cell in grid.rows[top]]
+    header = [as_text(cell) for cell in sheet.rows[top]]
     clocks = [i for i, name in enumerate(header) if name and is_time(name)]
     start = top + 1
-    second = grid.rows[start] if start < len(grid.rows) else []
+    second = sheet.rows[start] if start < len(sheet.rows) else []
     if _is_second_header(second, header):
         header = _joined(header, [as_text(cell) for cell in second], clocks)
         start += 1
     elif top and _has_twins(header):
-        header = _grouped([as_text(cell) for cell in grid.rows[top - 1]], header, clocks)
+        header = _grouped([as_text(cell) for cell in sheet.rows[top - 1]], header, clocks)
     if top:
-        log.notes.append(f"The header is on line {grid.lines[top]}.")
-    body = _data_rows(Grid(grid.rows[start:], grid.lines[start:], grid.delimiter), grid.rows[top:start], clocks, log)
+        log.remark("header_line", f"The header is on line {sheet.lines[top]}.")
+    body = _data_rows(
+        Sheet(sheet.rows[start:], sheet.lines[start:], sheet.delimiter), sheet.rows[top:start], clocks, log
+    )
     if not body.rows:
-        raise StoichjaxError(f"The table has no rows of data below its header on line {grid.lines[top]}.")
+        raise StoichjaxError(f"The table has no rows of data below its header on line {sheet.lines[top]}.")
     if body.delimiter:
         check_widths(body, len(header), log)
     check_size(len(body.rows), max(map(len, body.rows)))
@@ -92,7 +102,9 @@ def cut_table(grid: Grid, top: int, is_time: IsTime, log: Log) -> Table:
     for i, (name, cells) in enumerate(columns, 1):
         if name or any(cell != "" for cell in cells or ()):
             unique = f"column {i}" if not name else f"{name} [column {i}]" if counts[name] > 1 else name
-            named[unique + "'" * (unique in named)] = np.array(cells or [""] * len(body.rows), dtype=object)
+            if unique in named:
+                unique += "'"
+            named[unique] = np.array(cells or [""] * len(body.rows), dtype=object)
     return Table(named, np.array(body.lines))
 
 
@@ -101,6 +113,7 @@ def _filled(row: list[Cell]) -> list[Cell]:
 
 
 def _is_units(row: list[Cell]) -> bool:
+    """Whether at least half of the filled cells are units."""
     cells = [as_text(cell) for cell in _filled(row)]
     return 2 * sum(is_unit(cell) or cell.startswith(("(", "[")) for cell in cells) >= max(len(cells), 1)
 
@@ -139,21 +152,25 @@ def _grouped(groups: list[str], names: list[str], clocks: list[int]) -> list[str
     return full
 
 
-def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Log) -> Grid:
+def _data_rows(body: Sheet, headers: list[list[Cell]], clocks: list[int], log: ReadingLog) -> Sheet:
     """Without comments, repeats of the header, and the notes and totals at the foot."""
 
     def timed(row: list[Cell]) -> bool:
         return any(is_time_value(row[i]) for i in clocks if i < len(row)) if clocks else any(map(is_value, row))
 
     def hashed(row: list[Cell]) -> bool:
+        """Starts with #, and not as a spreadsheet's error does, such as #DIV/0!."""
         return isinstance(row[0], str) and row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", row[0])
 
     named = [i for i in range(max(map(len, headers))) if any(row[i : i + 1] not in ([], [""]) for row in headers)]
     repeats = [_filled(row) for row in headers]
-    kept, skipped, marked = [], [], []
+    kept: list[tuple[list[Cell], int]] = []
+    skipped: list[int] = []
+    marked: list[int] = []  # Lines of data that start with #, which is a label if all of them do.
     for row, line in zip(body.rows, body.lines, strict=True):
         if timed(row):
-            marked += [line] * hashed(row)
+            if hashed(row):
+                marked.append(line)
         elif hashed(row) or _filled(row) in repeats or not _filled([row[i] for i in named if i < len(row)]):
             skipped.append(line)
             continue
@@ -167,6 +184,7 @@ def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Lo
         return bool(SUMMARY.fullmatch(_first(row)) or _SPREAD.fullmatch(_first(row)))
 
     def detail(row: list[Cell]) -> bool:
+        """A remark of two cells, such as "Rows:" and 4."""
         return len(_filled(row)) == 2 and _first(row).endswith(":")
 
     totals: list[int] = []
@@ -188,10 +206,10 @@ def _data_rows(body: Grid, headers: list[list[Cell]], clocks: list[int], log: Lo
                 "its own, start a note with #, or give header=LINE if the table begins here."
             )
     if skipped:
-        log.notes.append(f"No data on {lines_text(sorted(skipped))}.")
+        log.remark("lines_skipped", f"No data on {lines_text(sorted(skipped))}.")
     if totals:
-        log.doubts.append(f"Left out {lines_text(totals)}: totals or averages below the data.")
-    return Grid([row for row, _ in kept], [line for _, line in kept], body.delimiter)
+        log.doubt("totals_left_out", f"Left out {lines_text(totals)}: totals or averages below the data.")
+    return Sheet([row for row, _ in kept], [line for _, line in kept], body.delimiter)
 
 
 def _first(row: list[Cell]) -> str:

@@ -3,15 +3,15 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stoichjax.core.errors import StoichjaxError, unknown_name, warn
-from stoichjax.tables.grid import Log
+from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.tables.log import ReadingLog
 from stoichjax.tables.names import find_column, is_unit, key, listed, matches, quote, split_unit, stem, tidy
-from stoichjax.tables.observations import Observations, Observed
 from stoichjax.tables.ratios import elements, ratio_factor
+from stoichjax.tables.rows import Observed, TableRows, cells_of, ratio_basis
 from stoichjax.tables.times import DAYS, unit_named
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SCALED = re.compile(rf"(?:(?P<before>{_NUMBER}) ?\* ?)?(?P<column>.+?)(?P<after>(?: ?[*/] ?{_NUMBER})*)")
 
 
-def split_factor(text: Any, columns: Iterable[str] = ()) -> tuple[str, float | None]:
+def split_factor(text: object, columns: Iterable[str] = ()) -> tuple[str, float | None]:
     """("daphnia", 0.045) from "daphnia*0.045". The factor is None if there is none."""
     if isinstance(text, tuple | list) and len(text) == 2:
         text = f"{text[0]}*{text[1]}"
@@ -42,7 +42,7 @@ def split_factor(text: Any, columns: Iterable[str] = ()) -> tuple[str, float | N
     return found["column"], factor
 
 
-def observed(data: Observations, name: str, text: Any, log: Log) -> Observed:
+def observed(data: TableRows, name: str, text: object, log: ReadingLog) -> Observed:
     """The column and factor that `text` gives for `name`, with the column's cells checked."""
     asked, factor = split_factor(text, data.columns)
     column = data.find(asked)
@@ -50,20 +50,24 @@ def observed(data: Observations, name: str, text: Any, log: Log) -> Observed:
     if not data.measurements(column).value.size:
         raise StoichjaxError(f"The column {quote(column)}, which is to observe {name}, has no values.")
     if factor is None:
-        return Observed(column, ratio_factor(name, column, data._ratios, log))
-    if data._ratios == "molar" and (elements(name) or elements(column)):
-        log.doubts.append(f"{name} has a factor of its own, so ratios=molar was not applied to {quote(column)}.")
+        return Observed(column, ratio_factor(name, column, ratio_basis(data), log))
+    if ratio_basis(data) == "molar" and (elements(name) or elements(column)):
+        log.doubt(
+            "molar_ratio_not_applied",
+            f"{name} has a factor of its own, so ratios=molar was not applied to {quote(column)}.",
+        )
     return Observed(column, factor)
 
 
-def link(data: Observations, model: "Model") -> dict[str, Observed]:
+def link(data: TableRows, model: "Model") -> dict[str, Observed]:
     """The user's links and those that the columns' names make, in the model's order."""
     with np.errstate(all="ignore"):
         known = list(dict.fromkeys([*model.state_names, *model.derived(tuple(model.initial_state()))]))
     for name in data.observe:
         if name not in known:
             raise unknown_name(f"state or derived quantity of {model.name}", name, known)
-    log, links = Log(), dict(data.observe)
+    log = ReadingLog()
+    links = dict(data.observe)
     used = {*data.series_columns, *(each.column for each in links.values())}
     free = [column for column in data.columns if column not in used]
     for state in model.states:
@@ -71,9 +75,10 @@ def link(data: Observations, model: "Model") -> dict[str, Observed]:
             links[state.name] = observed(data, state.name, column, log)
             unit = split_unit(column)[1]
             if unit and links[state.name].factor == 1 and _differs(unit, state.unit):
-                log.doubts.append(
+                log.doubt(
+                    "unit_differs",
                     f"The column {quote(column)} was taken as {state.name} ({state.unit or state.meaning}) as it "
-                    f"stands. To convert it or to confirm this, give observe {state.name}=COL*FACTOR."
+                    f"stands. To convert it or to confirm this, give observe {state.name}=COL*FACTOR.",
                 )
         pair = elements(links[state.name].column) if state.name in links else None
         if state.quota_of and pair and pair[0] == "C":
@@ -89,23 +94,31 @@ def link(data: Observations, model: "Model") -> dict[str, Observed]:
     if not any(state.name in links for state in model.states if state.quota_of or state.pool_of):
         for name in (name for name in known if ":" in name and name not in links):
             for column in (column for column in free if elements(column) and elements(column) == elements(name)):
-                log.doubts.append(f"The column {quote(column)} is not used. To fit it, give observe {name}=COL.")
-    ours, theirs = unit_named(model.time_unit), data.time_unit
-    if ours and theirs and ours != theirs:
-        log.doubts.append(
-            f"The table's time is in {theirs}s, but the rates of {model.name} are per {ours}. It was not converted: "
-            f"give time=COL*{DAYS[theirs] / DAYS[ours]:.6g} to do so, or time=COL*1 to work per {theirs}."
-        )
-    for doubt in log.doubts:
-        warn(doubt)
+                log.doubt(
+                    "ratio_column_unused",
+                    f"The column {quote(column)} is not used. To fit it, give observe {name}=COL.",
+                )
+    _check_time_unit(data, model, log)
+    log.warn()
     return {name: links[name] for name in known if name in links}
 
 
+def _check_time_unit(data: TableRows, model: "Model", log: ReadingLog) -> None:
+    ours = unit_named(model.time_unit)
+    theirs = data.time_unit
+    if ours and theirs and ours != theirs:
+        log.doubt(
+            "time_unit_differs",
+            f"The table's time is in {theirs}s, but the rates of {model.name} are per {ours}. It was not converted: "
+            f"give time=COL*{DAYS[theirs] / DAYS[ours]:.6g} to do so, or time=COL*1 to work per {theirs}.",
+        )
+
+
 def _namesake(
-    data: Observations, model: "Model", state: "State", free: list[str], known: list[str], log: Log
+    data: TableRows, model: "Model", state: "State", free: list[str], known: list[str], log: ReadingLog
 ) -> str | None:
     """The column named like `state`. Another letter case will do only where it can mean nothing else."""
-    found = matches(state.name, [column for column in free if (data._columns[column].text != "").any()])
+    found = matches(state.name, [column for column in free if (cells_of(data)[column].text != "").any()])
     if found and stem(found[0]) != key(state.name):
         # By custom p is the phosphorus in a producer, and P is something else.
         found = [column for column in found if stem(column) not in map(key, known) and not state.pool_of]
@@ -117,12 +130,15 @@ def _namesake(
     return column
 
 
-def _check_case(name: str, column: str, log: Log) -> None:
+def _check_case(name: str, column: str, log: ReadingLog) -> None:
     if len(name) == 1 and stem(column) == name.swapcase() != name:
-        log.doubts.append(f"There is no column {name!r}, so {quote(column)} was taken for it. Rename it to be sure.")
+        log.doubt(
+            "letter_case_differs",
+            f"There is no column {name!r}, so {quote(column)} was taken for it. Rename it to be sure.",
+        )
 
 
-def _is_treatment(data: Observations, column: str) -> bool:
+def _is_treatment(data: TableRows, column: str) -> bool:
     try:
         data.per_series(column)
     except StoichjaxError:

@@ -20,6 +20,13 @@ _TAIL = re.compile(
 _INVISIBLE = re.compile(r"[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 # "algae (sd)" and "algae (log10)" are not algae.
 _OTHER_QUANTITY = re.compile(r"\b(?:sd|se|sem|std|stdev|err|error|ci|cv|var|ln|log\d*)\b", re.IGNORECASE)
+# A unit is sought this far into a name. The patterns are slow on a cell that holds a page of text.
+_LONGEST_NAME = 200
+# Labels up to this length keep their letter case, since it often is their whole difference, as in P1 and p1.
+_LONGEST_SYMBOL = 2
+_LONGEST_QUOTE = 60
+# Each name is taken apart many times. This holds those of the widest table, in several forms.
+CACHED_NAMES = 8192
 
 
 def tidy(text: str) -> str:
@@ -33,17 +40,17 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(text.strip("()[] ")))
 
 
-@functools.lru_cache(maxsize=8192)
+@functools.lru_cache(maxsize=CACHED_NAMES)
 def split_unit(name: str) -> tuple[str, str]:
     """("algae", "mg C/l") from "algae (mg C/l)", "algae [mg C/l]", "algae, mg C/l" or "algae mg C/l"."""
-    for mark in _TAIL.finditer(name[:200], 1):
+    for mark in _TAIL.finditer(name[:_LONGEST_NAME], 1):
         unit = name[mark.end() :].strip(" )]}\uff09\uff3d")
         if (not mark["loose"] or is_unit(unit)) and not _OTHER_QUANTITY.search(unit):
             return name[: mark.start()], unit
     return name, ""
 
 
-@functools.lru_cache(maxsize=8192)
+@functools.lru_cache(maxsize=CACHED_NAMES)
 def key(name: str) -> str:
     """What is left of a name without its spacing and footnote marks. Letter case, signs and decimals are kept."""
     return re.sub(r"[\s_*#]|(?<!\d)\.|\.(?!\d)|(?<=\w)-(?=\w)", "", unicodedata.normalize("NFKC", tidy(name)))
@@ -90,7 +97,7 @@ def find_column(name: str, columns: Iterable[str]) -> str:
 def loose_key(label: str) -> str:
     """The same for labels that differ only in spacing, leading zeros or the case of a word. P1 and p1 differ."""
     form = re.sub(r"(?<![\d.])0+(?=\d)", "", key(label))
-    return form.casefold() if len(form) > 2 else form
+    return form.casefold() if len(form) > _LONGEST_SYMBOL else form
 
 
 def listed(names: Iterable[object], conjunction: str = "and", most: int = 8) -> str:
@@ -102,4 +109,4 @@ def listed(names: Iterable[object], conjunction: str = "and", most: int = 8) -> 
 
 
 def quote(text: str) -> str:
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[: _LONGEST_QUOTE - 3]}...")

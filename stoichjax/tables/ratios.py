@@ -3,7 +3,7 @@
 import re
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.tables.grid import Log
+from stoichjax.tables.log import ReadingLog
 from stoichjax.tables.names import quote, words
 
 BASES = ("mass", "molar")
@@ -20,7 +20,7 @@ _RATIO = re.compile(
 def elements(name: str) -> tuple[str, str] | None:
     """("C", "P") from "C:P", "seston C/P", "CP_ratio" or "mol C/mol P"."""
     for found in _RATIO.finditer(name):
-        top, bottom = found[1].capitalize(), found[2].capitalize()
+        top, bottom = (symbol.capitalize() for symbol in found.groups())
         # C_P may be the carbon of P, and NP a treatment, unless the name says more.
         if top != bottom and (
             re.search("[:/]|to", found[0]) or _basis(name) or "ratio" in words(name) or top + bottom == "CP"
@@ -30,6 +30,7 @@ def elements(name: str) -> tuple[str, str] | None:
 
 
 def _basis(name: str) -> str | None:
+    """What a header says of its ratio: "mass", "molar", "mixed" (as in mg/mol), or nothing."""
     moles = len(re.findall(r"(?<![a-z])[mµμun]?mol(?:es?)?(?=[^a-z]|[cnp]\b|$)", name, re.IGNORECASE))
     grams = len(re.findall(r"(?<![a-z])[mµμun]?g(?=[^a-z]|[cnp]\b|$)", name, re.IGNORECASE))
     found = set(words(name))
@@ -40,16 +41,18 @@ def _basis(name: str) -> str | None:
     return "mass" if found & {"mass", "weight", "wt"} or grams > 1 else None
 
 
-def ratio_factor(name: str, column: str, ratios: str | None, log: Log) -> float:
+def ratio_factor(name: str, column: str, ratios: str | None, log: ReadingLog) -> float:
     """What turns `column` into the quantity `name`, where the user gave no factor: 1 unless it is a molar ratio."""
-    wanted, found = elements(name) if ":" in name else None, elements(column)
-    pair, basis = found or wanted, _basis(column)
+    wanted = elements(name) if ":" in name else None
+    found = elements(column)
+    pair = found or wanted
+    basis = _basis(column)
     if wanted and found and wanted != found:
         raise StoichjaxError(f"The column {quote(column)} holds {':'.join(found)}, so it cannot observe {name}.")
     prefixes = re.findall(r"(?<![a-z])([mµμun]?)(?:g|mol)(?=[^a-z]|[cnp]\b|$)", column.lower())
-    if (pair and (basis == "mixed" or len(set(prefixes)) > 1)) or (
-        not pair and basis == "molar" and len(prefixes) != 1
-    ):
+    mixed_units = pair and (basis == "mixed" or len(set(prefixes)) > 1)
+    molar_of_unknown_elements = not pair and basis == "molar" and len(prefixes) != 1
+    if mixed_units or molar_of_unknown_elements:
         raise StoichjaxError(
             f"The column {quote(column)} is not a plain ratio by mass. Give the factor that turns it into {name}: "
             f"observe {name}=COL*FACTOR."
@@ -62,11 +65,15 @@ def ratio_factor(name: str, column: str, ratios: str | None, log: Log) -> float:
         )
     factor = _WEIGHTS[pair[0]] / _WEIGHTS[pair[1]]
     if (basis or ratios) == "molar":
-        log.notes.append(f"{quote(column)} is a molar {':'.join(pair)}, and was multiplied by {factor:.4g} for mass.")
+        log.remark(
+            "molar_ratio_converted",
+            f"{quote(column)} is a molar {':'.join(pair)}, and was multiplied by {factor:.4g} for mass.",
+        )
         return factor
     if not (basis or ratios):
-        log.doubts.append(
+        log.doubt(
+            "ratio_basis_assumed",
             f"The column {quote(column)} does not say whether {':'.join(pair)} is by mass or in moles, which differ "
-            f"{max(factor, 1 / factor):.3g}-fold. It was taken by mass. Give ratios=mass or ratios=molar."
+            f"{max(factor, 1 / factor):.3g}-fold. It was taken by mass. Give ratios=mass or ratios=molar.",
         )
     return 1.0

@@ -7,8 +7,9 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.tables.grid import Log, Table
+from stoichjax.tables.cells import Table
 from stoichjax.tables.header import SUMMARY
+from stoichjax.tables.log import ReadingLog
 from stoichjax.tables.names import find_column, listed, loose_key, matches, quote, split_unit, words
 from stoichjax.tables.numbers import is_missing, is_number, labels
 
@@ -18,6 +19,14 @@ _VESSELS = {
 }  # fmt: skip
 _GROUPS = {"replicate", "rep", "treatment", "id", "run", "trial", "experiment", "group", "site", "lake", "pond", "plot"}
 _SUFFIXES = {"id", "no", "nr", "num", "number", "name", "label", "code"}
+
+# The shares below trade a false alarm on a sound table against a silent misreading. None changes a value that is read.
+# Labels that stand alone are suspect only if they take up at most one row in this many.
+_ROWS_PER_STRAY = 5
+# Times are taken to repeat by design, and not now and then, from these shares of the rows: the first where a column
+# explains the repeats, and the second where none does.
+_EXPLAINED_REPEATS = 1 / 4
+_UNEXPLAINED_REPEATS = 1 / 3
 
 
 def choose_series(table: Table, given: Sequence[str] | None, taken: Collection[str]) -> list[str]:
@@ -43,7 +52,7 @@ def choose_series(table: Table, given: Sequence[str] | None, taken: Collection[s
     return names
 
 
-def read_series(table: Table, names: Sequence[str], log: Log) -> tuple[tuple[str, ...], np.ndarray]:
+def read_series(table: Table, names: Sequence[str], log: ReadingLog) -> tuple[tuple[str, ...], np.ndarray]:
     """The names of the series in natural order, and the index of each row's."""
     columns = []
     for name in names:
@@ -55,9 +64,10 @@ def read_series(table: Table, names: Sequence[str], log: Log) -> tuple[tuple[str
                 "repeat the one above."
             )
         if total := next(filter(SUMMARY.fullmatch, distinct), None):
-            log.doubts.append(
+            log.doubt(
+                "summary_as_series",
                 f"{table.place((cells == total).argmax(), name)}: {quote(total)} was taken as a series of its own. "
-                "Delete these rows if they sum up others."
+                "Delete these rows if they sum up others.",
             )
         if all(re.fullmatch(r"\d+([.,]0{1,2})?", label) for label in distinct):
             cells = np.array([re.split("[.,]", label)[0] for label in cells], dtype=object)
@@ -65,7 +75,10 @@ def read_series(table: Table, names: Sequence[str], log: Log) -> tuple[tuple[str
         for label in dict.fromkeys(cells):
             if (other := seen.setdefault(loose_key(label), label)) != label:
                 pair = listed([other, label])
-                log.doubts.append(f"{pair} in column {quote(name)} are two series. If they are one, spell them alike.")
+                log.doubt(
+                    "similar_series_labels",
+                    f"{pair} in column {quote(name)} are two series. If they are one, spell them alike.",
+                )
                 break
         else:
             check_strays(table, name, cells, log)
@@ -78,14 +91,15 @@ def read_series(table: Table, names: Sequence[str], log: Log) -> tuple[tuple[str
     return series_names, np.array([index[key] for key in keys])
 
 
-def check_strays(table: Table, name: str, cells: np.ndarray, log: Log) -> None:
+def check_strays(table: Table, name: str, cells: np.ndarray, log: ReadingLog) -> None:
     """A label that occurs once, among others that occur often, is likely mistyped."""
     counts = Counter(label for label in cells if label)
     strays = [label for label, count in counts.items() if count == 1]
-    if strays and 5 * len(strays) <= counts.total():
-        log.doubts.append(
+    if strays and _ROWS_PER_STRAY * len(strays) <= counts.total():
+        log.doubt(
+            "label_on_one_row",
             f"{table.place((cells == strays[0]).argmax(), name)}: {quote(strays[0])} is on no other row. "
-            "Correct it if it is mistyped."
+            "Correct it if it is mistyped.",
         )
 
 
@@ -102,46 +116,62 @@ def check_series(
     time: np.ndarray,
     taken: Collection[str],
     named: bool,
-    log: Log,
+    log: ReadingLog,
 ) -> None:
-    """Notice jars that would be merged into one series, since their rows pass for repeated measurements."""
+    """Notice jars that would be merged into one series, since their rows pass for repeated measurements.
+
+    `names` are the series columns, which the user `named` or left to the reader, and `taken` have other uses.
+    """
     rows = len(time)
     moments = _codes(series, time)
-    repeats = rows - moments.max() - 1
+    repeats = rows - _count(moments)
+    times_per_series = _count(moments) / _count(series)
     for name, cells in table.columns.items():
-        if name in names or name in taken or not 1 < len(set(cells)) <= rows / 2 or (cells == "").any():
+        could_be_labels = 1 < len(set(cells)) <= rows / 2 and not (cells == "").any()
+        if name in names or name in taken or not could_be_labels:
             continue
+        # The series, and their moments, as they would be if this column told them apart too.
         level = _codes(labels(cells).astype(str))
-        finer, visits = _codes(series, level), _codes(moments, level)
+        finer = _codes(series, level)
+        visits = _codes(moments, level)
         # Jars are each sampled at several times, which a measured value rarely is by chance.
-        sampled = np.bincount(finer[np.unique(visits, return_index=True)[1]])
-        if finer.max() == series.max() or sampled.min() < 2:
+        times_per_jar = np.bincount(finer[np.unique(visits, return_index=True)[1]])
+        if _count(finer) == _count(series) or times_per_jar.min() < 2:
             continue
         advice = f"give series={' series='.join([*names, name])}"
-        if (
-            repeats >= rows / 4
-            and rows - visits.max() - 1 <= repeats / 2
-            and 2 * sampled.mean() > (moments.max() + 1) / (series.max() + 1)
-        ):
+        halves_the_repeats = rows - _count(visits) <= repeats / 2
+        jars_have_most_times = times_per_jar.mean() > times_per_series / 2
+        if repeats >= _EXPLAINED_REPEATS * rows and halves_the_repeats and jars_have_most_times:
             message = (
                 f"Times repeat within a series, and the column {quote(name)} tells those rows apart. If it marks "
                 f"separate series, {advice}; if it names what was measured, give long={name},VALUES"
             )
             if not named:
                 raise StoichjaxError(f"{message}; if neither, give series={' series='.join(names) or 'none'}.")
-            log.doubts.append(f"{message}.")
+            log.doubt("series_merged", f"{message}.")
             return
         # Jars that are sampled on different days show as blocks of rows, with the time starting again.
         changes = np.diff(finer) != 0
-        blocks = changes.sum() == finer.max() and (changes & (np.diff(series) == 0) & (np.diff(time) < 0)).any()
-        if not named and (blocks or not (names or any(map(is_number, set(cells))))):
-            log.doubts.append(f"Rows that differ in {quote(name)} share a series. If it marks several, {advice}.")
+        in_blocks = changes.sum() == _count(finer) - 1
+        time_restarts = (changes & (np.diff(series) == 0) & (np.diff(time) < 0)).any()
+        sole_labels = not names and not any(map(is_number, set(cells)))
+        if not named and ((in_blocks and time_restarts) or sole_labels):
+            log.doubt(
+                "series_maybe_merged",
+                f"Rows that differ in {quote(name)} share a series. If it marks several, {advice}.",
+            )
             return
-    if not named and not names and repeats >= rows / 3:
-        log.doubts.append(
+    if not named and not names and repeats >= _UNEXPLAINED_REPEATS * rows:
+        log.doubt(
+            "times_repeat",
             "Times repeat, and no column has a usual name for the series, so the rows were taken as repeated "
-            "measurements of one series. If they are several, give series=COL."
+            "measurements of one series. If they are several, give series=COL.",
         )
+
+
+def _count(codes: np.ndarray) -> int:
+    """How many distinct codes there are, given that they run from 0 without a gap."""
+    return int(codes.max()) + 1
 
 
 def _codes(*columns: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.tables.grid import Log, Table, check_size
+from stoichjax.tables.cells import Table, check_size
+from stoichjax.tables.log import ReadingLog
 from stoichjax.tables.names import find_column, listed, loose_key, matches, quote, split_unit, stem
 from stoichjax.tables.numbers import is_missing, is_number, labels
 from stoichjax.tables.series import check_strays
@@ -21,6 +22,8 @@ _VALUES = {
     "value", "val", "measurement", "result", "reading", "amount", "abundance", "density", "count", "biomass",
     "concentration",
 }  # fmt: skip
+# A column of names holds no number, and this many rows are enough to tell.
+_ROWS_SAMPLED = 50
 _FIELDS = {"name": r".+?", "series": r".+?", "time": r"-?\d[\d.,:/ -]*"}
 
 
@@ -42,7 +45,7 @@ def _stacked(table: Table, blocks: Sequence[dict[str, np.ndarray]]) -> Table:
     return Table(columns, np.tile(table.line, len(blocks)))
 
 
-def from_wide(table: Table, pattern: str, log: Log) -> Table:
+def from_wide(table: Table, pattern: str, log: ReadingLog) -> Table:
     """Stack the columns whose headers fit `pattern`, which holds {series} or {time} and perhaps {name}."""
     pieces = re.split(r"\{(name|series|time)\}", pattern)
     fields = pieces[1::2]
@@ -69,7 +72,7 @@ def from_wide(table: Table, pattern: str, log: Log) -> Table:
         raise StoichjaxError(f"No column fits wide={pattern}. The columns are {listed(table.columns)}.")
     if clash := [name for name in shared if any(name in block for block in blocks.values())]:
         raise StoichjaxError(f"wide={pattern} makes a column {quote(clash[0])}, but the table has one. Rename that.")
-    log.notes.append(f"Wide form: {len(table.columns) - len(shared)} columns were stacked.")
+    log.remark("wide_form", f"Wide form: {len(table.columns) - len(shared)} columns were stacked.")
     return _stacked(table, [shared | block for block in blocks.values()])
 
 
@@ -79,29 +82,32 @@ def choose_long(table: Table, clocks: Collection[str], observed: Sequence[str]) 
     if len(values) != 1 or any(matches(text, values) for text in observed):
         return []
     absent = [text for text in observed if not matches(text, table.columns)]
+    # One species beside a column called "density" is an ordinary table. Beside one called "value" it is not.
+    fewest_names = 1 if stem(values[0]).lower() == "value" else 2
     found = []
     for name, cells in table.columns.items():
-        if name in clocks or name in values or any(map(is_number, cells[:50])):
+        if name in clocks or name in values or any(map(is_number, cells[:_ROWS_SAMPLED])):
             continue
         levels = set(labels(cells)) - {""}
-        usual = stem(name).lower() in _NAMES and len(levels) > (stem(values[0]).lower() != "value")
+        usual = stem(name).lower() in _NAMES and len(levels) >= fewest_names
         if any(matches(text, levels) for text in absent) if absent else usual:
             found.append(name)
     return [found[0], values[0]] if len(found) == 1 else []
 
 
-def from_long(table: Table, names: str, values: str, log: Log) -> Table:
+def from_long(table: Table, names: str, values: str, log: ReadingLog) -> Table:
     """A column for each level of `names`. Rows stay apart, so that repeated measurements do too."""
     columns = dict(table.columns)
-    levels, cells = labels(columns.pop(names)), columns.pop(values)
+    levels = labels(columns.pop(names))
+    cells = columns.pop(values)
     for row in np.flatnonzero(levels == ""):
         if not is_missing(cells[row]):
             raise StoichjaxError(f"{table.place(row, names)}: the name is missing. Fill it in, or give fill=COL.")
     commonest: dict[str, str] = {}
     spelling = {level: commonest.setdefault(loose_key(level), level) for level, _ in Counter(levels).most_common()}
-    log.doubts += [
-        f"{quote(a)} in column {quote(names)} was read as {quote(b)}." for a, b in spelling.items() if a != b
-    ]
+    for written, usual in spelling.items():
+        if written != usual:
+            log.doubt("name_respelt", f"{quote(written)} in column {quote(names)} was read as {quote(usual)}.")
     levels = np.array([spelling[level] for level in levels], dtype=object)
     check_strays(table, names, levels, log)
     units = np.full(len(levels), split_unit(values)[1], dtype=object)
@@ -120,11 +126,11 @@ def from_long(table: Table, names: str, values: str, log: Log) -> Table:
         if name in columns:
             raise StoichjaxError(f"{quote(name)} is both a column and a name in the column {quote(names)}. Rename one.")
         columns[name] = np.where(names_of_rows == name, cells, "")
-    log.notes.append(f"Long form: {quote(names)} names the values in {quote(values)}.")
+    log.remark("long_form", f"Long form: {quote(names)} names the values in {quote(values)}.")
     return Table(columns, table.line)
 
 
-def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], log: Log) -> Table:
+def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], log: ReadingLog) -> Table:
     """Stack the columns that have a time column each, under the name of the first."""
     names = list(table.columns)
     clocks = [name for name in names if name in clocks]
@@ -133,6 +139,31 @@ def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], l
     for twins in (matches(stem(name), names) for name in series):
         if any(len(set(cells) - {""}) > 1 for cells in zip(*(table.columns[name] for name in twins), strict=True)):
             raise StoichjaxError(f"The series could be in {listed(twins, 'or')}, which differ. Stack these blocks.")
+    owner = _time_columns_serving(table, clocks, series)
+    shared = {name: table.columns[name] for name in names if name not in owner and name not in clocks}
+    blocks = []
+    keep = []
+    for clock in clocks:
+        own = {name: table.columns[name] for name in names if owner.get(name) == clock}
+        timed = ~np.array([is_missing(cell) for cell in table.columns[clock]])
+        for name, cells in own.items():
+            for row in np.flatnonzero(~timed):
+                if is_number(cells[row]):
+                    raise StoichjaxError(
+                        f"{table.place(row, clock)}: the time of {quote(name)} is missing. Fill it in or, if the "
+                        "column is a treatment, move it before the first time column."
+                    )
+        blocks.append({clocks[0]: table.columns[clock]} | shared | own)
+        keep.append(timed)
+        log.remark("own_time_column", f"{quote(clock)} is the time of {listed(own)}.")
+    stacked = _stacked(table, blocks)
+    rows = np.concatenate(keep)
+    return Table({name: cells[rows] for name, cells in stacked.columns.items()}, stacked.line[rows])
+
+
+def _time_columns_serving(table: Table, clocks: Sequence[str], series: Sequence[str]) -> dict[str, str]:
+    """The time column of each column that has one: that which is named after it, or else its neighbour."""
+    names = list(table.columns)
     owner = {name: clock for clock in clocks for name in served(clock, names)}
     rest = [name for name in names if name not in (*clocks, *owner, *series)]
     # Where the last column is a time, each time follows its values.
@@ -148,25 +179,10 @@ def from_own_times(table: Table, clocks: Sequence[str], series: Sequence[str], l
             f"The time column {quote(idle[0])} serves no other column. Name one time column, or put each before "
             "its values, or call it after them, as in 'day algae'. If the headers are times, give wide=PATTERN."
         )
-    keys = list(zip(*(table.columns[name] for name in series), table.line * 0, strict=True))
+    # A column without a time column is shared by all, which suits only one that is constant within each series.
+    keys = list(zip(*(table.columns[name] for name in series), strict=True)) if series else [()] * len(table.line)
     for name in rest:
         pairs = {(key, cell) for key, cell in zip(keys, table.columns[name], strict=True) if is_number(cell)}
         if name not in owner and len(pairs) > len({key for key, _ in pairs}) and not name.startswith("column "):
             raise StoichjaxError(f"Cannot tell which time column serves {quote(name)}. Put its time column before it.")
-    shared = {name: table.columns[name] for name in names if name not in owner and name not in clocks}
-    blocks, keep = [], []
-    for clock in clocks:
-        own = {name: table.columns[name] for name in names if owner.get(name) == clock}
-        timed = ~np.array([is_missing(cell) for cell in table.columns[clock]])
-        for name, cells in own.items():
-            for row in np.flatnonzero(~timed):
-                if is_number(cells[row]):
-                    raise StoichjaxError(
-                        f"{table.place(row, clock)}: the time of {quote(name)} is missing. Fill it in or, if the "
-                        "column is a treatment, move it before the first time column."
-                    )
-        blocks.append({clocks[0]: table.columns[clock]} | shared | own)
-        keep.append(timed)
-        log.notes.append(f"{quote(clock)} is the time of {listed(own)}.")
-    stacked, rows = _stacked(table, blocks), np.concatenate(keep)
-    return Table({name: cells[rows] for name, cells in stacked.columns.items()}, stacked.line[rows])
+    return owner

@@ -1,80 +1,106 @@
 """How a table was understood, as JSON values and as text."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from stoichjax.results.text import cell, table
-from stoichjax.tables.observations import Column, Observations
+from stoichjax.tables.rows import Column, TableRows, cells_of
 
-_SHOWN = 40
+_MOST_SERIES_SHOWN = 40
 
 
-def summarise(data: Observations) -> dict[str, Any]:
+class SeriesSummary(NamedTuple):
+    name: str
+    times: int
+    first: float
+    last: float
+    longest_gap: float | None
+
+
+class ColumnSummary(NamedTuple):
+    """Gaps and repeats are counted by series and time, so that a long table and its wide twin agree."""
+
+    values: int
+    missing: int
+    repeated: int
+    zeros: int
+    below_limit: int
+    minimum: float | None
+    maximum: float | None
+    not_numeric: str | None
+
+
+def summarise(data: TableRows) -> dict[str, object]:
     """What `check --json` prints."""
-    starts = np.searchsorted(data.series, np.arange(len(data.series_names) + 1))
-    series = []
-    for name, start, end in zip(data.series_names, starts[:-1], starts[1:], strict=True):
-        times = np.unique(data.time[start:end])
-        gap = np.diff(times).max() if len(times) > 1 else None
-        series.append({"name": name, "times": len(times), "first": times[0], "last": times[-1], "longest_gap": gap})
-    new = np.r_[True, (np.diff(data.series) != 0) | (np.diff(data.time) != 0)]
-    moment = np.cumsum(new)
     return {
         "source": data.source and str(data.source),
         "rows": len(data.time),
         "time_unit": data.time_unit or None,
         "series_columns": data.series_columns,
-        "series": series,
-        "columns": {name: _column(column, moment) for name, column in data._columns.items()},
+        "series": [one._asdict() for one in _series(data)],
+        "columns": {name: column._asdict() for name, column in _columns(data).items()},
         "observe": {name: observed._asdict() for name, observed in data.observe.items()},
         "notes": data.notes,
     }
 
 
-def _column(column: Column, moment: np.ndarray) -> dict[str, Any]:
-    """Gaps and repeats are counted by series and time, so that a long table and its wide twin agree."""
-    filled = column.text != ""
-    values, visited = column.value[filled], len(np.unique(moment[filled]))
-    numeric = not column.fault and values.size > 0
-    return {
-        "values": int(filled.sum()),
-        "missing": int(moment[-1]) - visited,
-        "repeated": int(filled.sum()) - visited,
-        "zeros": int((values == 0).sum()),
-        "below_limit": int(column.below.sum()),
-        "minimum": values.min() if numeric else None,
-        "maximum": values.max() if numeric else None,
-        "not_numeric": column.fault or None,
-    }
-
-
-def report(data: Observations) -> str:
+def report(data: TableRows) -> str:
     """What `check` prints."""
-    about = summarise(data)
     by = f", by {' and '.join(data.series_columns)}" if data.series_columns else ""
     unit = f", time in {data.time_unit}s" if data.time_unit else ""
-    title = f"{data.source or 'Table'}: {about['rows']} rows in {len(data.series_names)} series{by}{unit}"
-    series = table(
-        ["series", "times", "first", "last", "longest gap"], (list(s.values()) for s in about["series"][:_SHOWN])
-    )
-    if len(data.series_names) > _SHOWN:
-        series += f"\n... and {len(data.series_names) - _SHOWN} more"
-    rows, faults = [], []
-    for name, column in about["columns"].items():
+    title = f"{data.source or 'Table'}: {len(data.time)} rows in {len(data.series_names)} series{by}{unit}"
+    series = table(["series", "times", "first", "last", "longest gap"], _series(data)[:_MOST_SERIES_SHOWN])
+    if len(data.series_names) > _MOST_SERIES_SHOWN:
+        series += f"\n... and {len(data.series_names) - _MOST_SERIES_SHOWN} more"
+    rows = []
+    faults = []
+    for name, column in _columns(data).items():
         if name in data.series_columns:
             continue
-        fault = column.pop("not_numeric")
+        *figures, _ = column
         uses = [
-            f"{state} = column * {o.factor:g}".removesuffix(" * 1")
-            for state, o in data.observe.items()
-            if o.column == name
+            f"{state} = column * {observed.factor:g}".removesuffix(" * 1")
+            for state, observed in data.observe.items()
+            if observed.column == name
         ]
-        rows.append([name, *column.values(), ", ".join(uses) or ("text" if fault else "")])
+        rows.append([name, *figures, ", ".join(uses) or ("text" if column.not_numeric else "")])
         # A column of labels needs no excuse, but one spoilt number does.
-        if fault and any(text[:1].isdigit() for text in data._columns[name].text):
-            faults.append(fault)
-    columns = table(
-        ["column", "values", "missing", "repeated", "zeros", "below limit", "least", "greatest", "use"], rows
+        if column.not_numeric and any(text[:1].isdigit() for text in cells_of(data)[name].text):
+            faults.append(column.not_numeric)
+    header = ["column", "values", "missing", "repeated", "zeros", "below limit", "least", "greatest", "use"]
+    return "\n\n".join([cell(title), series, table(header, rows), "\n".join(map(cell, (*data.notes, *faults)))])
+
+
+def _series(data: TableRows) -> list[SeriesSummary]:
+    starts = np.searchsorted(data.series, np.arange(len(data.series_names) + 1))
+    summaries = []
+    for name, start, end in zip(data.series_names, starts[:-1], starts[1:], strict=True):
+        times = np.unique(data.time[start:end])
+        longest_gap = np.diff(times).max() if len(times) > 1 else None
+        summaries.append(SeriesSummary(name, len(times), times[0], times[-1], longest_gap))
+    return summaries
+
+
+def _columns(data: TableRows) -> dict[str, ColumnSummary]:
+    new_moment = np.r_[True, (np.diff(data.series) != 0) | (np.diff(data.time) != 0)]
+    moment = np.cumsum(new_moment)
+    return {name: _column(column, moment) for name, column in cells_of(data).items()}
+
+
+def _column(column: Column, moment: np.ndarray) -> ColumnSummary:
+    """`moment` numbers the pairs of series and time from 1, with an entry for each row."""
+    filled = column.text != ""
+    values = column.value[filled]
+    visited = len(np.unique(moment[filled]))
+    numeric = not column.fault and values.size > 0
+    return ColumnSummary(
+        values=values.size,
+        missing=int(moment[-1]) - visited,
+        repeated=values.size - visited,
+        zeros=int((values == 0).sum()),
+        below_limit=int(column.below.sum()),
+        minimum=values.min() if numeric else None,
+        maximum=values.max() if numeric else None,
+        not_numeric=column.fault or None,
     )
-    return "\n\n".join([cell(title), series, columns, "\n".join(map(cell, (*data.notes, *faults)))])

@@ -1,4 +1,4 @@
-"""Delimited text as a grid: its encoding, its delimiter and its rows."""
+"""Delimited text as a sheet: its encoding, its delimiter and its rows."""
 
 import codecs
 import csv
@@ -9,8 +9,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.cells import MAX_COLUMNS, Cell, Sheet, check_size, lines_text
 from stoichjax.tables.dates import is_date
-from stoichjax.tables.grid import MAX_COLUMNS, Cell, Grid, Log, check_size, lines_text
+from stoichjax.tables.log import ReadingLog
 from stoichjax.tables.names import tidy
 from stoichjax.tables.numbers import is_number, is_value
 
@@ -27,38 +28,50 @@ _CODE_PAGES = (
     "cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp949",
     "cp950",
 )  # fmt: skip
+# The code page and the delimiter are told from the start of the file, which keeps each trial quick on a large one.
 _SAMPLE = 200_000
+_ROWS_SAMPLED = 300
+# Every other byte of Western text in UTF-16 is zero. It is taken as such if half of those are, among the first bytes.
+_BYTES_SAMPLED = 2000
+_UTF16_ZEROS = 1 / 4
+# What DOS programs put at the end of a file.
+_END_OF_FILE = "\x1a"
 
 
-def read_text(raw: bytes, encoding: str | None, delimiter: str | None, names: Sequence[str], log: Log) -> Grid:
+def read_text(raw: bytes, encoding: str | None, delimiter: str | None, names: Sequence[str], log: ReadingLog) -> Sheet:
     """`names` are the columns that the user asked for, which can tell one code page from another."""
-    text = _decode(raw, encoding, names, log).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = _decode(raw, encoding, names, log).rstrip(_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise StoichjaxError(f"Line {line} holds a NUL: the file is not text, or is damaged. Save it as CSV or xlsx.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() - 1 :]
     # A file whose line ends were converted twice has an empty line after each row.
-    check_size(text.count("\n") // (1 + (b"\r\r\n" in raw)) - 1, 0)
+    lines_per_row = 2 if b"\r\r\n" in raw else 1
+    check_size(rows=text.count("\n") // lines_per_row - 1)
     delimiter = delimiter or max(DELIMITERS.values(), key=lambda candidate: _score(text[:_SAMPLE], candidate))
     if delimiter != " ":
-        check_size(0, 0, text.count(delimiter))
+        check_size(cells=text.count(delimiter))
     rows: list[list[Cell]] = []
-    lines, cells = [], 0
+    lines = []
+    cells = 0
     for line, row in _split(text, delimiter):
         cells += len(row)
-        check_size(0, len(row), cells)
+        check_size(columns=len(row), cells=cells)
         _check_quotes(row, line, delimiter)
         if any(tidied := [tidy(cell) for cell in row]):
             rows.append(list(tidied))
             lines.append(line)
-    return Grid(rows, lines, delimiter)
+    return Sheet(rows, lines, delimiter)
 
 
-def _decode(raw: bytes, encoding: str | None, names: Sequence[str], log: Log) -> str:
+def _decode(raw: bytes, encoding: str | None, names: Sequence[str], log: ReadingLog) -> str:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
-    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
-    if not encoding and abs(even - odd) > len(raw[:2000]) / 4:
+    start = raw[:_BYTES_SAMPLED]
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
+    if not encoding and abs(even - odd) > _UTF16_ZEROS * len(start):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         return raw.decode(encoding or "utf-8")
@@ -76,7 +89,9 @@ def _decode(raw: bytes, encoding: str | None, names: Sequence[str], log: Log) ->
         re.search(rb"[\xc2\xc3][\x80-\xbf]", row) and _decoded(row, "utf-8") for row in foreign
     ):
         raise StoichjaxError(f"Line {line} is not UTF-8, but other lines are. Save the table again as UTF-8.")
-    log.doubts.append(f"The file is not UTF-8 and was read as {page}. If a name looks wrong, give encoding=NAME.")
+    log.doubt(
+        "encoding_guessed", f"The file is not UTF-8 and was read as {page}. If a name looks wrong, give encoding=NAME."
+    )
     # Bytes that the page lacks stay distinct, so that two labels never become one.
     return raw.decode(page, errors="backslashreplace")
 
@@ -121,12 +136,15 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def _score(sample: str, delimiter: str) -> int:
     """How many characters become numbers and dates, if this is the delimiter."""
     try:
-        rows = [row for _, row in itertools.islice(_split(sample, delimiter), 300) if len(row) > 1]
+        rows = [row for _, row in itertools.islice(_split(sample, delimiter), _ROWS_SAMPLED) if len(row) > 1]
     except StoichjaxError:
         return 0
     cells = (tidy(cell) for row in rows for cell in row[:MAX_COLUMNS])
     found = sum(len(cell) for cell in cells if is_number(cell) or is_date(cell))
-    return found * (1 if delimiter == " " else 2) + (delimiter != " " and bool(rows))
+    if delimiter == " ":
+        return found
+    # Spaces also stand inside cells, so another delimiter counts double, and wins a tie if it splits any row.
+    return 2 * found + 1 if rows else 0
 
 
 def _check_quotes(row: list[str], line: int, delimiter: str) -> None:
@@ -141,7 +159,7 @@ def _check_quotes(row: list[str], line: int, delimiter: str) -> None:
                     )
 
 
-def check_widths(body: Grid, width: int, log: Log) -> None:
+def check_widths(body: Sheet, width: int, log: ReadingLog) -> None:
     """Refuse rows whose cells may have slipped into the wrong columns."""
     usual = max(width, Counter(map(len, body.rows)).most_common(1)[0][0])
     short = []
@@ -155,4 +173,4 @@ def check_widths(body: Grid, width: int, log: Log) -> None:
         if len(row) < width:
             short.append(line)
     if short:
-        log.doubts.append(f"Too few cells on {lines_text(short)}: the last columns were taken as missing there.")
+        log.doubt("short_rows", f"Too few cells on {lines_text(short)}: the last columns were taken as missing there.")

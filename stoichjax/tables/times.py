@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.tables.cells import Cell, Table, as_text
 from stoichjax.tables.dates import is_date, read_dates
-from stoichjax.tables.grid import Cell, Log, Table, as_text
-from stoichjax.tables.names import find_column, listed, matches, quote, split_unit, words
-from stoichjax.tables.numbers import is_missing, is_value, read_columns
+from stoichjax.tables.log import ReadingLog
+from stoichjax.tables.names import CACHED_NAMES, find_column, listed, matches, quote, split_unit, words
+from stoichjax.tables.numbers import is_missing, is_number, is_value, read_columns
 
 DAYS = {
     "second": 1 / 86400,
@@ -47,6 +48,12 @@ _WITH_UNIT = re.compile(
     r"(?P<unit>[a-z]+) ?(?P<number>-?\d[\d.,]*)|(?P<value>-?\d[\d.,]*(?:e[-+]\d+)?) ?(?P<after>[a-z]+)", re.I
 )
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+# This many rows of the other columns are read for evidence of the decimal mark.
+_ROWS_SAMPLED = 200
+# A gap of over half a year between days of the year is more likely the turn of the year than a pause in sampling.
+_HALF_A_YEAR = 182
+# Spreadsheets count days from 1900, so these are the dates of 1954 to 2119.
+_SERIAL_DATES = (20_000, 80_000)
 
 
 class Times(NamedTuple):
@@ -74,7 +81,7 @@ def is_time_value(cell: Cell) -> bool:
     return is_value(_without_unit(cell)[0]) or is_date(as_text(cell))
 
 
-@functools.lru_cache(maxsize=8192)
+@functools.lru_cache(maxsize=CACHED_NAMES)
 def _subject(name: str) -> list[str] | None:
     """The words of a name besides those of time: none for "Time (d)", ["algae"] for "day_algae". None if no time."""
     label, unit = split_unit(name)
@@ -109,7 +116,7 @@ def served(clock: str, names: Sequence[str]) -> list[str]:
     return []
 
 
-def choose_times(table: Table, given: Sequence[str], log: Log) -> list[str]:
+def choose_times(table: Table, given: Sequence[str], log: ReadingLog) -> list[str]:
     """The time column, or several that each serve their own columns."""
     names = [name for name, cells in table.columns.items() if not all(map(is_missing, cells))]
     own = [name for name in names if names_time(name) and served(name, names)]
@@ -123,8 +130,9 @@ def choose_times(table: Table, given: Sequence[str], log: Log) -> list[str]:
         siblings = [name for name in plain if name != "T" and any(_family(name) == _family(each) for each in chosen)]
         for name in (*own, *siblings):
             if name not in chosen and not any(np.array_equal(table.columns[name], table.columns[c]) for c in chosen):
-                log.doubts.append(
-                    f"{quote(name)} was not used as a time. If some columns go by it, name it as time too."
+                log.doubt(
+                    "time_column_unused",
+                    f"{quote(name)} was not used as a time. If some columns go by it, name it as time too.",
                 )
         return chosen
     # T is a temperature, and Tag a label, wherever another column tells the time.
@@ -142,6 +150,7 @@ def choose_times(table: Table, given: Sequence[str], log: Log) -> list[str]:
 
 
 def _family(name: str) -> str:
+    """The same for "day 1" and "Day 2 (d)"."""
     return " ".join(word for word in words(split_unit(name)[0]) if not word.isdigit())
 
 
@@ -153,7 +162,7 @@ def _twins(text: str, names: list[str]) -> list[str]:
     return [find_column(text, names)]
 
 
-def merge_calendar(table: Table, given: Sequence[str], order: str | None, log: Log) -> Table:
+def merge_calendar(table: Table, given: Sequence[str], order: str | None, log: ReadingLog) -> Table:
     """Join a date that is spread over columns (year, month, day; date, clock), or drop one that repeats a day count."""
     columns = dict(table.columns)
     texts = {name: [as_text(cell) for cell in cells] for name, cells in columns.items() if is_plain_time(name)}
@@ -164,7 +173,10 @@ def merge_calendar(table: Table, given: Sequence[str], order: str | None, log: L
     parts = [found[0] for part in ("year", "month", "day") if len(found := matches(part, texts)) == 1]
     if len(parts) == 3 and "date" not in columns:
         if given and wanted(parts):
-            log.doubts.append(f"The table has {listed(parts)}, but only one is the time. Leave time out to join them.")
+            log.doubt(
+                "date_parts_not_joined",
+                f"The table has {listed(parts)}, but only one is the time. Leave time out to join them.",
+            )
         elif not given:
             joined = zip(*(texts.pop(name) for name in parts), strict=True)
             texts["date"] = ["-".join(cells) for cells in joined]
@@ -179,19 +191,20 @@ def merge_calendar(table: Table, given: Sequence[str], order: str | None, log: L
         moments = [f"{date.removesuffix(' 00:00:00')} {clock or '(no time of day)'}" for date, clock in pairs]
         del columns[clocks[0]], columns[dated[0]]
         columns[clocks[0] if given and not wanted(dated) else dated[0]] = np.array(moments, dtype=object)
-        log.notes.append(f"{listed([*dated, *clocks])} were joined.")
+        log.remark("date_and_clock_joined", f"{listed([*dated, *clocks])} were joined.")
     elif not given and len(dated) == 1 and len(texts) == 2:
         (count,) = set(texts) - set(dated)
         if _agree(Table(columns, table.line), dated[0], count, order):
             del columns[dated[0]]
-            log.notes.append(f"{quote(dated[0])} agrees with {quote(count)}, and was left out.")
+            log.remark("date_left_out", f"{quote(dated[0])} agrees with {quote(count)}, and was left out.")
     return Table(columns, table.line)
 
 
 def _agree(table: Table, date: str, count: str, order: str | None) -> bool:
+    """Whether a column of dates and one of elapsed times keep in step, to within a day."""
     for each in [order] if order else ["dmy", "mdy"]:
         try:
-            days, counted = (read_times(table, name, each, None, "", Log()) for name in (date, count))
+            days, counted = (read_times(table, name, each, None, "", ReadingLog()) for name in (date, count))
         except StoichjaxError:
             continue
         if np.ptp(days.value - counted.value * DAYS[counted.unit or "day"]) < 1:
@@ -200,7 +213,13 @@ def _agree(table: Table, date: str, count: str, order: str | None) -> bool:
 
 
 def read_times(
-    table: Table, name: str, order: str | None, decimal: str | None, delimiter: str, log: Log, named: bool = False
+    table: Table,
+    name: str,
+    order: str | None,
+    decimal: str | None,
+    delimiter: str,
+    log: ReadingLog,
+    named: bool = False,
 ) -> Times:
     """The column `name` as times. `named` says that the user chose it."""
     cells = table.columns[name]
@@ -210,34 +229,47 @@ def read_times(
                 f"{table.place(row, name)}: the time is missing. Fill it in, or give fill=COL to repeat the one above."
             )
     texts = np.array([as_text(cell) for cell in cells], dtype=object)
-    if 2 * sum(map(is_date, distinct := set(texts))) >= len(distinct):
+    distinct = set(texts)
+    mostly_dates = 2 * sum(map(is_date, distinct)) >= len(distinct)
+    if mostly_dates:
         days, origin = read_dates(texts, order, lambda row: table.place(row, name))
-        log.notes.append(f"Time is in days since {origin}.")
+        log.remark("time_origin", f"Time is in days since {origin}.")
         return Times(days, "day")
     bare, units = zip(*map(_without_unit, cells), strict=True)
     if len(set(units)) > 1:
-        bare, units = tuple(cells), ("",)
-    witnesses = {other: column[:200] for other, column in table.columns.items()}
+        bare = tuple(cells)
+        units = ("",)
+    witnesses = {other: column[:_ROWS_SAMPLED] for other, column in table.columns.items()}
     column = read_columns(Table(witnesses | {name: np.array(bare, dtype=object)}, table.line), decimal, delimiter)[name]
     if column.fault or column.below.any():
-        row = int(column.below.argmax())
-        fault = column.fault or f"{table.place(row, name)}: {quote(texts[row])} is not a number. "
-        if "is not a number. " in fault:
-            fault = (
-                f"{fault.rpartition('is not a number. ')[0]}is not a time. Give a number, or a date such as 2024-03-01."
-            )
-        raise StoichjaxError(fault)
+        # Text, or else a detection limit, is no time. Any other fault is one of spelling, with its own remedy.
+        wrong = np.array([not is_number(cell) for cell in bare]) if column.fault else column.below
+        if not wrong.any():
+            raise StoichjaxError(column.fault)
+        row = int(wrong.argmax())
+        raise StoichjaxError(
+            f"{table.place(row, name)}: {quote(texts[row])} is not a time. Give a number, or a date such as 2024-03-01."
+        )
     unit = units[0] or unit_named(split_unit(name)[1]) or unit_named(split_unit(name)[0])
-    if ("doy" in words(name) or words(name) == ["day", "of", "year"]) and (np.diff(np.sort(column.value)) > 182).any():
-        log.doubts.append(f"{quote(name)} may run over New Year, which puts rows out of order. If so, give dates.")
+    day_of_year = "doy" in words(name) or words(name) == ["day", "of", "year"]
+    if day_of_year and (np.diff(np.sort(column.value)) > _HALF_A_YEAR).any():
+        log.doubt(
+            "day_of_year_wraps",
+            f"{quote(name)} may run over New Year, which puts rows out of order. If so, give dates.",
+        )
     dated = _DATE_WORDS.intersection(words(name))
-    if not unit and ((column.value > 20_000) & (column.value < 80_000)).all():
+    earliest, latest = _SERIAL_DATES
+    if not unit and ((column.value > earliest) & (column.value < latest)).all():
         if dated:
-            log.doubts.append(
-                f"{quote(name)} was read as a spreadsheet's serial dates: time is in days since the first."
+            log.doubt(
+                "serial_dates_converted",
+                f"{quote(name)} was read as a spreadsheet's serial dates: time is in days since the first.",
             )
             return Times(column.value - column.value.min(), "day")
-        log.doubts.append(f"{quote(name)} looks like a spreadsheet's serial dates. Its numbers were taken as they are.")
+        log.doubt(
+            "serial_dates_kept",
+            f"{quote(name)} looks like a spreadsheet's serial dates. Its numbers were taken as they are.",
+        )
     elif dated and not unit and not named:
         raise StoichjaxError(
             f"{table.place(0, name)}: {quote(texts[0])} is not a date. Write it as 2024-03-01, or give "

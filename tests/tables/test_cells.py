@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import stoichjax as sj
+from support import warns_of
 
 pytestmark = pytest.mark.filterwarnings("error::stoichjax.StoichjaxWarning")
 
@@ -127,7 +128,7 @@ def test_doubtful_dates_are_refused(read, cells, message):
 
 
 def test_serial_dates(read):
-    with pytest.warns(sj.StoichjaxWarning, match="serial dates"):
+    with warns_of("serial_dates_converted"):
         assert read(dated(45352, 45356)).time.tolist() == [0, 4]
 
 

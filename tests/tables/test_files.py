@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import stoichjax as sj
-from stoichjax.tables import grid
-from support import measured
+from stoichjax.tables import cells
+from support import measured, warns_of
 
 pytestmark = pytest.mark.filterwarnings("error::stoichjax.StoichjaxWarning")
 
@@ -63,24 +63,24 @@ def test_an_ordinary_file_reads_as_the_clean_one(read, triples, content):
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt"),
+    ("content", "code", "naming"),
     [
-        (CLEAN + "Total,10.5,4.625,7\n", "Left out line 6"),
-        (CLEAN + "mean,,1.2,2\nSD,,0.7,2\n", "Left out lines 6, 7"),
-        ("pot,age,a,d\n1,0,2,3\n1,1,2,4\n" + CLEAN, "lines 2, 3 stand above the header"),
-        (CLEAN.replace(",\n", "\n"), "Too few cells on line 3"),
-        (CLEAN.replace("algae", "algae (µg/l)").encode("cp1252"), "read as cp1252"),
+        (CLEAN + "Total,10.5,4.625,7\n", "totals_left_out", "line 6"),
+        (CLEAN + "mean,,1.2,2\nSD,,0.7,2\n", "totals_left_out", "lines 6, 7"),
+        ("pot,age,a,d\n1,0,2,3\n1,1,2,4\n" + CLEAN, "numbers_above_header", "lines 2, 3"),
+        (CLEAN.replace(",\n", "\n"), "short_rows", "line 3"),
+        (CLEAN.replace("algae", "algae (µg/l)").encode("cp1252"), "encoding_guessed", "cp1252"),
     ],
 )
-def test_a_likely_reading_comes_with_a_warning(read, triples, content, doubt):
-    with pytest.warns(sj.StoichjaxWarning, match=doubt):
+def test_a_likely_reading_comes_with_a_warning(read, triples, content, code, naming):
+    with warns_of(code, naming):
         assert triples(read(content), "algae") == ALGAE
 
 
 @pytest.mark.parametrize(("name", "page"), [("Водоросли", "cp1251"), ("řasy", "cp1250"), ("Grünalgen", "mac_roman")])
 def test_a_requested_name_tells_the_code_page(read, triples, name, page):
     content = CLEAN.replace("algae", name).encode(page)
-    with pytest.warns(sj.StoichjaxWarning, match=page):
+    with warns_of("encoding_guessed", page):
         assert read(content, observe={"P": name}).observe["P"].column == name
     assert triples(read(content, encoding=page), name) == ALGAE
 
@@ -146,10 +146,10 @@ def test_a_last_series_named_like_a_statistic_is_kept(read):
 @pytest.mark.parametrize(
     ("make", "limit"),
     [
-        (lambda: "day,x\n" + "1,2\n" * (grid.MAX_ROWS + 1), "500,000 rows"),
-        (lambda: "day" + ",x" * grid.MAX_COLUMNS + "\n1,2\n", "2,000 columns"),
-        (lambda: ("," * 1000 + "\n") * (grid.MAX_CELLS // 1000 + 1), "5,000,000 cells"),
-        (lambda: bytes(grid.MAX_BYTES + 1), "50 MB"),
+        (lambda: "day,x\n" + "1,2\n" * (cells.MAX_ROWS + 1), "500,000 rows"),
+        (lambda: "day" + ",x" * cells.MAX_COLUMNS + "\n1,2\n", "2,000 columns"),
+        (lambda: ("," * 1000 + "\n") * (cells.MAX_CELLS // 1000 + 1), "5,000,000 cells"),
+        (lambda: bytes(cells.MAX_BYTES + 1), "50 MB"),
     ],
 )
 def test_limits(read, make, limit):
@@ -159,7 +159,7 @@ def test_limits(read, make, limit):
 
 def test_a_workbook_is_measured_unpacked(read):
     with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", bytes(grid.MAX_BYTES + 1))
+        archive.writestr("xl/worksheets/sheet1.xml", bytes(cells.MAX_BYTES + 1))
     with pytest.raises(sj.StoichjaxError, match="unpacks to more than 50 MB"):
         read(packed.getvalue())
 

@@ -12,6 +12,7 @@ import xarray as xr
 import stoichjax as sj
 from stoichjax.tables.export import write_csv
 from stoichjax.tables.observations import Observations
+from support import warns_of
 
 pytestmark = pytest.mark.filterwarnings("error::stoichjax.StoichjaxWarning")
 
@@ -52,7 +53,7 @@ def test_letter_case_counts_where_the_model_uses_it():
 
 def test_a_column_named_like_a_parameter():
     assert list(links(sj.read_table({"day": [0, 1], "P": [1, 2], "q": [0.03, 0.03]}), "lin")) == ["P"]
-    with pytest.warns(sj.StoichjaxWarning, match="was taken for it"):
+    with warns_of("letter_case_differs"):
         assert list(links(table("p", "q"), "lin")) == ["P", "Q"]
 
 
@@ -74,15 +75,15 @@ def test_a_wrong_link_is_refused(names, observe, message):
 
 
 @pytest.mark.parametrize(
-    ("columns", "doubt"),
+    ("columns", "code", "naming"),
     [
-        ({"day": [0], "x (µg C/l)": [1]}, "mg C/l"),
-        ({"hours": [0], "x (mg/l)": [1]}, r"time=COL\*0.0416667"),
-        ({"day": [0], "x": [1], "C:P (molar)": [100]}, "is not used"),
+        ({"day": [0], "x (µg C/l)": [1]}, "unit_differs", "mg C/l"),
+        ({"hours": [0], "x (mg/l)": [1]}, "time_unit_differs", "time=COL*0.0416667"),
+        ({"day": [0], "x": [1], "C:P (molar)": [100]}, "ratio_column_unused", "C:P"),
     ],
 )
-def test_doubts_about_units(columns, doubt):
-    with pytest.warns(sj.StoichjaxWarning, match=doubt):
+def test_doubts_about_units(columns, code, naming):
+    with warns_of(code, naming):
         links(sj.read_table(columns), "lke")
 
 
@@ -106,7 +107,7 @@ def test_ratios_by_mass_and_quotas():
     assert links(table("C:P (mg/mg)", observe={"C:P": "C:P"}), "lin")["C:P"][1] == 1
     assert links(table("C:P (molar)", observe={"C:P": "C:P*0.4"}), "lin")["C:P"][1] == 0.4
     assert links(table("Q (mol P/mol C)"), "lin")["Q"][1] / 106 == pytest.approx(1 / 41.1, rel=1e-3)
-    with pytest.warns(sj.StoichjaxWarning, match="by mass or in moles"):
+    with warns_of("ratio_basis_assumed"):
         assert table("C:P", observe={"C:P": "C:P"}).observe["C:P"].factor == 1
     with pytest.raises(sj.StoichjaxError, match="says molar"):
         table("C:P (molar)", observe={"C:P": "C:P"}, ratios="mass")
@@ -120,6 +121,19 @@ def test_observations_survive_netcdf(read, tmp_path):
     assert back.per_series("note") == ("=x", "y")
     np.testing.assert_equal(back.measurements("a/b"), data.measurements("a/b"))
     pd.testing.assert_frame_equal(back.to_pandas(), data.to_pandas())
+
+
+def test_notes_keep_their_codes_in_a_file(read, tmp_path):
+    with warns_of("rows_repeated"):
+        data = read("Spring\njar,day,x\nA,0,1\nA,1,2\nA,1,2\n")
+    data.to_xarray().to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
+    back = Observations.from_xarray(xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf"))
+    assert back.notes == data.notes
+    assert [(note.code, note.severity) for note in back.notes] == [
+        ("time_column", "remark"),
+        ("header_line", "remark"),
+        ("rows_repeated", "warning"),
+    ]
 
 
 def exported(frame, path):

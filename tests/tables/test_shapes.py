@@ -3,6 +3,7 @@
 import pytest
 
 import stoichjax as sj
+from support import warns_of
 
 pytestmark = pytest.mark.filterwarnings("error::stoichjax.StoichjaxWarning")
 
@@ -35,7 +36,7 @@ def test_every_shape_gives_the_same_measurements(read, triples, content, options
 
 @pytest.mark.parametrize("spelling", ["ALGAE", "algae.", "\uff41lgae"])
 def test_a_name_spelt_two_ways_loses_no_rows(read, triples, spelling):
-    with pytest.warns(sj.StoichjaxWarning, match="was read as 'algae'"):
+    with warns_of("name_respelt", "'algae'"):
         data = read("jar,day,variable,value\n" + LONG.replace("algae", spelling, 1))
     assert triples(data, "algae") == ALGAE
 
@@ -88,7 +89,7 @@ def test_unclear_time_columns_are_refused(read, content, message):
 
 
 def test_an_unused_time_column_is_pointed_out(read):
-    with pytest.warns(sj.StoichjaxWarning, match="'day_daphnia' was not used"):
+    with warns_of("time_column_unused", "'day_daphnia'"):
         read("day_algae,algae,day_daphnia,daphnia\n0,1,1,5\n2,2,4,6\n", time="day_algae")
 
 
@@ -107,7 +108,7 @@ def test_jars_are_never_merged_in_silence(read):
     content = "light,replicate,day,x\n" + NESTED
     with pytest.raises(sj.StoichjaxError, match="series=replicate series=light"):
         read(content)
-    with pytest.warns(sj.StoichjaxWarning, match="'light' tells those rows apart"):
+    with warns_of("series_merged", "'light'"):
         merged = read(content, series="replicate")
     with pytest.raises(sj.StoichjaxError, match="'9' on line 2 and '50' on line 6"):
         merged.per_series("light")
@@ -115,20 +116,20 @@ def test_jars_are_never_merged_in_silence(read):
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt"),
+    ("content", "code", "naming"),
     [
-        ("day,x\n0,1\n1,2\n0,3\n1,4\n", "Times repeat"),
-        ("pot,day,x\na,0,1\na,2,2\nb,1,3\nb,3,4\n", "differ in 'pot' share a series"),
-        ("light,rep,day,x\n9,1,0,1\n9,1,2,2\n50,1,1,3\n50,1,3,4\n", "differ in 'light' share a series"),
-        ("doy,x\n360,1\n364,2\n3,4\n", "New Year"),
-        ("jar,day,x\nJar 1,0,1\njar1,1,2\n", "two series"),
-        ("jar,day,x\n" + "".join(f"north,{i},1\n" for i in range(5)) + "nroth,5,1\n", "Line 7.*no other row"),
-        ("jar,day,x\nA,0,1\nA,1,2\nA,1,2\n", "repeated in full on line 4"),
-        ("jar,day,x\nA,0,1\nmean,0,1\nA,1,2\nmean,1,2\n", "series of its own"),
+        ("day,x\n0,1\n1,2\n0,3\n1,4\n", "times_repeat", ""),
+        ("pot,day,x\na,0,1\na,2,2\nb,1,3\nb,3,4\n", "series_maybe_merged", "'pot'"),
+        ("light,rep,day,x\n9,1,0,1\n9,1,2,2\n50,1,1,3\n50,1,3,4\n", "series_maybe_merged", "'light'"),
+        ("doy,x\n360,1\n364,2\n3,4\n", "day_of_year_wraps", "'doy'"),
+        ("jar,day,x\nJar 1,0,1\njar1,1,2\n", "similar_series_labels", "'jar1'"),
+        ("jar,day,x\n" + "".join(f"north,{i},1\n" for i in range(5)) + "nroth,5,1\n", "label_on_one_row", "Line 7"),
+        ("jar,day,x\nA,0,1\nA,1,2\nA,1,2\n", "rows_repeated", "line 4"),
+        ("jar,day,x\nA,0,1\nmean,0,1\nA,1,2\nmean,1,2\n", "summary_as_series", "'mean'"),
     ],
 )
-def test_doubts_about_series(read, content, doubt):
-    with pytest.warns(sj.StoichjaxWarning, match=doubt):
+def test_doubts_about_series(read, content, code, naming):
+    with warns_of(code, naming):
         read(content)
 
 
