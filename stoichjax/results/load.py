@@ -20,7 +20,7 @@ _CLASSES = {
     "fit": "inference.fit_result:Fit",
     "posterior": "inference.bayes.posterior:Posterior",
     "sensitivity": "analysis.sensitivity.result:Sensitivity",
-    "sobol": "analysis.sensitivity.sobol:Sobol",
+    "sobol": "analysis.sensitivity.sobol_result:Sobol",
     "thresholds": "analysis.thresholds.result:Thresholds",
     "design": "analysis.design.result:Design",
 }

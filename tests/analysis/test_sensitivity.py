@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from support import SAMPLES
+from support import SAMPLES, warns_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
 ANY = (-math.inf, math.inf)
@@ -43,10 +43,15 @@ class Ring(sj.Model):
         return (growth + self.skew) * x - self.w * y, growth * y + self.w * x
 
 
+def codes(result):
+    return [note.code for note in result.notes]
+
+
 def both_ways(result, quantity, parameter):
     return result.one_sided_derivative.sel(quantity=quantity, parameter=parameter).values
 
 
+@pytest.mark.slow
 def test_the_command_differentiates_a_nonsmooth_fold(cli, tmp_path):
     # It lies at s = (m - g)*k.
     options = ("--set", "g=3", "--set", "k=1.5", "--no-cycles", "--json", "--plot", tmp_path / "a.png")
@@ -82,7 +87,7 @@ def test_a_run_along_a_kink_is_one_sided():
     np.testing.assert_allclose(both_ways(result, "x", "s").T, [(1 - np.exp(-2 * ts)) / 2, 1 - np.exp(-ts)], atol=1e-6)
     np.testing.assert_allclose(both_ways(result, "x", "init.x").T, [np.exp(-2 * ts), np.exp(-ts)], atol=1e-6)
     assert result.derivative.sel(parameter="s")[1:].isnull().all()
-    assert "one-sided" in result.notes[0] and "s decreasing" in str(result)
+    assert codes(result) == ["one_sided_derivatives"] and "s decreasing" in str(result)
     assert len(result.plot()) == 1
 
 
@@ -94,18 +99,19 @@ def test_an_equilibrium_off_the_kink_is_ranked():
 
 
 def test_each_move_takes_the_side_that_it_leads_to(tmp_path):
-    with pytest.warns(sj.StoichjaxWarning, match="kink of cap"):
+    with warns_of("one_sided_derivatives", "cap"):
         result = sj.sensitivity(sj.equilibria(Capped())[0], Capped())
     # A larger m or k leaves x below the cap, and a larger s or g above it.
     for name, exact in {"s": [0.5, 1], "m": [-1, -0.5], "g": [0.5, 1], "k": [0, 0.5]}.items():
         np.testing.assert_allclose(both_ways(result, "x", name), exact, atol=1e-8)
     np.testing.assert_allclose(both_ways(result, "leading_eigenvalue", "g"), [0, 1], atol=1e-8)
     assert result.derivative.sel(quantity="x").isnull().all() and not result.lost.any()
-    assert np.isnan(result.value.sel(quantity="leading_eigenvalue")) and "jumps" in result.notes[0]
+    assert np.isnan(result.value.sel(quantity="leading_eigenvalue")) and "jumps" in str(result)
     assert result.to_dict()["sensitivities"][0]["decreasing"]["derivative"]["s"] == pytest.approx(1)
     result.save(tmp_path / "a.nc")
     again = sj.load(tmp_path / "a.nc")
     assert str(again) == str(result) and again.to_pandas().equals(result.to_pandas())
+    assert codes(again) == codes(result)
 
 
 def test_at_a_nonsmooth_fold_it_splits_one_way_and_ends_the_other():
@@ -115,6 +121,7 @@ def test_at_a_nonsmooth_fold_it_splits_one_way_and_ends_the_other():
     np.testing.assert_allclose(both_ways(result, "x", "s"), [[-1, np.nan], [0.5, np.nan]], atol=1e-8)
     np.testing.assert_allclose(both_ways(result, "x", "m"), [[np.nan, 1], [np.nan, -0.5]], atol=1e-8)
     assert result.lost.sel(parameter="s").values.tolist() == [[False, True]] * 2
+    assert "splits_on_kink" in codes(result)
     assert "ceases to exist on decreasing s, increasing m" in str(result)
     assert len(result.plot()) == 2
 
@@ -122,9 +129,10 @@ def test_at_a_nonsmooth_fold_it_splits_one_way_and_ends_the_other():
 def test_a_kink_nearby_is_named():
     result = sj.sensitivity(sj.equilibria(Capped(s=1 + 1e-6)))
     assert result.derivative.sel(quantity="x", parameter="s").item() == pytest.approx(0.5)
-    assert "within" in result.notes[0]
+    assert codes(result) == ["near_kink"]
 
 
+@pytest.mark.slow
 def test_ties_between_eigenvalues_and_between_parameters_are_kinks_too():
     model = Ring(mu=-1.0, w=0.0)
     tied = sj.sensitivity(sj.equilibria(model)[0], model)
@@ -133,9 +141,10 @@ def test_ties_between_eigenvalues_and_between_parameters_are_kinks_too():
     model = Ring(mu=-1.0, cap=3.0)
     tied = sj.sensitivity(sj.equilibria(model)[0], model)
     np.testing.assert_allclose(both_ways(tied, "x", "cap"), [0, 1], atol=1e-8)
-    assert "in c, cap are one-sided" in tied.notes[0]
+    assert codes(tied) == ["one_sided_derivatives"] and "in c, cap are" in str(tied)
 
 
+@pytest.mark.slow
 def test_an_eigenvalue_that_is_zero_but_for_rounding_has_a_derivative_and_no_elasticity():
     model = Ring(mu=1e-15)
     result = sj.sensitivity(sj.equilibria(model)[0], model, quantities="leading_eigenvalue")
@@ -143,6 +152,7 @@ def test_an_eigenvalue_that_is_zero_but_for_rounding_has_a_derivative_and_no_ela
     assert result.elasticity.isnull().all()
 
 
+@pytest.mark.slow
 def test_a_cycle_has_its_closed_form():
     slopes = sj.sensitivity(sj.cycles(Ring()), parameters=["mu", "w", "c"]).derivative[0]
     radius = 0.5 / math.sqrt(0.5)

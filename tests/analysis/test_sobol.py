@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stoichjax as sj
-from support import SAMPLES
+from support import SAMPLES, warns_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
 ANY = (-math.inf, math.inf)
@@ -59,11 +59,12 @@ def test_a_run_with_its_start_on_a_log_scale():
     np.testing.assert_allclose(result.first_order[0], variances / variances.sum(), atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_tracked_item_and_what_does_not_vary():
     result = sj.sobol(Relaxing(), {"a": (1, 2), "b": (1, 2)}, of=sj.equilibria(Relaxing())[0], samples=256)
     np.testing.assert_allclose(result.total_order.sel(quantity="x"), [0.2, 0.8], atol=0.02)
     assert result.total_order.sel(quantity="leading_eigenvalue").isnull().all()
-    assert "does not vary" in result.notes[0]
+    assert [note.code for note in result.notes] == ["constant_quantity"]
 
 
 def test_failed_members_are_counted_and_too_many_give_no_index():
@@ -71,7 +72,7 @@ def test_failed_members_are_counted_and_too_many_give_no_index():
         total = model.a + 2 * model.b + 10
         return {"few": jnp.where(model.c < 1 / 32, jnp.nan, total), "many": jnp.where(model.c < 0.5, jnp.nan, total)}
 
-    with pytest.warns(sj.StoichjaxWarning, match="1,280 of 2,560 members failed"):
+    with warns_of("members_failed", "1,280 of 2,560"):
         result = sj.sobol(Relaxing(), dict.fromkeys("abc", (0, 1)), of=partial, samples=512)
     assert result.failed.values.tolist() == [80, 1280, 0]
     np.testing.assert_allclose(result.total_order.sel(quantity="few"), [0.2, 0.8, 0], atol=0.03)

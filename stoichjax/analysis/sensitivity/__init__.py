@@ -1,1 +1,1 @@
-"""How much each parameter matters, locally and over whole ranges."""
+"""Which parameters decide a result: derivatives for small changes, and Sobol indices over whole ranges."""

@@ -1,107 +1,195 @@
 """One-sided derivatives, for whatever lies on a kink.
 
 A small move of one parameter leaves the kink, and the solver then finds the side that is consistent with that move.
-The exact derivatives after two such moves are extrapolated back to the kink.
+The exact derivatives after a move and after its double are extrapolated back to the kink: 2 f(h) - f(2h) is f(0) but
+for a term in h^2. Where a rise and a fall agree, the ordinary derivative exists after all.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
+
+from stoichjax.core.model import Model
+from stoichjax.results.notes import Note
 
 DIRECTIONS = ("increasing", "decreasing")
-NUDGE = 1e-5
-"""The relative move: far beyond the width of a tie, and its square far below the accuracy of a derivative."""
+_SIGNS = np.array([1.0, -1.0])
 
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From the parameters to the values (row, quantity) and their derivatives (row, quantity, parameter), or to NaN."""
+# The relative move: far beyond the width of a tie, and its square far below the accuracy of a derivative.
+_NUDGE = 1e-5
+# The move of a population that starts at zero. An invader must stay rare all through the run, however it grows.
+_INVADER_NUDGE = 1e-40
+
+# The tolerances are shares of a quantity's `_response`. Each trades a weak kink that is missed against one that the
+# error of the extrapolation feigns.
+SAME_DERIVATIVE = 1e-6
+"""A rise and a fall agree if their derivatives differ by less."""
+# Values come from all moves of all parameters, so they are given more room.
+_SAME_VALUE = 1e-4
+# Two starts reached the same solution if its derivatives differ by less. Two solutions differ by the kink's jump.
+_SAME_SOLUTION = 1e-3
+# Added to the tolerance of a value that may itself be zero, as an eigenvalue may.
+_ROUNDED_ZERO = 1e-9
+# A derivative that changes by this share of itself between the two moves has no finite limit, as where two
+# eigenvalues meet and part like a square root. A derivative near zero is given the second share of the response too.
+_DIVERGING = 0.1
+_DIVERGING_FLOOR = 1e-3
+
+Values: TypeAlias = Float[np.ndarray, "row quantity"]
+"""A run has a row for each time, and anything else has one row."""
+Derivatives: TypeAlias = Float[np.ndarray, "row quantity parameter"]
+Sided: TypeAlias = Float[np.ndarray, "row quantity parameter direction"]
+Evaluate: TypeAlias = Callable[[Float[np.ndarray, " parameter"]], tuple[Values, Derivatives]]
+"""Solves at the given parameters. All is NaN where there is no solution."""
 
 
 class Slopes(NamedTuple):
-    """`sided` and `sided_value` add the axis of DIRECTIONS to `derivative`. `lost` is (parameter, direction)."""
-
-    value: np.ndarray
-    derivative: np.ndarray
-    sided: np.ndarray
-    sided_value: np.ndarray
-    lost: np.ndarray
+    value: Values
+    derivative: Derivatives
+    """NaN where a rise and a fall disagree."""
+    sided: Sided
+    sided_value: Sided
+    """The limit of the value from each direction. Only an eigenvalue can jump at a kink."""
+    lost: Bool[np.ndarray, "parameter direction"]
+    """The moves after which the solution no longer exists."""
 
     @classmethod
-    def smooth(cls, value: np.ndarray, derivative: np.ndarray) -> "Slopes":
-        sided = np.stack([derivative, derivative], axis=-1)
-        return cls(value, derivative, sided, value[..., None, None] + 0 * sided, np.zeros(sided.shape[2:], bool))
+    def smooth(cls, value: Values, derivative: Derivatives) -> Self:
+        sided = np.stack([derivative] * len(DIRECTIONS), axis=-1)
+        sided_value = np.where(np.isfinite(sided), value[..., None, None], np.nan)
+        return cls(value, derivative, sided, sided_value, lost=np.zeros(sided.shape[2:], bool))
 
-    def zeroed(self, below: np.ndarray) -> "Slopes":
+    def zeroed(self, below: Float[np.ndarray, " quantity"]) -> Self:
         """With each quantity's value set to zero where it is smaller than `below`."""
         value = np.where(np.abs(self.value) < below, 0.0, self.value)
         sided_value = np.where(np.abs(self.sided_value) < below[:, None, None], 0.0, self.sided_value)
         return self._replace(value=value, sided_value=sided_value)
 
     @property
-    def kinked(self) -> np.ndarray:
-        """For each parameter, whether some quantity has one-sided derivatives only."""
+    def kinked(self) -> Bool[np.ndarray, " parameter"]:
+        """Whether some quantity has one-sided derivatives only."""
         return (np.isnan(self.derivative) & np.isfinite(self.sided).any(axis=-1)).any(axis=(0, 1))
 
 
-class Moves(NamedTuple):
-    """The parameters, the size of each one's nudge, and by direction whether its range allows that."""
+class Nudges(NamedTuple):
+    """The parameters and initial states to differentiate by, and how each is moved off a kink."""
 
-    at: np.ndarray
-    steps: np.ndarray
-    allowed: np.ndarray
+    names: tuple[str, ...]
+    at: Float[np.ndarray, " parameter"]
+    steps: Float[np.ndarray, " parameter"]
+    allowed: Bool[np.ndarray, "parameter direction"]
+    """Whether the move and its double stay in the valid range."""
 
-    def slack(self, found: Slopes, tolerance: float) -> np.ndarray:
-        """How far two derivatives may differ and be the same: a share of the quantity's greatest response."""
-        units = np.where(self.at == 0, 1.0, np.abs(self.at))[:, None]
-        sizes = np.fmax(np.abs(found.sided * units), np.abs(found.sided_value))
-        size = np.max(sizes, axis=(0, 2, 3), where=np.isfinite(sizes), initial=0.0, keepdims=True)
-        return tolerance * size / units
+    @classmethod
+    def of(cls, model: Model, names: Sequence[str], at: Float[np.ndarray, " parameter"]) -> Self:
+        """A move is relative to the value, or to the default where the value is zero."""
+        states = {f"init.{state.name}": state for state in model.states}
+        steps = []
+        allowed = []
+        for name, value in zip(names, at, strict=True):
+            if name in states:
+                state = states[name]
+                from_zero = _INVADER_NUDGE if state.population else _NUDGE * (state.initial or 1.0)
+                steps.append(_NUDGE * abs(value) or from_zero)
+                allowed.append(np.array([True, value > 0]))
+            else:
+                declared = model.declared[name]
+                steps.append(_NUDGE * abs(value) or _NUDGE * (abs(declared.default) or 1.0))
+                allowed.append(np.asarray(declared.allows(value + 2 * _SIGNS * steps[-1])))
+        return cls(tuple(names), at, np.array(steps), np.array(allowed))
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.names, self.at, strict=True))
+
+    @property
+    def sizes(self) -> Float[np.ndarray, " parameter"]:
+        return np.where(self.at == 0, 1.0, np.abs(self.at))
 
 
-def limits(evaluate: Evaluate, moves: Moves, tolerance: float = 1e-6) -> Slopes:
+def one_sided_limits(evaluate: Evaluate, nudges: Nudges, tolerance: float = SAME_DERIVATIVE) -> Slopes:
     """The derivatives for each parameter rising and falling, and the ordinary one where those agree."""
-    value, plain = evaluate(moves.at)
-    sided, sided_value, spread = np.full((3, *plain.shape, 2), np.nan)
-    for k, direction in np.argwhere(moves.allowed):
-        step = (1, -1)[direction] * moves.steps * (np.arange(len(moves.at)) == k)
-        (near_value, near), (far_value, far) = evaluate(moves.at + step), evaluate(moves.at + 2 * step)
-        sided[..., k, direction], spread[..., k, direction] = (2 * near - far)[..., k], np.abs(near - far)[..., k]
+    value, derivative = evaluate(nudges.at)
+    sided, sided_value, change = np.full((3, *derivative.shape, len(DIRECTIONS)), np.nan)
+    for k, direction in np.argwhere(nudges.allowed):
+        move = np.zeros(len(nudges.at))
+        move[k] = _SIGNS[direction] * nudges.steps[k]
+        near_value, near = evaluate(nudges.at + move)
+        far_value, far = evaluate(nudges.at + 2 * move)
+        sided[..., k, direction] = 2 * near[..., k] - far[..., k]
         sided_value[..., k, direction] = 2 * near_value - far_value
-    lost = moves.allowed & np.isnan(sided_value).all(axis=(0, 1))
-    found = Slopes(value, plain, sided, sided_value, lost)
-    # A slope that changes this fast has no finite limit, as where two eigenvalues meet.
-    unbounded = spread > 0.1 * np.abs(sided) + moves.slack(found, 1e-3)
-    return _settled(found._replace(sided=np.where(unbounded, np.nan, sided)), moves, tolerance)
+        change[..., k, direction] = np.abs(near[..., k] - far[..., k])
+    lost = nudges.allowed & np.isnan(sided_value).all(axis=(0, 1))
+    found = Slopes(value, derivative, sided, sided_value, lost)
+    diverging = change > _DIVERGING * np.abs(sided) + _DIVERGING_FLOOR * _derivative_scale(found, nudges)[..., None]
+    return _reconciled(found._replace(sided=np.where(diverging, np.nan, sided)), nudges, tolerance)
 
 
-def _settled(found: Slopes, moves: Moves, tolerance: float) -> Slopes:
-    """Keep an ordinary derivative, and a value, only where all sides agree on it."""
-    slack = moves.slack(found, tolerance)[..., 0]
-    up, down = np.moveaxis(np.where(moves.allowed, found.sided, found.sided[..., ::-1]), -1, 0)
-    common = np.where(np.abs(up - down) <= slack, (up + down) / 2, np.nan)
+def merged(starts: Sequence[Slopes], nudges: Nudges, location: Bool[np.ndarray, " quantity"]) -> Slopes | None:
+    """What the starts from each side of a kink agree on, or None if some move takes them to different solutions.
+
+    `location` marks the quantities that say where a solution is.
+    """
+    sided = np.array([start.sided for start in starts])
+    values = np.array([start.sided_value for start in starts])
+    lost = np.array([start.lost for start in starts])
+    # For each move, the first start that survives it speaks for all.
+    survivor = lost.argmin(axis=0)[None, None, None]
+    found = starts[0]._replace(
+        sided=np.take_along_axis(sided, survivor, axis=0)[0],
+        sided_value=np.take_along_axis(values, survivor, axis=0)[0],
+        lost=np.logical_and.reduce(lost),
+    )
+    slack = _SAME_SOLUTION * _derivative_scale(found, nudges)[..., None]
+    slopes_differ = (np.abs(sided - found.sided) > slack).any(axis=0)
+    if slopes_differ[:, location].any():
+        return None
+    # A move along the kink leaves an eigenvalue with two values, and so with no derivative.
+    room = _SAME_VALUE * np.abs(found.sided_value) + _ROUNDED_ZERO
+    values_differ = (np.abs(values - found.sided_value) > room).any(axis=0)
+    agreed = np.where(slopes_differ | values_differ, np.nan, found.sided)
+    return _reconciled(found._replace(sided=agreed), nudges, SAME_DERIVATIVE)
+
+
+def one_sided_notes(label: str, place: str, nudges: Nudges, found: Slopes) -> list[Note]:
+    """A note if some derivative of the `label` is one-sided. `place` says why, as in "lies on the kink of food"."""
+    if not found.kinked.any():
+        return []
+    names = np.array(nudges.names)
+    text = f"The {label} {place}, so its derivatives in {', '.join(names[found.kinked])} are one-sided."
+    if (np.isnan(found.value) & np.isfinite(found.sided_value).any(axis=(2, 3))).any():
+        text += " Its leading eigenvalue jumps there, and each one-sided figure is that of the side it moves to."
+    if found.lost.any():
+        moves = ", ".join(f"{DIRECTIONS[direction]} {names[k]}" for k, direction in np.argwhere(found.lost))
+        text += f" It ceases to exist on {moves}."
+    return [Note("one_sided_derivatives", text)]
+
+
+def _reconciled(found: Slopes, nudges: Nudges, tolerance: float) -> Slopes:
+    """Keep an ordinary derivative, and a value, only where all sides agree on it.
+
+    Those computed on the kink itself carry no error of extrapolation, so they are kept wherever they agree too.
+    """
+    slack = tolerance * _derivative_scale(found, nudges)
+    # At the end of its range a parameter has one direction only, which then stands for both.
+    rising, falling = np.moveaxis(np.where(nudges.allowed, found.sided, found.sided[..., ::-1]), -1, 0)
+    common = np.where(np.abs(rising - falling) <= slack, (rising + falling) / 2, np.nan)
     derivative = np.where(np.abs(found.derivative - common) <= slack, found.derivative, common)
-    values = found.sided_value.reshape(*found.value.shape, -1)
-    least, most = np.fmin.reduce(values, axis=-1), np.fmax.reduce(values, axis=-1)
-    room = moves.slack(found, 1e-4)[..., 0, 0] * (abs(moves.at[0]) or 1.0)
+
+    room = _SAME_VALUE * _response(found, nudges)
+    least = np.fmin.reduce(found.sided_value, axis=(2, 3))
+    most = np.fmax.reduce(found.sided_value, axis=(2, 3))
     value = np.where(np.abs(found.value - most) <= room, found.value, most)
     return found._replace(value=np.where(most - least <= room, value, np.nan), derivative=derivative)
 
 
-def merged(sides: Sequence[Slopes], moves: Moves, location: np.ndarray) -> Slopes | None:
-    """What the starts from each side of a kink agree on, or None if some move takes them to different places.
+def _response(found: Slopes, nudges: Nudges) -> Float[np.ndarray, " quantity"]:
+    """The scale of each quantity: the largest of its values, and of its derivatives times their parameters."""
+    sizes = np.fmax(np.abs(found.sided * nudges.sizes[:, None]), np.abs(found.sided_value))
+    return np.max(sizes, axis=(0, 2, 3), where=np.isfinite(sizes), initial=0.0)
 
-    `location` marks the quantities that say where the item is.
-    """
-    first = np.argmin([one.lost for one in sides], axis=0)[None, None, None]
-    every, values = np.array([one.sided for one in sides]), np.array([one.sided_value for one in sides])
-    found = sides[0]._replace(
-        sided=np.take_along_axis(every, first, 0)[0],
-        sided_value=np.take_along_axis(values, first, 0)[0],
-        lost=np.all([one.lost for one in sides], axis=0),
-    )
-    differ = (np.abs(every - found.sided) > moves.slack(found, 1e-3)).any(axis=0)
-    if differ[:, location].any():
-        return None
-    # A move along the kink leaves an eigenvalue with two values, and so with no derivative.
-    differ |= (np.abs(values - found.sided_value) > 1e-4 * np.abs(found.sided_value) + 1e-9).any(axis=0)
-    return _settled(found._replace(sided=np.where(differ, np.nan, found.sided)), moves, 1e-6)
+
+def _derivative_scale(found: Slopes, nudges: Nudges) -> Float[np.ndarray, "quantity parameter"]:
+    return _response(found, nudges)[:, None] / nudges.sizes

@@ -1,0 +1,199 @@
+"""The derivatives of an equilibrium, a cycle or a diagram's point.
+
+They come from the implicit function theorem, through `track`. That holds each switch on the item's own side, so an
+item on a kink is followed from every side of it, and the outcomes are compared.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from stoichjax.analysis.sensitivity.kinks import (
+    Derivatives,
+    Evaluate,
+    Nudges,
+    Slopes,
+    Values,
+    merged,
+    one_sided_limits,
+    one_sided_notes,
+)
+from stoichjax.bifurcation.records import Cycle, Equilibrium, Point
+from stoichjax.bifurcation.tracking.gradients import derivatives
+from stoichjax.bifurcation.tracking.track import _system_of
+from stoichjax.core.model import Model
+from stoichjax.numerics.thresholds import ON_BOUNDARY
+from stoichjax.results.notes import Note
+
+Item: TypeAlias = Equilibrium | Cycle | Point
+
+# Closer to a kink than this, a derivative holds over so short a way that the user should know.
+_NEAR_KINK = 1e-4
+# The derivatives of a cycle divide by each multiplier's distance from 1, which below this is mostly its error.
+_NEUTRAL_MULTIPLIER = 1e-6
+# Rounding splits a double eigenvalue by up to the square root of the machine's precision, 1.5e-8. So two that are
+# within this share of the largest eigenvalue count as one.
+_REPEATED_EIGENVALUE = 1e-7
+# Below these shares, of the largest eigenvalue and of the parameter's default, a growth rate and a point's location
+# are rounded zeros. Their elasticities would be noise.
+_ZERO_GROWTH = 1e-9
+_ZERO_LOCATION = 1e-12
+
+
+class ItemSlopes(NamedTuple):
+    """One entry along a result's dimension `item`."""
+
+    label: str
+    quantities: list[str]
+    slopes: Slopes
+
+
+def differentiate_item(item: Item, label: str, model: Model, nudges: Nudges) -> tuple[list[ItemSlopes], list[Note]]:
+    """One entry, or one for each side where two equilibria coincide on a kink."""
+    entries, notes = _entries(item, label, model, nudges)
+    zeroed = []
+    for entry in entries:
+        below = np.array([_rounded_zero(item, model, quantity) for quantity in entry.quantities])
+        zeroed.append(entry._replace(slopes=entry.slopes.zeroed(below)))
+    return zeroed, notes
+
+
+def require_item_of(item: Item, model: Model) -> None:
+    """Refuse a model whose states are not the item's."""
+    _system_of(item, model)
+
+
+def conserves_totals(item: Item) -> bool:
+    return bool(item.setting["pivots"])
+
+
+def in_order(model: Model, quantities: Sequence[str]) -> list[str]:
+    """Quantities such as P, period and mean.P, with the states in the model's order."""
+    states = model.state_names
+    order = [*states, "period", "leading_eigenvalue"]
+    order += [f"{part}.{name}" for part in ("mean", "minimum", "maximum", "invasion") for name in states]
+    return [name for name in dict.fromkeys([*order, *quantities]) if name in quantities]
+
+
+def _entries(item: Item, label: str, model: Model, nudges: Nudges) -> tuple[list[ItemSlopes], list[Note]]:
+    # A point that splits, or a cycle among a family of neutral ones, is not a function of the parameters.
+    if isinstance(item, Point) and item.kind.startswith("branch_point"):
+        text = f"The {label} splits under almost any change of the parameters, so it has no derivatives."
+        return [_without_derivatives(label, "value", item.value, nudges)], [Note("branch_point_splits", text)]
+    if isinstance(item, Cycle) and (item.stable is None or np.abs(item.multipliers - 1).min() < _NEUTRAL_MULTIPLIER):
+        text = f"The {label} is neutral or at a bifurcation, so it has no derivatives."
+        return [_without_derivatives(label, "period", item.period, nudges)], [Note("neutral_cycle", text)]
+
+    values, _ = derivatives(item, model)
+    quantities = in_order(model, list(values))
+    margins = _margins(item, model)
+    on_kinks = [name for name, margin in margins.items() if margin < ON_BOUNDARY]
+    if on_kinks or _lead_is_shared(item, values):
+        return _one_sided(item, label, model, nudges, quantities, on_kinks)
+
+    found = Slopes.smooth(*_tracker(item, model, nudges, quantities)(nudges.at))
+    notes = []
+    if not np.isfinite(found.derivative).all():
+        text = f"The {label} is degenerate, or is not one of this model, so it has no derivatives."
+        notes.append(Note("degenerate_item", text))
+    for name, margin in margins.items():
+        if margin < _NEAR_KINK:
+            text = f"The {label} is within {margin:.1g} of the kink of {name}, where its slopes change."
+            notes.append(Note("near_kink", text))
+    return [ItemSlopes(label, quantities, found)], notes
+
+
+def _one_sided(
+    item: Item, label: str, model: Model, nudges: Nudges, quantities: list[str], on_kinks: Sequence[str]
+) -> tuple[list[ItemSlopes], list[Note]]:
+    place = f"lies on the kink of {', '.join(on_kinks)}" if on_kinks else "has a repeated leading eigenvalue"
+    starts = _from_each_side(item, model, on_kinks)
+    each = [one_sided_limits(_tracker(start, model, nudges, quantities), nudges) for start in starts.values()]
+    if (agreed := merged(each, nudges, location=np.isin(quantities, [*model.state_names, "value"]))) is not None:
+        return [ItemSlopes(label, quantities, agreed)], one_sided_notes(label, place, nudges, agreed)
+    entries = [ItemSlopes(f"{label}, side {side}", quantities, found) for side, found in zip(starts, each, strict=True)]
+    notes = [Note("splits_on_kink", f"The {label} splits in two under some changes, so each side has its own entry.")]
+    for entry in entries:
+        notes += one_sided_notes(entry.label, place, nudges, entry.slopes)
+    return entries, notes
+
+
+def _from_each_side(item: Item, model: Model, on_kinks: Sequence[str]) -> Mapping[str, Item]:
+    """The item with each choice of sides for these kinks, under names such as "food=H"."""
+    if isinstance(item, Cycle) or _is_periodic(item):
+        return {"": item}  # An orbit finds its own sides as it goes.
+    sides = dict(model.switches)
+    starts = {}
+    for choice in itertools.product(*(sides[name] for name in on_kinks)):
+        held = dict(zip(on_kinks, choice, strict=True))
+        name = ", ".join(f"{switch}={side}" for switch, side in held.items())
+        starts[name] = dataclasses.replace(item, switches=item.switches | held)
+    return starts
+
+
+def _tracker(item: Item, model: Model, nudges: Nudges, quantities: Sequence[str]) -> Evaluate:
+    columns = [list(model.parameters).index(name) for name in nudges.names]
+
+    def evaluate(at: Float[np.ndarray, " parameter"]) -> tuple[Values, Derivatives]:
+        values, slopes = derivatives(item, model._with(**dict(zip(nudges.names, at, strict=True))))
+        row = [values[name] for name in quantities]
+        return np.array([row]), np.array([[slopes[name][columns] for name in quantities]])
+
+    return evaluate
+
+
+def _without_derivatives(label: str, quantity: str, value: float, nudges: Nudges) -> ItemSlopes:
+    unknown = np.full((1, 1, len(nudges.names)), np.nan)
+    return ItemSlopes(label, [quantity], Slopes.smooth(np.array([[value]]), unknown))
+
+
+def _is_periodic(item: Item) -> bool:
+    """Whether the item is a cycle, or a bifurcation of one."""
+    return not isinstance(item, Equilibrium) and len(item.mesh) > 0
+
+
+def _margins(item: Item, model: Model) -> dict[str, float]:
+    """The item's distance from each kink, other than the one that defines it.
+
+    A cycle that only crosses a kink is smooth in the parameters, so a kink is listed only if the cycle stays on it.
+    """
+    if isinstance(item, Point):
+        model = model._with(**{item.parameter: np.float64(item.value)})
+    system, face = _system_of(item, model)
+    if not system.kinks.any():
+        return {}
+    if isinstance(item, Cycle) or (isinstance(item, Point) and _is_periodic(item)):
+        along = np.sort([np.abs(system.examine(face, (), start).margins) for start in item.mesh[:, 1:]], axis=0)
+        # One segment may happen to start at a crossing, so the second closest decides.
+        margins = along[min(1, len(along) - 1)]
+        listed = system.kinks & (margins < ON_BOUNDARY)
+    else:
+        margins = np.abs(system.examine(face, (), system.coordinates(np.array(list(item.state.values())))).margins)
+        listed = system.kinks
+    own = item.switch if isinstance(item, Point) else None
+    names = [switch.name for switch in model.switches]
+    return {names[i]: margins[i] for i in np.flatnonzero(listed) if names[i] != own}
+
+
+def _lead_is_shared(item: Item, values: Mapping[str, float]) -> bool:
+    """Whether two eigenvalues share the lead, other than a conjugate pair. Their maximum is a kink too."""
+    if not isinstance(item, Equilibrium):
+        return False
+    close = _REPEATED_EIGENVALUE * np.abs(item.eigenvalues).max()
+    leading = np.abs(item.eigenvalues.real - values["leading_eigenvalue"]) <= close
+    return int(np.count_nonzero(leading & (item.eigenvalues.imag >= -close))) > 1
+
+
+def _rounded_zero(item: Item, model: Model, quantity: str) -> float:
+    """The size below which a quantity is zero but for rounding."""
+    if isinstance(item, Point):
+        return _ZERO_LOCATION * abs(model.declared[item.parameter].default)
+    if isinstance(item, Cycle):
+        return 0.0
+    if quantity in item.state:
+        return np.inf if item.state[quantity] == 0 else 0.0
+    return _ZERO_GROWTH * np.abs(item.eigenvalues).max()
