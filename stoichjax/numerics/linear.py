@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,3 +50,14 @@ def factorise(matrix: Sequence[Sequence[Array]]) -> Callable[[Sequence[Array]], 
         return x
 
     return solve
+
+
+def exchanged(matrix: Float[Array, "n n"], k: Array) -> Float[Array, "n n"]:
+    """Step k of Gauss-Jordan inversion in place: after the steps 0 to n - 1, the matrix has become its inverse.
+
+    It does not pivot, for the reasons given at `factorise`.
+    """
+    at_k = np.arange(len(matrix)) == k
+    row, column = (jax.lax.dynamic_index_in_dim(matrix, k, axis, keepdims=False) for axis in (0, 1))
+    row = jnp.where(at_k, 1.0, row) / jax.lax.dynamic_index_in_dim(row, k, keepdims=False)
+    return jnp.where(at_k[:, None], row[None], jnp.where(at_k[None], 0.0, matrix) - column[:, None] * row[None])

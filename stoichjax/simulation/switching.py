@@ -8,7 +8,7 @@ The state is a tuple with one extended vector for each variable. XLA turns that 
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,11 @@ from stoichjax.core.arrays import Flag, Scalar
 from stoichjax.numerics.control import SolveStatus, Tolerance, error_ratios, step_factor
 from stoichjax.numerics.coordinates import PerState
 from stoichjax.numerics.sensitivities import is_value, values_of
-from stoichjax.numerics.steppers.base import Step, Stepper, polynomial
+from stoichjax.numerics.steppers.base import Stepper, polynomial
 from stoichjax.numerics.steppers.rodas4 import Rodas4
 from stoichjax.numerics.steppers.tsit5 import Tsit5
+
+T = TypeVar("T")
 
 Columns: TypeAlias = tuple[Array, ...]
 """One extended vector for each state or parameter: its value, and then its sensitivities."""
@@ -31,6 +33,8 @@ PerKink: TypeAlias = tuple[Array, ...]
 _FIRST_STEP = 0.1
 # A step may be stretched by this factor, where that saves a sliver of a step before the stop.
 _STRETCH = 1.05
+# A step of less than this share of the one that was wanted has been shortened by a stop.
+_SHORT_STEP = 0.5
 # A step shorter than this share of the time is lost in its rounding.
 _SHORTEST_STEP = 1e-13
 # A step is searched for a crossing at this many points, and the bracket is narrowed as often again...
@@ -63,6 +67,8 @@ class SeriesState(NamedTuple):
     t: Array
     dt: Array
     """The length of the next step, or 0 before the first."""
+    aimed: Array
+    """Whether that length is meant to end on a crossing, and so must not be adjusted."""
     y: Columns
     slope: Columns
     stale: Array
@@ -79,10 +85,13 @@ class SeriesState(NamedTuple):
 
     @classmethod
     def start(cls, y: Columns, kinks: int) -> "SeriesState":
-        zero, none, no = jnp.zeros(()), jnp.zeros((), int), jnp.array(False)
+        zero = jnp.zeros(())
+        none = jnp.zeros((), int)
+        no = jnp.array(False)
         return cls(
             t=zero,
             dt=zero,
+            aimed=no,
             y=y,
             slope=y,
             stale=~no,
@@ -97,57 +106,70 @@ class SeriesState(NamedTuple):
 
 def advance(equations: Equations, state: SeriesState, end: Array, stepper: Stepper | None) -> SeriesState:
     """Step to the time `end`, unless the solve fails first. Without a `stepper`, the method follows the stiffness."""
-
-    def unfinished(state: SeriesState) -> Array:
-        return (state.status == SolveStatus.OK) & (state.t < end)
-
-    def steps(stepper: Stepper, implicit: bool, state: SeriesState) -> SeriesState:
-        return jax.lax.while_loop(
-            lambda state: unfinished(state) & (state.implicit == implicit),
-            lambda state: _attempt(stepper, equations, state, end),
-            state,
-        )
-
-    if stepper is not None:
-        return steps(stepper, False, state)
-    # Each method has a loop of its own, so that a model that is never stiff pays nothing for the second.
-    explicit, implicit = Tsit5(unrolled=False), Rodas4(extended=True, autonomous=equations.autonomous)
-    return jax.lax.while_loop(unfinished, lambda state: steps(implicit, True, steps(explicit, False, state)), state)
+    tuned = (Tsit5(unrolled=False), Rodas4(extended=True, autonomous=equations.autonomous))
+    return jax.lax.while_loop(
+        lambda state: (state.status == SolveStatus.OK) & (state.t < end),
+        lambda state: _attempt(tuned if stepper is None else (stepper,), equations, state, end),
+        state,
+    )
 
 
-def _attempt(stepper: Stepper, equations: Equations, state: SeriesState, end: Array) -> SeriesState:
-    """Try one step towards `end`."""
+class _Trial(NamedTuple):
+    """A step that awaits its verdict. It has one form for all steppers, so the verdict is compiled once."""
+
+    y: Columns
+    slope: Columns
+    reuses_slope: Flag
+    error: Columns
+    dense: list[Columns]
+    stiff: Flag
+
+
+def _attempt(steppers: Sequence[Stepper], equations: Equations, state: SeriesState, end: Array) -> SeriesState:
+    """Try one step towards `end`, with the only stepper or with that of an explicit and an implicit one in charge."""
+
+    def in_charge(use: Callable[[Stepper], T]) -> T:
+        if len(steppers) == 1:
+            return use(steppers[0])
+        explicit, implicit = steppers
+        return jax.lax.cond(state.implicit, lambda: use(implicit), lambda: use(explicit))
+
     left = end - state.t
     wanted = jnp.where(state.dt > 0, state.dt, _FIRST_STEP * left)
-    dt = left / jnp.ceil(left / (_STRETCH * wanted))
-    step = _take_step(stepper, equations, state, dt)
+    dt = jnp.where(state.aimed, wanted, left / jnp.ceil(left / (_STRETCH * wanted)))
+    degree = max(stepper.degree for stepper in steppers)
+    trial = in_charge(lambda stepper: _try_step(stepper, equations, state, dt, degree))
 
-    allowed = tuple(
-        one.allowed_extended(*ends) for one, *ends in zip(equations.tolerances, state.y, step.y, strict=True)
-    )
     # A step can leap over the narrow range in which uptake stops as a nutrient runs out, and no error estimate sees
     # it. So the way below zero counts as error, and what is left of it is cut off (Shampine and others 2005).
-    barred = _barred(equations, state, step)
-    errors = (
-        jnp.abs(error) - jnp.where(below, y, 0.0) for below, y, error in zip(barred, step.y, step.error, strict=True)
-    )
-    ratio = jnp.max(functools.reduce(jnp.maximum, map(error_ratios, errors, allowed)))
-    accurate = ratio <= 1
-    next_dt = dt * step_factor(ratio, stepper.error_order)
-    # A step that was short only to meet a stop says little about the next.
-    next_dt = jnp.where(accurate & (dt < 0.5 * wanted), jnp.maximum(next_dt, wanted), next_dt)
-
-    kept, share, flips, y = accurate, jnp.ones(()), state.sides, step.y
-    if state.sides:
-        paths = list(zip(*stepper.dense(step), strict=True))
-        share, flips = _first_crossing(equations, state, dt, paths, accurate)
-        y = _where(
-            _any(flips), [start + polynomial(path, share) for start, path in zip(state.y, paths, strict=True)], y
+    barred = _barred(equations, state, dt, trial.y)
+    ratios = (
+        error_ratios(jnp.abs(error) - jnp.where(below, new, 0.0), tolerance.allowed_extended(old, new))
+        for tolerance, old, new, error, below in zip(
+            equations.tolerances, state.y, trial.y, trial.error, barred, strict=True
         )
-        if not stepper.accurate_inside:
+    )
+    ratio = jnp.max(functools.reduce(jnp.maximum, ratios))
+    accurate = ratio <= 1
+    next_dt = dt * in_charge(lambda stepper: step_factor(ratio, stepper.error_order))
+    # A step that was short only to meet a stop says little about the next.
+    next_dt = jnp.where(accurate & (dt < _SHORT_STEP * wanted), jnp.maximum(next_dt, wanted), next_dt)
+
+    kept = accurate
+    aimed = state.aimed
+    y = trial.y
+    share = jnp.ones(())
+    flips: PerKink = ()
+    if state.sides:
+        paths = list(zip(*trial.dense, strict=True))
+        share, flips = _first_crossing(equations, state, dt, paths, accurate)
+        at_crossing = [start + polynomial(path, share) for start, path in zip(state.y, paths, strict=True)]
+        y = _where(_any(flips), at_crossing, y)
+        if not all(stepper.accurate_inside for stepper in steppers):
             # The step is taken again, to end at the crossing.
             kept &= jnp.minimum(share, 1 - share) < _NEAR_END
-            next_dt = jnp.where(kept == accurate, next_dt, share * dt)
+            aimed = accurate & ~kept
+            next_dt = jnp.where(aimed, share * dt, next_dt)
             flips = tuple(flip & kept for flip in flips)
     y = tuple(jnp.where(below & (column < 0), 0.0, column) for below, column in zip(barred, y, strict=True))
     moved_off_step = _any([*flips, *(jnp.any(below) for below in barred)])
@@ -156,29 +178,38 @@ def _attempt(stepper: Stepper, equations: Equations, state: SeriesState, end: Ar
     new = state._replace(
         t=jnp.where(kept, jnp.where((dt == left) & (share == 1), end, state.t + share * dt), state.t),
         dt=next_dt,
+        aimed=aimed,
         y=_where(kept, y, state.y),
-        slope=_where(kept, step.slope, state.slope),
-        stale=jnp.where(kept, moved_off_step, state.stale) | (not stepper.reuses_slope),
+        slope=_where(kept, trial.slope, state.slope),
+        stale=jnp.where(kept, moved_off_step, state.stale) | jnp.logical_not(trial.reuses_slope),
         sides=tuple(side ^ flip for side, flip in zip(state.sides, flips, strict=True)),
         used=tuple(used | kept * (1 + side) for used, side in zip(state.used, state.sides, strict=True)),
         steps=state.steps + 1,
         status=jnp.where(state.steps < equations.max_steps, failure, SolveStatus.STEP_LIMIT).astype(int),
     )
-    return _vote(new, stepper.is_stiff(step, allowed), accurate, end)
+    return new if len(steppers) == 1 else _vote(new, trial.stiff, accurate, end)
 
 
-def _take_step(stepper: Stepper, equations: Equations, state: SeriesState, dt: Array) -> Step:
-    allowed = tuple(
-        jnp.where(absent, 0.0, tolerance.allowed_extended(y, y))
-        for absent, tolerance, y in zip(equations.absent, equations.tolerances, state.y, strict=True)
+def _try_step(stepper: Stepper, equations: Equations, state: SeriesState, dt: Array, degree: int) -> _Trial:
+    allowed = tuple(one.allowed_extended(y, y) for one, y in zip(equations.tolerances, state.y, strict=True))
+    unless_absent = tuple(jnp.where(absent, 0.0, one) for absent, one in zip(equations.absent, allowed, strict=True))
+    step = stepper.step(
+        lambda t, y: equations.rate(t, y, state.sides), state.t, state.y, state.slope, dt, unless_absent, state.stale
     )
-    rate = functools.partial(equations.rate, sides=state.sides)
-    return stepper.step(rate, state.t, state.y, state.slope, dt, allowed, state.stale)
+    higher_terms = [tuple(map(jnp.zeros_like, state.y))] * (degree - stepper.degree)
+    return _Trial(
+        y=step.y,
+        slope=step.slope,
+        reuses_slope=stepper.reuses_slope,
+        error=step.error,
+        dense=stepper.dense(step) + higher_terms if state.sides else [],
+        stiff=stepper.is_stiff(step, allowed),
+    )
 
 
-def _barred(equations: Equations, state: SeriesState, step: Step) -> list[Array]:
+def _barred(equations: Equations, state: SeriesState, dt: Array, y: Columns) -> list[Array]:
     """For each column, a mask of its value if the step took that through zero where the rates allow no way through."""
-    barred = equations.barred(state.t + step.dt, values_of(step.y), state.sides)
+    barred = equations.barred(state.t + dt, values_of(y), state.sides)
     return [is_value(old) & below & (old[0] >= 0) for below, old in zip(barred, state.y, strict=True)]
 
 

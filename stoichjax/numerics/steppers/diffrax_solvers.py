@@ -97,7 +97,8 @@ class DiffraxStepper(Stepper):
         return 7 if self.error_order > 6 else 4
 
     def step(self, rate: Rate, t: Scalar, y: Y, slope: Y, dt: Array, allowed: Y = None, stale: Flag = False) -> Step:
-        start, unit = jnp.stack(tuple(y)), jnp.stack(tuple(allowed))
+        start = jnp.stack(tuple(y))
+        unit = jnp.stack(tuple(allowed))
         moves = unit > 0
 
         def scaled_rate(share: Scalar, change: Array) -> Array:
@@ -107,6 +108,7 @@ class DiffraxStepper(Stepper):
         solver = _with_stage_tolerance(self.solver)
         problem = (terms_for(solver, scaled_rate), jnp.zeros(()), jnp.ones(()), jnp.zeros_like(start), None)
         change, error, dense_info, _, result = solver.step(*problem, solver.init(*problem), made_jump=False)
+        assert error is not None, "an adaptive solver estimates its error"
         error = jnp.where(result == diffrax.RESULTS.successful, unit * error, jnp.inf)
 
         # The polynomial passes through the solver's own interpolation, and ends exactly where the step does.

@@ -6,7 +6,7 @@ the matrix W = 1/(gamma dt) - J. Nothing is iterated, so every lane does the sam
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,13 @@ from jax import Array
 from jaxtyping import Float
 
 from stoichjax.core.arrays import Flag, Scalar
-from stoichjax.numerics.linear import factorise
-from stoichjax.numerics.sensitivities import is_value
+from stoichjax.numerics.linear import exchanged, factorise
+from stoichjax.numerics.sensitivities import extend, is_value
 from stoichjax.numerics.steppers.base import Rate, Step, Stepper, Y, like, polynomial_slope, weighted
 
 
 def _triangle(*rows: Sequence[float]) -> Float[np.ndarray, "stage earlier"]:
-    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in (np.zeros(0), *rows)])
+    return np.array([[*row, *[0.0] * (len(rows) - len(row))] for row in ((), *rows)])
 
 
 _STAGES = 6
@@ -75,7 +75,7 @@ class Rodas4(Stepper):
             return tuple(rate(t, like(y, rows)))
 
         start = jnp.stack(tuple(y))
-        solve, fastest_squared = (_extended_solver if self.extended else _solver)(rates, t, start, dt)
+        solve, fastest_squared = (_extended_solver if self.extended else _lane_solver)(rates, t, start, dt)
         trend = None if self.autonomous else jax.jvp(lambda t: jnp.stack(rates(t, y)), (t,), (dt,))[1]
 
         # The stages are a loop, since six copies of the linear algebra would take ten times as long to compile.
@@ -84,10 +84,7 @@ class Rodas4(Stepper):
             if trend is not None:
                 lags += jnp.asarray(_TRENDS)[i] * trend
             slopes = rates(t + jnp.asarray(_NODES)[i] * dt, start + _earlier(_A, i, stages))
-            for k, row in enumerate(solve([one + lag for one, lag in zip(slopes, lags, strict=True)])):
-                corner = (i, k, *[0] * row.ndim)
-                stages = jax.lax.dynamic_update_slice(stages, row[None, None], corner, allow_negative_indices=False)
-            return stages
+            return _stored(stages, i, solve([one + lag for one, lag in zip(slopes, lags, strict=True)]))
 
         stages = jax.lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, *start.shape)))
         # The last stage is the difference from the solution of order 3.
@@ -114,43 +111,51 @@ def _earlier(table: np.ndarray, stage: Array | int, stages: Array) -> Array:
     return weighted([jnp.asarray(table)[stage, j] for j in range(_STAGES - 1)], list(stages[:-1]))
 
 
-_Rates = Callable[[Scalar, Sequence[Array] | Array], tuple[Array, ...]]
-_Solve = Callable[[Sequence[Array]], list[Array]]
+def _stored(stages: Array, i: Array, stage: list[Array] | Array) -> Array:
+    """`stages` with a new stage i. Rows that were computed apart are stored apart, since joining them is slow."""
+    blocks = [row[None] for row in stage] if isinstance(stage, list) else [stage]
+    for k, block in enumerate(blocks):
+        origin = [0] * (block.ndim - 1)
+        stages = jax.lax.dynamic_update_slice(stages, block[None], (i, k, *origin), allow_negative_indices=False)
+    return stages
 
 
-def _solver(rates: _Rates, t: Scalar, y: Float[Array, "state lane"], dt: Array) -> tuple[_Solve, Array]:
+_Rates: TypeAlias = Callable[[Scalar, Sequence[Array] | Array], tuple[Array, ...]]
+_Solve: TypeAlias = Callable[[Sequence[Array]], list[Array] | Array]
+
+
+def _lane_solver(rates: _Rates, t: Scalar, y: Float[Array, "state lane"], dt: Array) -> tuple[_Solve, Array]:
     """What solves `W x = right` in each lane, and the square of the fastest rate."""
     states = range(len(y))
     _, linear = jax.linearize(lambda rows: rates(t, rows), tuple(y))
     columns = [linear(tuple(jnp.full_like(y[i], i == j) for i in states)) for j in states]
-    return _factorised([[columns[j][i] for j in states] for i in states], dt)
+    solve = factorise([[(i == j) / (_GAMMA * dt) - columns[j][i] for j in states] for i in states])
+    return solve, jnp.abs(sum(columns[j][i] * columns[i][j] for i in states for j in states))
 
 
 def _extended_solver(rates: _Rates, t: Scalar, y: Float[Array, "state extended"], dt: Array) -> tuple[_Solve, Array]:
-    """The same for a state with its sensitivities, at the cost of factorising W for the state alone.
+    """The same for a state with its sensitivities, by inverting W for the state alone.
 
-    The whole Jacobian is block triangular: the state and each sensitivity have J on the diagonal, and the rates of the
-    sensitivities also depend on the state. So the state's part is solved first, and its effect moved to the right.
+    The rates of the sensitivities depend on the state, and their derivatives by it are the sensitivities of J. So W and
+    its inverse are extended arrays too. Every likelihood holds this code, whether or not its model ever turns stiff,
+    so it is written in loops over whole matrices, which compile in the same short time for any number of states.
     """
-    states = range(len(y))
+    size, width = y.shape
     value = is_value(y[0])
 
-    def response(direction: Array) -> tuple[Array, ...]:
-        return jax.jvp(lambda rows: rates(t, rows), (tuple(y),), (tuple(direction[i] * value for i in states),))[1]
+    def column(j: Array, jacobian: Array) -> Array:
+        direction = tuple(jnp.where(value & (j == i), 1.0, 0.0) for i in range(size))
+        rows = jax.jvp(lambda rows: rates(t, rows), (tuple(y),), (direction,))[1]
+        return jax.lax.dynamic_update_index_in_dim(jacobian, jnp.stack(rows, axis=1), j, axis=2)
 
-    # responses[i][j] is the derivative by state j of rate i, and then of the rates of its sensitivities.
-    responses = jax.vmap(response)(jnp.eye(len(y)))
-    solve, fastest_squared = _factorised([[responses[i][j, 0] for j in states] for i in states], dt)
+    def eliminate(k: Array, matrix: Array) -> Array:
+        return extend(lambda matrix: (exchanged(matrix, k), None), matrix)[0]
 
-    def solve_extended(right: Sequence[Array]) -> list[Array]:
-        moved = solve([row[0] for row in right])
-        effects = (sum(responses[i][j] * moved[j] for j in states) for i in states)
-        return solve([row + jnp.where(value, 0.0, effect) for row, effect in zip(right, effects, strict=True)])
+    jacobian = jax.lax.fori_loop(0, size, column, jnp.zeros((width, size, size)))
+    matrix = (value[:, None, None] * np.eye(size)) / (_GAMMA * dt) - jacobian
+    inverse = jax.lax.fori_loop(0, size, eliminate, matrix)
 
-    return solve_extended, fastest_squared
+    def product(inverse: Array, right: Sequence[Array]) -> tuple[Array, None]:
+        return weighted(right, list(inverse.T)), None
 
-
-def _factorised(jacobian: Sequence[Sequence[Array]], dt: Array) -> tuple[_Solve, Array]:
-    states = range(len(jacobian))
-    solve = factorise([[(i == j) / (_GAMMA * dt) - jacobian[i][j] for j in states] for i in states])
-    return solve, jnp.abs(sum(jacobian[i][j] * jacobian[j][i] for i in states for j in states))
+    return lambda right: extend(product, inverse, right)[0].T, jnp.abs(jnp.sum(jacobian[0] * jacobian[0].T))
