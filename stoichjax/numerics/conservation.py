@@ -10,48 +10,58 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from stoichjax.core.evaluation import evaluate, stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
+from stoichjax.numerics.thresholds import TINY
+
+# A law is a linear relation among the rates. With this many samples for each state, none holds by chance.
+_SAMPLES_PER_STATE = 8
+# The samples scatter between these logarithms of the default start, far enough for every term to vary.
+_SCATTER = (-4.0, 2.0)
+# A smaller singular value of the scaled rates is rounding. A slow leak must not pass for a law, so this is tight.
+_DEPENDENT = 1e-11
 
 
 @jax.jit
-def _sampled_rates(model: Model) -> Array:
+def _sampled_rates(model: Model) -> Float[Array, "sample state"]:
     """The rates at fixed scattered states, one row each, scaled to unit length.
 
     Each takes its own choice of sides, or a rate that one side freezes would pass for a law.
     """
     start = np.array([state.initial or 1.0 for state in model.states])
     random = np.random.default_rng(0)
-    states = start[None] * np.exp(random.uniform(-4, 2, (8 * len(start), len(start))))
+    states = start[None] * np.exp(random.uniform(*_SCATTER, (_SAMPLES_PER_STATE * len(start), len(start))))
     sides = random.integers(2, size=(len(states), len(model.switches)))
     rates = jax.vmap(lambda state, sides: stacked(evaluate(model, state, sides)[0]))(states, sides)
     rates = jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0.0)
-    return rates / jnp.sqrt(jnp.sum(rates**2, axis=1, keepdims=True) + 1e-300)
+    return rates / jnp.sqrt(jnp.sum(rates**2, axis=1, keepdims=True) + TINY)
 
 
 def find_pivots(model: Model, *others: Model) -> tuple[int, ...]:
     """One state for each law that holds in all the given models. The pivot's rate follows from the other rates."""
     samples = [np.asarray(_sampled_rates(one)) for one in (model, *others)]
-    samples = [rates / np.maximum(np.linalg.norm(rates, axis=0), 1e-300) for rates in samples]
+    samples = [rates / np.maximum(np.linalg.norm(rates, axis=0), TINY) for rates in samples]
     kept: list[int] = []
     pivots = []
     # Pools outside the populations come last, so that they are the ones found redundant.
     for i in np.argsort(~state_roles(model).biomass, kind="stable").tolist():
-        if all(np.linalg.svd(rates[:, [*kept, i]], compute_uv=False)[-1] < 1e-11 for rates in samples):
+        if all(np.linalg.svd(rates[:, [*kept, i]], compute_uv=False)[-1] < _DEPENDENT for rates in samples):
             pivots.append(i)
         else:
             kept.append(i)
     return tuple(pivots)
 
 
-def law_weights(model: Model, pivots: Sequence[int]) -> Array:
+def law_weights(model: Model, pivots: Sequence[int]) -> Float[Array, "law state"]:
     """One row w per pivot, with `w @ rates == 0` everywhere and w[pivot] = 1. Differentiable in the parameters."""
     size = len(model.states)
     if not pivots:
         return jnp.zeros((0, size))
-    rates, chosen = _sampled_rates(model), np.array(pivots)
+    rates = _sampled_rates(model)
+    chosen = np.array(pivots)
     kept = np.setdiff1d(np.arange(size), chosen)
     q, r = jnp.linalg.qr(rates[:, kept])
     weights = jax.scipy.linalg.solve_triangular(r, q.T @ rates[:, chosen])

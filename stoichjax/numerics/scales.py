@@ -31,7 +31,7 @@ def absolute_tolerances(model: Model, start: Float[Array, " state"], rtol: Scala
     `start` downwards too, and takes a state that gives no hint to be small.
     """
     defaults = _default_starts(model)
-    return rtol * SMALL * jnp.where(start > 0, start, np.where(defaults > 0, defaults, SMALL))
+    return jnp.where(start > 0, start, np.where(defaults > 0, defaults, SMALL)) * (rtol * SMALL)
 
 
 def _default_starts(model: Model) -> Float[np.ndarray, " state"]:

@@ -2,7 +2,7 @@
 
 import enum
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Self
 
 UNCLASSIFIED = "unclassified"
@@ -63,7 +63,7 @@ def note_attributes(**lists: Sequence[Note]) -> dict[str, str]:
     return attributes
 
 
-def read_notes(attributes: Mapping[str, str], name: str = "notes") -> tuple[Note, ...]:
+def read_notes(attributes: Mapping[Hashable, str] | Mapping[str, str], name: str = "notes") -> tuple[Note, ...]:
     """The inverse of `note_attributes`, for one list."""
     texts = json.loads(attributes[name])
     if f"{name}_codes" not in attributes:

@@ -22,20 +22,19 @@ class KinkController(diffrax.AbstractAdaptiveStepSizeController):
     tolerance: Tolerance
     sides: Callable[[Scalar, Array], Bool[Array, " kink"]]
     shortest_step: Scalar
-
     # These three are read only by the root finder of an implicit solver.
+    rtol: Scalar
+    atol: Scalar
+    norm: Callable[[PyTree], Array]
 
-    @property
-    def rtol(self) -> Scalar:  # type: ignore[override]
-        return self.tolerance.rtol
-
-    @property
-    def atol(self) -> Scalar:  # type: ignore[override]
-        return self.tolerance.rtol
-
-    @property
-    def norm(self) -> Callable[[PyTree], Array]:  # type: ignore[override]
-        return largest_entry
+    def __init__(
+        self, tolerance: Tolerance, sides: Callable[[Scalar, Array], Bool[Array, " kink"]], shortest_step: Scalar
+    ) -> None:
+        self.tolerance = tolerance
+        self.sides = sides
+        self.shortest_step = shortest_step
+        self.rtol = self.atol = tolerance.rtol
+        self.norm = largest_entry
 
     def wrap(self, direction: PyTree) -> "KinkController":
         return self

@@ -1,14 +1,17 @@
 """The result of a simulation."""
 
 import json
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar, TypedDict
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
+from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.declarations import is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.evaluation import active_sides, evaluate, stacked
@@ -21,6 +24,8 @@ from stoichjax.simulation.schedule import Schedule
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+_SHOWN_TIMES = 21
 
 _MESSAGES = {
     SolveStatus.OK: "The run reached its end.",
@@ -36,6 +41,13 @@ _MESSAGES = {
 }
 
 
+class RunSettings(TypedDict):
+    start: Scalar
+    initial: tuple[Scalar, ...]
+    rtol: Scalar
+    atol: Scalar | None
+
+
 class Run(eqx.Module, Result):
     """States over time. `run["P"]` is a state, a derived quantity or an input; `ys` has the shape (time, state).
 
@@ -45,21 +57,21 @@ class Run(eqx.Module, Result):
     _plot: ClassVar[str] = "run"
 
     model: Model
-    ts: Any
-    ys: Any
-    status: Any
-    steps: Any
-    _reached: Any
+    ts: Float[AnyArray, "*batch time"]
+    ys: Float[AnyArray, "*batch time state"]
+    status: Int[AnyArray, " *batch"]
+    steps: Int[AnyArray, " *batch"]
+    _reached: Float[AnyArray, " *batch"]
     _schedule: Schedule
-    _settings: dict[str, Any]
+    _settings: RunSettings
     _solver: str = eqx.field(static=True)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Bool[AnyArray, " *batch"]:
         return self.status == SolveStatus.OK.value
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """What happened and what to try, in words: one text, or an array of them for a batch."""
         words = np.vectorize(lambda code, t: _MESSAGES[SolveStatus(code)].format(t=t), otypes=[object])
         return words(np.asarray(self.status), np.asarray(self._reached))[()]
@@ -81,7 +93,7 @@ class Run(eqx.Module, Result):
         names = dict(self.model.switches)
         return {switch: np.array([*names[switch], ""])[np.asarray(side)] for switch, side in self.sides.items()}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Float[AnyArray, "*batch time"]:
         if name in self.model.state_names:
             return self.ys[..., self.model.state_names.index(name)]
         if name not in (derived := self.derived):
@@ -93,7 +105,7 @@ class Run(eqx.Module, Result):
             raise StoichjaxError("This is a batch of runs. Take one with jax.tree.map(lambda x: x[i], run).")
         return dict(zip(self.model.state_names, np.asarray(self.ys).T, strict=True))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {"time": self.ts, "states": self._states(), "derived": self.derived, "limitation": self.limitation}
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -109,8 +121,10 @@ class Run(eqx.Module, Result):
 
         from stoichjax.results.netcdf import stamp
 
-        states, derived, limitation = self._states(), self.derived, self.limitation
-        settings = self._settings | {"solver": self._solver, "schedule": self._schedule._asdict()}
+        states = self._states()
+        derived = self.derived
+        limitation = self.limitation
+        settings = {**self._settings, "solver": self._solver, "schedule": self._schedule._asdict()}
         report = {"status": int(self.status), "steps": int(self.steps), "reached": float(self._reached)}
         count = len(self.ts)
         variables = {
@@ -118,29 +132,29 @@ class Run(eqx.Module, Result):
             "derived": (("time", "quantity"), np.reshape(list(derived.values()), (-1, count)).T),
             "limitation": (("time", "switch"), np.array(list(limitation.values()), str).reshape(-1, count).T),
         }
-        labels: dict[str, Any] = {"state": states, "quantity": derived, "switch": limitation}
+        labels: dict[str, Iterable[str]] = {"state": states, "quantity": derived, "switch": limitation}
         coords = {"time": np.asarray(self.ts)} | {dim: np.array(list(names), str) for dim, names in labels.items()}
         return xr.Dataset(variables, coords, stamp("run", self.model, settings) | report)
 
     @classmethod
     def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Run":
         settings = json.loads(tree.attrs["settings"])
-        solver, stored = settings.pop("solver"), settings.pop("schedule")
+        solver = settings.pop("solver")
+        stored = settings.pop("schedule")
         schedule = Schedule(**jax.tree.map(np.array, stored, is_leaf=lambda value: isinstance(value, list)))
         status, steps, reached = (tree.attrs[name] for name in ("status", "steps", "reached"))
-        return cls(
-            model, tree["time"].values, tree["states"].values, status, steps, reached, schedule, settings, solver
-        )
+        data = tree.to_dataset()
+        return cls(model, data.time.values, data.states.values, status, steps, reached, schedule, settings, solver)
 
     def __str__(self) -> str:
         if is_traced(self) or np.ndim(self.status):
             return f"Run of {self.model.name} with states of shape {jnp.shape(self.ys)}"
         frame = self.to_pandas()
-        shown = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, 21).round().astype(int))]
+        shown = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, _SHOWN_TIMES).round().astype(int))]
         lines = [repr(self.model), table(list(frame), shown.itertuples(index=False))]
         if len(shown) < len(frame):
             lines.append(f"Shown: {len(shown)} of {len(frame)} times.")
-        return "\n".join(lines if self.ok else [*lines, self.message])
+        return "\n".join(lines if self.ok else [*lines, str(self.message)])
 
     __repr__ = __str__
 

@@ -33,7 +33,7 @@ FREE = -1
 # Sensitivities may err this many times as much as states. They are watched for the sake of runs near equilibrium.
 _SLACK = 30.0
 
-Build: TypeAlias = Callable[[tuple[Array, ...], Array | int], tuple[Model, tuple[Array, ...]]]
+Build: TypeAlias = Callable[[tuple[Array, ...], AnyArray | int], tuple[Model, tuple[Array, ...]]]
 """`build(theta, lane)` gives the model and the start of a lane, from the values that carry sensitivities."""
 
 

@@ -1,32 +1,38 @@
 """Run a model through time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.declarations import as_float, is_traced, require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
 from stoichjax.core.model import Initial, Model, require_model
 from stoichjax.numerics.steppers.diffrax_solvers import adaptive_solver, solver_name
+from stoichjax.numerics.thresholds import TINY
 from stoichjax.simulation.integrate import InitialValueProblem, Method, integrate
-from stoichjax.simulation.run import Run
-from stoichjax.simulation.schedule import Event, Input, make_schedule
+from stoichjax.simulation.run import Run, RunSettings
+from stoichjax.simulation.schedule import Event, Input, Numbers, make_schedule
+
+# A tighter tolerance is lost in rounding, and a looser one says nothing of the error.
+_RTOL_RANGE = (1e-13, 0.1)
+_ATOL_RANGE = (TINY, np.inf)
 
 _integrate = eqx.filter_jit(integrate)
 
 
 def simulate(
     model: Model,
-    ts: Any,
+    ts: Numbers,
     *,
     initial: Initial = None,
-    start: Any = None,
+    start: Scalar | None = None,
     inputs: Mapping[str, Input] | None = None,
     events: Sequence[Event] = (),
     rtol: float = 1e-8,
@@ -47,15 +53,16 @@ def simulate(
     schedule = make_schedule(model, inputs or {}, events, times[0])
     state = _start(model, initial)
     if not is_traced((model, state, schedule, times)):
-        require_start(schedule.stretch(np.sum(schedule.time[1:] <= times[0])).driven(model, times[0]), state)
+        require_start(schedule.stretch(np.count_nonzero(schedule.time[1:] <= times[0])).driven(model, times[0]), state)
     method = Method(
-        adaptive_solver(solver), _tolerance("rtol", rtol, 1e-13, 0.1), None, require_count("max_steps", max_steps)
+        solver=adaptive_solver(solver),
+        rtol=_tolerance("rtol", rtol, *_RTOL_RANGE),
+        atol=None if atol is None else _tolerance("atol", atol, *_ATOL_RANGE),
+        max_steps=require_count("max_steps", max_steps),
     )
-    if atol is not None:
-        method = method._replace(atol=_tolerance("atol", atol, 1e-300, np.inf))
     ys, report = _integrate(InitialValueProblem(model, state, schedule), times, method)
     ys = ys if start is None else ys[1:]
-    settings = {"start": times[0], "initial": state, "rtol": method.rtol, "atol": method.atol}
+    settings = RunSettings(start=times[0], initial=state, rtol=method.rtol, atol=method.atol)
     run = Run(
         model, ts, ys, report.status, report.steps, report.reached, schedule, settings, solver_name(method.solver)
     )
@@ -64,8 +71,8 @@ def simulate(
     return run
 
 
-def _checked_times(ts: Any, start: Any) -> Any:
-    ts = as_float("ts", ts)
+def _checked_times(given: Numbers, start: Scalar | None) -> Float[AnyArray, " time"]:
+    ts = as_float("ts", given)
     if np.ndim(ts) != 1 or len(ts) < 1 + (start is None):
         raise StoichjaxError("ts must list the start and at least one later time, as in numpy.linspace(0, 100, 201).")
     if not is_traced((ts, start)):
@@ -75,7 +82,7 @@ def _checked_times(ts: Any, start: Any) -> Any:
     return ts
 
 
-def _start(model: Model, initial: Initial) -> tuple:
+def _start(model: Model, initial: Initial) -> tuple[Scalar, ...]:
     """One scalar a state, so that only those that are differentiated cost a sensitivity."""
     state = model.initial_state(initial)
     if not is_traced(state) or not isinstance(initial, Mapping | list | tuple):
@@ -87,8 +94,8 @@ def _start(model: Model, initial: Initial) -> tuple:
     )
 
 
-def _tolerance(name: str, value: Any, least: float, most: float) -> Any:
-    value = as_float(name, value)
+def _tolerance(name: str, given: Scalar, least: float, most: float) -> Scalar:
+    value = as_float(name, given)
     if not is_traced(value) and (np.ndim(value) or not least <= value <= most):
         raise StoichjaxError(f"{name} must lie between {least:g} and {most:g}, but is {value}.")
     return value
