@@ -60,7 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     plt.switch_backend("agg")
     options.out.mkdir(parents=True, exist_ok=True)
-    store, rows = Store(options.out / "results", options.recompute), {}
+    store = Store(options.out / "results", options.recompute)
+    rows = {}
     for name in options.names:
         began = time.process_time()
         try:

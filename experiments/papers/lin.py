@@ -1,12 +1,14 @@
 """Lin, Peckham, Stech and Pastor (2009)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 import stoichjax as sj
 
+from .results import Diagram, Item, Plane
 from .runs import Case, draw_series, follow
 from .sheets import Recipe, Redrawn, draw_diagram, draw_plane, mark, shared_key, sheet
 from .store import Store
@@ -34,7 +36,7 @@ FIGURE_6 = {
 }
 
 
-def quality(model: sj.Model, state: Mapping[str, Any]) -> Any:
+def quality(model: sj.Model, state: Mapping[str, np.ndarray]) -> np.ndarray:
     """Q/q, where Q is the nutrient ratio of all producers together."""
     if "Q" in model.state_names:
         return state["Q"] / model.q
@@ -42,23 +44,27 @@ def quality(model: sj.Model, state: Mapping[str, Any]) -> Any:
         return (state["Q1"] * state["P1"] + state["Q2"] * state["P2"]) / (state["P1"] + state["P2"]) / model.q
 
 
-def with_candidates(store: Store, title: str, ours: str, diagram: Any, states: Sequence[str]) -> tuple[Any, dict]:
+def with_candidates(
+    store: Store, title: str, ours: str, diagram: Diagram, states: Sequence[str]
+) -> tuple[Figure, dict[str, Diagram]]:
     """A diagram with a last panel of Q/q, in which the equilibria of each side go on where that side is not active."""
     model = diagram.model
 
-    def shown(branch: Any) -> bool:
+    def shown(branch: Item) -> bool:
         return {model.populations[0], "C"} <= set(branch.present)
 
     figure, axes = sheet(title, ours, 4, size=(10.5, 10.5), sharex=True)
     draw_diagram(axes[:3], diagram, states)
-    ax, held = axes[3], {}
+    ax = axes[3]
+    slack = 1e-6  # So that a point on the switch is drawn with both sides.
+    held = {}
     for side, sign, colour in (("H", 1, "C0"), ("L", -1, "C1")):
         ranges = {diagram.parameter: diagram.range}
         held[side] = store.get(sj.bifurcations, model.on_branch(food=side), ranges, cycles=False)
         ax.plot([], [], ":", color=colour, label=f"rejected, side {side}")
         for branch in filter(shown, held[side].branches):
             ratio = quality(model, branch.minimum)
-            ax.plot(branch.values, np.where(sign * (ratio - model.gamma) < 1e-6, ratio, np.nan), ":", color=colour)
+            ax.plot(branch.values, np.where(sign * (ratio - model.gamma) < slack, ratio, np.nan), ":", color=colour)
     for branch in filter(shown, diagram.branches):
         if branch.kind == "equilibrium":
             colour = "C0" if branch.switches["food"] == "H" else "C1"
@@ -94,7 +100,8 @@ def figure_2(store: Store) -> Redrawn:
 
 
 def figure_3(store: Store) -> Redrawn:
-    ranges, close = {"b": (0, 20), "N_T": (0, 0.5)}, {"b": (0, 4), "N_T": (0, 0.15)}
+    ranges = {"b": (0, 20), "N_T": (0, 0.5)}
+    close = {"b": (0, 4), "N_T": (0, 0.15)}
     plane = store.get(sj.bifurcations, sj.model("lin"), ranges)
     plain = store.get(sj.bifurcations, sj.model("lin_nonstoichiometric"), ranges, cycles=False)
     ours = f"{MAP}. Red letters are the runs of Fig. 4"
@@ -123,9 +130,12 @@ def series(
         for (letter, (place, until, _)), start in zip(panels.items(), starts, strict=True)
     ]
     figure, axes = sheet(title, "the time spans", 4, 3, (14, 9), height_ratios=(2, 1, 2, 1))
-    pairs, rows = list(axes.reshape(2, 2, 3).transpose(0, 2, 1).reshape(6, 2)), []
+    pairs = list(axes.reshape(2, 2, 3).transpose(0, 2, 1).reshape(6, 2))
+    rows = []
     for outcome, (*_, stated) in zip(follow(store, model, cases), panels.values(), strict=True):
-        (carbon, food), run, found = pairs.pop(0), outcome.run, outcome.attractor
+        carbon, food = pairs.pop(0)
+        run = outcome.run
+        found = outcome.attractor
         if outcome.kind == "equilibrium" and "C" in outcome.present:
             found += f", side {only(sj.equilibria(run.model), stable=True).switches['food']}"
         draw_series(carbon, outcome, model.populations)
@@ -146,11 +156,11 @@ def figure_4(store: Store) -> Redrawn:
     return series(store, title, sj.model("lin"), ("b", "N_T"), FIGURE_4, [(2, 1, 0.02)] * 4 + [(0.5, 0.3, 0.003)])
 
 
-def full_plane(store: Store) -> Any:
+def full_plane(store: Store) -> Plane:
     return store.get(sj.bifurcations, sj.model("lin_two_producers"), GROWTH)
 
 
-def quick_plane(store: Store, model: sj.Model, most: float = 5) -> Any:
+def quick_plane(store: Store, model: sj.Model, most: float = 5) -> Plane:
     """Without the curves of cycles, which take minutes. The sweep beneath shows where they run."""
     return store.get(sj.bifurcations, model, dict.fromkeys(GROWTH, (0, most)), cycles=False)
 
@@ -171,7 +181,7 @@ def figure_5(store: Store) -> Redrawn:
     return Redrawn(figure)
 
 
-def mark_runs_and_cut(ax: Any, letters: str) -> None:
+def mark_runs_and_cut(ax: Axes, letters: str) -> None:
     mark(ax, {letter: FIGURE_6[letter][0] for letter in letters})
     ax.axhline(2, color="black", ls=":", lw=1)
 
@@ -219,7 +229,8 @@ def figure_9(store: Store) -> Redrawn:
 
 def formulas(_: Store) -> Redrawn:
     """The three misprinted expressions for equilibria of side H, at the default parameters."""
-    m, two = sj.model("lin"), sj.model("lin_two_producers")
+    m = sj.model("lin")
+    two = sj.model("lin_two_producers")
     alone = only(sj.equilibria(m), present=m.populations, side="H").state["Q"]
     found = sj.equilibria(two)
     beside = only(found, present=("P1", "C"), side="H").state["Q1"]
@@ -227,7 +238,8 @@ def formulas(_: Store) -> Redrawn:
 
     # The two models share these defaults, with b = b1 and lam = lam11.
     E = m.alpha * m.gamma - m.d_C
-    first, last = m.N_T * E - m.h * m.q * m.gamma * (m.b - m.d_P), m.lam * m.gamma * m.q * m.d_C * m.h**2 / E
+    first = m.N_T * E - m.h * m.q * m.gamma * (m.b - m.d_P)
+    last = m.lam * m.gamma * m.q * m.d_C * m.h**2 / E
     scale = m.beta / (m.alpha * m.gamma - m.d_C * (m.h * m.beta - 1))
     total = two.lam11 + two.lam22 - two.lam12 - two.lam21
     product = two.lam11 * two.lam22 - two.lam12 * two.lam21

@@ -8,7 +8,8 @@ from PIL import Image
 
 PAGE = Path(__file__).parents[2] / "docs" / "papers.md"
 GALLERY = ("zimmermann-fig1", "zimmermann-table7", "wkl-fig4", "lin-fig2", "lin-fig9", "zhang-4.3-plane")
-BEGIN, END = "<!-- begin values -->\n", "<!-- end values -->\n"
+BEGIN = "<!-- begin values -->\n"
+END = "<!-- end values -->\n"
 
 
 def write_image(name: str, figure: Figure) -> None:

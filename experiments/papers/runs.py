@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 import stoichjax as sj
 
+from .results import Run
 from .store import UNSETTLED, Store, attractor_names
 
 
@@ -21,7 +23,7 @@ class Case(NamedTuple):
 
 class Outcome(NamedTuple):
     case: Case
-    run: Any
+    run: Run
     kind: str
     present: tuple[str, ...]
 
@@ -60,7 +62,7 @@ def follow(store: Store, model: sj.Model, cases: Sequence[Case]) -> list[Outcome
     ]
 
 
-def draw_series(ax: Any, outcome: Outcome, names: Sequence[str], **line: Any) -> None:
+def draw_series(ax: Axes, outcome: Outcome, names: Sequence[str], **line: Any) -> None:
     run = outcome.run
     for number, name in enumerate(names):
         ax.plot(run.ts, run[name], **{"color": f"C{number}", "lw": 1.2, "label": name} | line)

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 import stoichjax as sj
 
 from .borders import unexplained
+from .results import Diagram, Plane
 from .store import Store
 from .values import Row
 
@@ -48,13 +50,13 @@ def footnote(figure: Figure, text: str) -> None:
     figure.supxlabel(text, x=0.01, ha="left", fontsize="small", color="#8B1A1A")
 
 
-def shared_key(axes: Sequence[Any]) -> None:
+def shared_key(axes: Sequence[Axes]) -> None:
     """One key, for panels that all show the same curves."""
     handles, labels = axes[0].get_legend_handles_labels()
     axes[0].figure.legend(handles, labels, loc="outside right center")
 
 
-def draw_diagram(axes: Sequence[Any], diagram: Any, states: Sequence[str] | None = None, **options: Any) -> None:
+def draw_diagram(axes: Sequence[Axes], diagram: Diagram, states: Sequence[str] | None = None, **options: Any) -> None:
     """A diagram in a column of panels. Its key is taller than a panel, so it becomes the figure's."""
     sj.plot.diagram(diagram, axes, states=states, **options)
     key = axes[0].get_legend()
@@ -62,14 +64,14 @@ def draw_diagram(axes: Sequence[Any], diagram: Any, states: Sequence[str] | None
     key.remove()
 
 
-def diagram_sheet(title: str, ours: str, diagram: Any, **options: Any) -> Figure:
+def diagram_sheet(title: str, ours: str, diagram: Diagram, **options: Any) -> Figure:
     count = len(diagram.model.populations)
     figure, axes = sheet(title, ours, count, size=(9.5, 1.8 + 2.1 * count), sharex=True)
     draw_diagram(axes, diagram, **options)
     return figure
 
 
-def diagram_pair(title: str, ours: str, diagrams: Sequence[Any]) -> Figure:
+def diagram_pair(title: str, ours: str, diagrams: Sequence[Diagram]) -> Figure:
     """The diagrams of two models side by side, on the same scales."""
     figure, axes = sheet(title, ours, 2, 2, (15, 7), sharex=True, sharey="row")
     for column, diagram in enumerate(diagrams):
@@ -78,7 +80,7 @@ def diagram_pair(title: str, ours: str, diagrams: Sequence[Any]) -> Figure:
     return figure
 
 
-def draw_plane(ax: Any, store: Store, plane: Any, cells: int = 64, harmless: bool = True, **options: Any) -> None:
+def draw_plane(ax: Axes, store: Store, plane: Plane, cells: int = 64, harmless: bool = True, **options: Any) -> None:
     """The curves of a plane over a sweep, with a note where they disagree.
 
     `window` gives narrower ranges, for a close view. The other options go to the sweep.
@@ -96,7 +98,7 @@ def draw_plane(ax: Any, store: Store, plane: Any, cells: int = 64, harmless: boo
     ax.set(xlim=across, ylim=up)
 
 
-def mark(ax: Any, places: Mapping[str, Sequence[float]]) -> None:
+def mark(ax: Axes, places: Mapping[str, Sequence[float]]) -> None:
     """Name the points of a plane at which runs are drawn."""
     halo = [withStroke(linewidth=2, foreground="white")]
     for name, place in places.items():

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import stoichjax as sj
 
@@ -42,15 +43,15 @@ class Store:
         return result
 
 
-def _gaps(result: Any) -> list[str]:
-    if "attractor" not in getattr(result, "data_vars", ()):
+def _gaps(result: object) -> list[str]:
+    if not isinstance(result, xr.Dataset):
         return list(getattr(result, "notes", ()))
     kinds = attractor_names(result)
     counts = {kind: np.count_nonzero(kinds == kind) for kind in UNSETTLED}
     return [f"{count} of {kinds.size} cells of a sweep are {kind}." for kind, count in counts.items() if count]
 
 
-def attractor_names(sweep: Any) -> np.ndarray:
+def attractor_names(sweep: xr.Dataset) -> np.ndarray:
     """The kind of attractor in each cell of a sweep, as a word."""
     kinds = sweep["attractor"]
     words = dict(zip(kinds.attrs["flag_values"], kinds.attrs["flag_meanings"].split(), strict=True))

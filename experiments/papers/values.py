@@ -1,15 +1,17 @@
 """What a paper prints, beside what stoichjax computes."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
 import stoichjax as sj
 
+from .results import Diagram, Item
+
 HEADER = ("figure", "quantity", "printed", "computed", "difference", "verdict")
+_DECIMALS = 9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Numbers:
 
     quantity: str
     printed: str
-    computed: Any
+    computed: float | Sequence[float] | np.ndarray
 
     def cells(self) -> tuple[str, ...]:
         printed = [Decimal(text) for text in self.printed.split(",")]
@@ -54,7 +56,7 @@ Row = Numbers | Words
 
 def _rounded(value: float) -> float:
     """Without the solver's rounding noise, which differs between machines."""
-    return round(float(value), 9) + 0.0
+    return round(float(value), _DECIMALS) + 0.0
 
 
 def formula(quantity: str, printed: float, computed: float) -> Numbers:
@@ -67,7 +69,7 @@ def markdown(rows: Mapping[str, Iterable[Row]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def only(items: Iterable[Any], *, side: str | None = None, **nature: Any) -> Any:
+def only(items: Iterable[Item], *, side: str | None = None, **nature: object) -> Item:
     """The one item of this nature. Choosing by nearness to a printed value would bias the table."""
     found = [
         item
@@ -80,17 +82,17 @@ def only(items: Iterable[Any], *, side: str | None = None, **nature: Any) -> Any
     return found[0]
 
 
-def invasion(diagram: Any, population: str, **nature: Any) -> Any:
+def invasion(diagram: Diagram, population: str, **nature: object) -> Item:
     """The one transcritical point at which `population` enters or leaves."""
     return only(diagram.points, kind="transcritical", population=population, **nature)
 
 
-def onset(diagram: Any) -> Any:
+def onset(diagram: Diagram) -> Item:
     """The one supercritical Hopf point."""
     return only(diagram.points, kind="hopf", criticality="supercritical")
 
 
-def first_three(diagram: Any, printed: tuple[str, str, str], **consumer: Any) -> list[Row]:
+def first_three(diagram: Diagram, printed: tuple[str, str, str], **consumer: object) -> list[Row]:
     """The points that enrichment first meets in a model of one producer and one consumer."""
     first, second = diagram.model.populations
     found = {

@@ -1,7 +1,8 @@
 """Wang, Kuang and Loladze (2008)."""
 
 from collections.abc import Sequence
-from typing import Any
+
+from matplotlib.axes import Axes
 
 import stoichjax as sj
 
@@ -48,7 +49,7 @@ def figure_2(store: Store) -> Redrawn:
     )
 
 
-def draw_comparisons(store: Store, axes: Sequence[Any], cases: Sequence[Case]) -> None:
+def draw_comparisons(store: Store, axes: Sequence[Axes], cases: Sequence[Case]) -> None:
     def named(outcome: Outcome) -> str:
         return f"{outcome.run.model.name}: {outcome.attractor}"
 
@@ -78,7 +79,8 @@ def figure_4(store: Store) -> Redrawn:
 
 def theorem(store: Store) -> Redrawn:
     """A start that meets the printed condition for extinction, d > m*g(T) with m at most x(0)/p(0)."""
-    model, (x, y, p) = sj.model("wkl"), (0.002, 0.1, 0.02)
+    model = sj.model("wkl")
+    x, y, p = 0.002, 0.1, 0.02
     met = model.d > x / p * model.c_hat * model.T / (model.a_hat + model.T)
     outcome = only(follow(store, model, [Case({"K": 0.25}, 100, (x, y, p))]))
     row = Words(f"K = 0.25: attractor from {x, y, p}", "no life" if met else "no claim", outcome.attractor)

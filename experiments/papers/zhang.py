@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 from jax import Array
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 import stoichjax as sj
 
+from .results import Plane
 from .runs import Case, Outcome, draw_series, follow
 from .sheets import Recipe, Redrawn, draw_plane, mark, sheet
 from .store import Store
@@ -42,13 +44,13 @@ def eliminating(rate: float) -> sj.Model:
     return sj.model("zhang_5d", m2=rate, m4=rate)
 
 
-def plane_of(store: Store, model: sj.Model) -> Any:
+def plane_of(store: Store, model: sj.Model) -> Plane:
     """Cycles take most of the time. At rate 0 they have no curves, and the rates below 10 only show a trend."""
     options = {"cycles": False} if model.parameters.get("m2", 10) < 10 else {}
     return store.get(sj.bifurcations, model, RANGES, **options)
 
 
-def draw_ratio_lines(ax: Any, plane: Any) -> list[Any]:
+def draw_ratio_lines(ax: Axes, plane: Plane) -> list[Artist]:
     """Where an equilibrium's ratio meets a target. Returns a line of each sort, for a key."""
     drawn = {}
     for curve in plane.curves:
@@ -61,7 +63,7 @@ def draw_ratio_lines(ax: Any, plane: Any) -> list[Any]:
     return [drawn[label] for label in sorted(drawn)]
 
 
-def extend_key(ax: Any, lines: Sequence[Any]) -> tuple[list[Any], list[str]]:
+def extend_key(ax: Axes, lines: Sequence[Artist]) -> tuple[list[Artist], list[str]]:
     """Take the key off a panel, and return its entries followed by `lines`."""
     key = ax.get_legend()
     key.remove()
@@ -100,8 +102,9 @@ def series_figure(title: str, model: sj.Model, points: Sequence[tuple[float, flo
     return Redrawn(figure)
 
 
-def draw_ratios(axes: Sequence[Any], outcome: Outcome) -> None:
-    run, model = outcome.run, outcome.run.model
+def draw_ratios(axes: Sequence[Axes], outcome: Outcome) -> None:
+    run = outcome.run
+    model = run.model
     draw_series(axes[0], outcome, "PC")
     axes[0].set(xlabel="", ylabel="carbon")
     # The consumer of the 4D model is always at its target, so its switch turns on the ratio that it takes in.
@@ -135,8 +138,11 @@ def rising_rates(store: Store) -> Redrawn:
 
 def printed_coexistence(m: sj.Model) -> dict[str, float]:
     """The nutrient pools at coexistence as section 4.1 prints them, grouped by their common factors."""
-    B, d, hl = m.b + m.h * m.l, m.d_c + m.d_e, m.h * m.l
-    gain, uptake = m.m * m.e_c, m.h * m.mu * m.e_n
+    B = m.b + m.h * m.l
+    d = m.d_c + m.d_e
+    hl = m.h * m.l
+    gain = m.m * m.e_c
+    uptake = m.h * m.mu * m.e_n
     inner = B * m.d_s - uptake * (B - m.d_p)
     even = B * m.d_c**2 * m.d_s + m.b * gain**2 * m.d_s + m.d_c**2 * inner
     even -= gain * m.d_e * ((2 * m.b + hl) * m.d_s + uptake * (m.d_p - m.b))
@@ -153,7 +159,8 @@ def numbers(store: Store) -> Redrawn:
     m = eliminating(0)
     diagram = store.get(sj.bifurcations, m, {"b": (0.03, 0.3)}, cycles=False)
     rows: list[Row] = first_three(diagram, ("0.1", "0.14167", "0.2083"))
-    d, hl = m.d_c + m.d_e, m.h * m.l
+    d = m.d_c + m.d_e
+    hl = m.h * m.l
     hopf = m.d_p + hl * (m.d_c + m.d_s + m.m * m.e_c * (m.d_c + 2 * m.d_e - m.d_s) / d) / (m.m * m.e_c - d)
     rows.append(formula("b, Hopf", hopf, only(diagram.points, kind="hopf").value))
     state = only(sj.equilibria(m), present=("P", "C")).state

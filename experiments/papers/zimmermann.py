@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 import stoichjax as sj
 
+from .results import Diagram
 from .runs import Case, Outcome, draw_series, follow
 from .sheets import Recipe, Redrawn, diagram_sheet, shared_key, sheet
 from .store import Store
@@ -44,7 +46,7 @@ def table_2(store: Store) -> Redrawn:
     return Redrawn(figure, [equilibrium_row(model, *row) for row in rows])
 
 
-def draw_portrait(ax: Any, outcomes: Sequence[Outcome]) -> None:
+def draw_portrait(ax: Axes, outcomes: Sequence[Outcome]) -> None:
     """Runs of one model in the plane of its two populations, with its equilibria."""
     model = outcomes[0].run.model
     across, up = model.populations
@@ -90,7 +92,7 @@ def figure_3(_: Store) -> Redrawn:
     return Redrawn(figure, [equilibrium_row(model, 0.25, "PCSpcs", "0.833, 0.289, 0.482, 0.244, 0.0846, 0.305")])
 
 
-def along_r(store: Store, table: int, IN: float, most: float) -> tuple[Any, Any]:
+def along_r(store: Store, table: int, IN: float, most: float) -> tuple[Diagram, Figure]:
     diagram = store.get(sj.bifurcations, sj.model("zimmermann_5d", IN=IN), {"r": (0.03, most)})
     return diagram, diagram_sheet(f"Zimmermann Table {table}: zimmermann_5d, IN = {IN:g}", "the range of r", diagram)
 
