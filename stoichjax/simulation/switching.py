@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from stoichjax.core.arrays import Flag, Scalar
 from stoichjax.numerics.control import SolveStatus, Tolerance, error_ratios, step_factor
 from stoichjax.numerics.coordinates import PerState
 from stoichjax.numerics.sensitivities import is_value, values_of
-from stoichjax.numerics.steppers.base import Stepper, polynomial
+from stoichjax.numerics.steppers.base import Stepper, polynomial, weighted
 from stoichjax.numerics.steppers.rodas4 import Rodas4
 from stoichjax.numerics.steppers.tsit5 import Tsit5
 
@@ -43,11 +44,13 @@ _PROBES = 8
 _CROSSING_ACCURACY = 1e-7
 # Within this share of either end of a step, any interpolation is about as accurate as the step.
 _NEAR_END = 1e-3
+# Tsit5's dense output has degree 4 in 7 stages. That of another stepper is padded to this shape.
+_BASIS_SHAPE = (4, 7)
 # The steps that speak for the other method must outnumber those against it by this many before it takes over.
 _VOTES_FOR_IMPLICIT = 15
 _VOTES_FOR_EXPLICIT = 6
-# An implicit step costs several explicit ones, so it cannot pay unless the stop is this many of those away.
-_IMPLICIT_COST = 6
+# The implicit method cannot pay unless the stop is far enough away for this many of its steps to save time.
+_STEPS_TO_PAY = 2
 
 
 class Equations(NamedTuple):
@@ -82,6 +85,8 @@ class SeriesState(NamedTuple):
     """Whether Rodas4 is in charge."""
     votes: Array
     """For changing the method."""
+    quorum: Array
+    """The votes that Rodas4 needs. They double with each spell in which it did not pay."""
 
     @classmethod
     def start(cls, y: Columns, kinks: int) -> "SeriesState":
@@ -101,12 +106,14 @@ class SeriesState(NamedTuple):
             status=none + SolveStatus.OK,
             implicit=no,
             votes=none,
+            quorum=none + _VOTES_FOR_IMPLICIT,
         )
 
 
 def advance(equations: Equations, state: SeriesState, end: Array, stepper: Stepper | None) -> SeriesState:
     """Step to the time `end`, unless the solve fails first. Without a `stepper`, the method follows the stiffness."""
-    tuned = (Tsit5(unrolled=False), Rodas4(extended=True, autonomous=equations.autonomous))
+    implicit = Rodas4(extended=True, autonomous=equations.autonomous, cost=_implicit_cost(state))
+    tuned = (Tsit5(unrolled=False), implicit)
     return jax.lax.while_loop(
         lambda state: (state.status == SolveStatus.OK) & (state.t < end),
         lambda state: _attempt(tuned if stepper is None else (stepper,), equations, state, end),
@@ -121,7 +128,9 @@ class _Trial(NamedTuple):
     slope: Columns
     reuses_slope: Flag
     error: Columns
-    dense: list[Columns]
+    weights: Float[Array, "degree vector"]
+    vectors: tuple[Float[Array, "vector extended"], ...]
+    """With `weights`, the `dense_basis`."""
     stiff: Flag
 
 
@@ -137,8 +146,7 @@ def _attempt(steppers: Sequence[Stepper], equations: Equations, state: SeriesSta
     left = end - state.t
     wanted = jnp.where(state.dt > 0, state.dt, _FIRST_STEP * left)
     dt = jnp.where(state.aimed, wanted, left / jnp.ceil(left / (_STRETCH * wanted)))
-    degree = max(stepper.degree for stepper in steppers)
-    trial = in_charge(lambda stepper: _try_step(stepper, equations, state, dt, degree))
+    trial = in_charge(lambda stepper: _try_step(stepper, equations, state, dt))
 
     # A step can leap over the narrow range in which uptake stops as a nutrient runs out, and no error estimate sees
     # it. So the way below zero counts as error, and what is left of it is cut off (Shampine and others 2005).
@@ -161,9 +169,12 @@ def _attempt(steppers: Sequence[Stepper], equations: Equations, state: SeriesSta
     share = jnp.ones(())
     flips: PerKink = ()
     if state.sides:
-        paths = list(zip(*trial.dense, strict=True))
+        paths = [weighted(rows[:, 0], list(trial.weights.T)) for rows in trial.vectors]
         share, flips = _first_crossing(equations, state, dt, paths, accurate)
-        at_crossing = [start + polynomial(path, share) for start, path in zip(state.y, paths, strict=True)]
+        weights = polynomial(list(trial.weights), share)
+        at_crossing = [
+            start + weighted(weights, list(rows)) for start, rows in zip(state.y, trial.vectors, strict=True)
+        ]
         y = _where(_any(flips), at_crossing, y)
         if not all(stepper.accurate_inside for stepper in steppers):
             # The step is taken again, to end at the crossing.
@@ -190,21 +201,26 @@ def _attempt(steppers: Sequence[Stepper], equations: Equations, state: SeriesSta
     return new if len(steppers) == 1 else _vote(new, trial.stiff, accurate, end)
 
 
-def _try_step(stepper: Stepper, equations: Equations, state: SeriesState, dt: Array, degree: int) -> _Trial:
+def _try_step(stepper: Stepper, equations: Equations, state: SeriesState, dt: Array) -> _Trial:
     allowed = tuple(one.allowed_extended(y, y) for one, y in zip(equations.tolerances, state.y, strict=True))
     unless_absent = tuple(jnp.where(absent, 0.0, one) for absent, one in zip(equations.absent, allowed, strict=True))
     step = stepper.step(
         lambda t, y: equations.rate(t, y, state.sides), state.t, state.y, state.slope, dt, unless_absent, state.stale
     )
-    higher_terms = [tuple(map(jnp.zeros_like, state.y))] * (degree - stepper.degree)
+    weights, vectors = stepper.dense_basis(step)
     return _Trial(
         y=step.y,
         slope=step.slope,
         reuses_slope=stepper.reuses_slope,
         error=step.error,
-        dense=stepper.dense(step) + higher_terms if state.sides else [],
+        weights=_padded(weights, _BASIS_SHAPE),
+        vectors=tuple(_padded(rows, (_BASIS_SHAPE[1], 0)) for rows in vectors) if state.sides else (),
         stiff=stepper.is_stiff(step, allowed),
     )
+
+
+def _padded(matrix: Array, least: tuple[int, int]) -> Array:
+    return jnp.pad(matrix, [(0, max(wanted - size, 0)) for wanted, size in zip(least, matrix.shape, strict=True)])
 
 
 def _barred(equations: Equations, state: SeriesState, dt: Array, y: Columns) -> list[Array]:
@@ -215,12 +231,23 @@ def _barred(equations: Equations, state: SeriesState, dt: Array, y: Columns) -> 
 
 def _vote(state: SeriesState, stiff: Flag, accurate: Array, end: Array) -> SeriesState:
     """Count a step for or against the method in charge, and change the method once the case is clear."""
-    worthwhile = end - state.t > _IMPLICIT_COST * state.dt
     # A rejected implicit step says nothing: it was too long, and so looks stiffer than the next will.
-    change = jnp.where(state.implicit, accurate * jnp.where(stiff, -1, 1), jnp.where(stiff, 1, -1))
-    votes = jnp.clip(state.votes + change, 0, _VOTES_FOR_IMPLICIT)
-    changes = jnp.where(state.implicit, votes >= _VOTES_FOR_EXPLICIT, (votes >= _VOTES_FOR_IMPLICIT) & worthwhile)
-    return state._replace(implicit=state.implicit ^ changes, votes=jnp.where(changes, 0, votes))
+    vote = jnp.where(state.implicit, accurate * jnp.where(stiff, -1, 1), jnp.where(stiff, 1, -1))
+    votes = jnp.clip(state.votes + vote, 0, state.quorum)
+    far_from_stop = end - state.t > _STEPS_TO_PAY * _implicit_cost(state) * state.dt
+    to_implicit = ~state.implicit & (votes >= state.quorum) & far_from_stop
+    to_explicit = state.implicit & (votes >= _VOTES_FOR_EXPLICIT)
+    paid = state.implicit & accurate & stiff
+    return state._replace(
+        implicit=(state.implicit | to_implicit) & ~to_explicit,
+        votes=jnp.where(to_implicit | to_explicit, 0, votes),
+        quorum=jnp.where(paid, _VOTES_FOR_IMPLICIT, jnp.where(to_explicit, 2 * state.quorum, state.quorum)),
+    )
+
+
+def _implicit_cost(state: SeriesState) -> float:
+    """Roughly how many steps of Tsit5 take as long as one of Rodas4, whose Jacobian has a column for each state."""
+    return 1 + len(state.y) / 2
 
 
 class _Bracket(NamedTuple):
@@ -232,13 +259,12 @@ class _Bracket(NamedTuple):
 
 
 def _first_crossing(
-    equations: Equations, state: SeriesState, dt: Array, paths: Sequence[Sequence[Array]], accurate: Array
+    equations: Equations, state: SeriesState, dt: Array, paths: Sequence[Float[Array, " degree"]], accurate: Array
 ) -> tuple[Array, PerKink]:
     """The share of a step just past its first crossing, and the kinks crossed there. It is 1 if there is none."""
-    starts, terms = values_of((state.y, paths))
 
     def probe(share: Array) -> PerKink:
-        z = tuple(start + polynomial(path, share) for start, path in zip(starts, terms, strict=True))
+        z = tuple(start + polynomial(list(path), share) for start, path in zip(values_of(state.y), paths, strict=True))
         return equations.crossed(state.t + share * dt, z, state.sides)
 
     def narrow(bracket: _Bracket) -> _Bracket:

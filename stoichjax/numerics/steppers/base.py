@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from stoichjax.core.arrays import AnyArray, Flag, Scalar
 
@@ -59,6 +59,10 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def dense(self, step: Step) -> list[Y]:
         """The terms c such that the share s of the step adds `c[0] s + c[1] s^2 + ...` to its start."""
+
+    def dense_basis(self, step: Step) -> tuple[Float[Array, "degree vector"], Y]:
+        """`dense` as weights and stacked vectors, for a caller that reads few entries of it in most steps."""
+        return jnp.eye(self.degree), jax.tree.map(lambda *terms: jnp.stack(terms), *self.dense(step))
 
     def is_stiff(self, step: Step, allowed: Y) -> Flag:
         """Whether the step calls for an implicit method. Each entry is measured against its `allowed` error."""

@@ -66,6 +66,8 @@ class Rodas4(Stepper):
     """Whether each row of y is an extended array, a value with its sensitivities, and not one entry for each lane."""
     autonomous: bool = True
     """Whether the rate is known not to depend on time, which saves a derivative."""
+    cost: float = 1.0
+    """A step counts as stiff only if it does the work of this many steps of Tsit5."""
 
     error_order = 4
     degree = 3
@@ -103,7 +105,7 @@ class Rodas4(Stepper):
         return step.detail.dense
 
     def is_stiff(self, step: Step, allowed: Y) -> Array:
-        return step.detail.fastest_squared * step.dt**2 > _STIFF_STEP**2
+        return step.detail.fastest_squared * step.dt**2 > (self.cost * _STIFF_STEP) ** 2
 
 
 def _earlier(table: np.ndarray, stage: Array | int, stages: Array) -> Array:

@@ -68,16 +68,23 @@ class Tsit5(Stepper):
     reuses_slope = True
 
     def step(self, rate: Rate, t: Scalar, y: Y, slope: Y, dt: Array, allowed: Y = None, stale: Flag = False) -> Step:
-        new, stages = (_unrolled if self.unrolled else _looped)(rate, t, y, slope, dt, stale)
-        return Step(dt, new, stages[-1], _times(dt, weighted(TABLEAU.b_error.tolist(), stages)), stages)
+        new, detail = (_unrolled if self.unrolled else _looped)(rate, t, y, slope, dt, stale)
+        stages = self._stages(detail)
+        return Step(dt, new, stages[-1], _times(dt, weighted(TABLEAU.b_error.tolist(), stages)), detail)
+
+    def _stages(self, detail: list[Y] | Y) -> list[Y]:
+        return detail if self.unrolled else _listed(detail)
 
     def dense(self, step: Step) -> list[Y]:
-        stages = step.detail
+        stages = self._stages(step.detail)
         return _times(step.dt, [stages[0], *(weighted(row.tolist(), stages) for row in _DENSE[1:])])
+
+    def dense_basis(self, step: Step) -> tuple[Float[Array, "degree vector"], Y]:
+        return super().dense_basis(step) if self.unrolled else (step.dt * _DENSE, step.detail)
 
     def is_stiff(self, step: Step, allowed: Y) -> Array:
         """The last two stages fall at one time, so their difference measures the fastest rate (Shampine's test)."""
-        stages = step.detail
+        stages = self._stages(step.detail)
 
         def squared_length(vector: Y) -> Array:
             squares = sum((row / unit) ** 2 for row, unit in zip(vector, allowed, strict=True))
@@ -97,18 +104,15 @@ def _unrolled(rate: Rate, t: Scalar, y: Y, slope: Y, dt: Array, stale: Flag) -> 
     return point, stages
 
 
-def _looped(rate: Rate, t: Scalar, y: Y, slope: Y, dt: Array, stale: Flag) -> tuple[Y, list[Y]]:
+def _looped(rate: Rate, t: Scalar, y: Y, slope: Y, dt: Array, stale: Flag) -> tuple[Y, Y]:
     following = np.vstack([_WEIGHTS[1:], _WEIGHTS[-1]])
-
-    def listed(stacked: Y) -> list[Y]:
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(_STAGES)]
 
     # Carrying each stage's state into the next turn stops XLA from computing it anew inside every rate.
     def stage(i: Array, carry: tuple[Y, Y]) -> tuple[Y, Y]:
         point, stacked = carry
         new = rate(t + _row(_NODES, i) * dt, point)
         stacked = jax.tree.map(lambda leaf, row: jax.lax.dynamic_update_index_in_dim(leaf, row, i, 0), stacked, new)
-        return _moved(y, dt, weighted(_row(following, i), listed(stacked))), stacked
+        return _moved(y, dt, weighted(_row(following, i), _listed(stacked))), stacked
 
     def first_of_stack(leaf: Array) -> Array:
         return jnp.where((np.arange(_STAGES) == 0).reshape(-1, *[1] * leaf.ndim), leaf[None], 0.0)
@@ -117,8 +121,11 @@ def _looped(rate: Rate, t: Scalar, y: Y, slope: Y, dt: Array, stale: Flag) -> tu
     slope = jax.tree.map(lambda leaf: jnp.where(stale, 0.0, leaf), slope)
     start = (_moved(y, dt * _WEIGHTS[1, 0], slope), jax.tree.map(first_of_stack, slope))
     first = jnp.where(stale, 0, 1).astype(jnp.uint32)
-    new, stacked = jax.lax.fori_loop(first, jnp.uint32(_STAGES), stage, start)
-    return new, listed(stacked)
+    return jax.lax.fori_loop(first, jnp.uint32(_STAGES), stage, start)
+
+
+def _listed(stacked: Y) -> list[Y]:
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(_STAGES)]
 
 
 def _row(table: np.ndarray, i: Array) -> Array:
