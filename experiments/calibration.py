@@ -15,6 +15,7 @@ import multiprocessing
 import runpy
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,19 +29,30 @@ DATA = Path(__file__).parent.parent / "data"
 GENERATOR = runpy.run_path(str(DATA / "make_aquatron.py"))
 CHECKED = ("b[low]", "b[medium]", "b[high]", "beta", "N_T")
 OBSERVE = {"P": "algae", "C": "daphnia", "Q": "quota"}
-# For each set: how its studies depart from the plain one, and the options that describe that.
-SETS = {
-    "plain": ({}, {}),
-    "jars": ({"spread.b": 0.1}, {"vary": "b"}),
-    "segments": ({"drift": 0.15}, {"segment": GENERATOR["SEGMENT"]}),
-    "unlimited": ({"N_T": 0.3}, {"free": "b@light,beta,N_T,init.P,init.C"}),
-}
+# The true values of a study scatter around the generator's by this standard deviation of their logarithms.
+SCATTER = 0.15
+# Fewer searches than by default, since there are hundreds of studies to fit.
 STARTS = 12
+
+
+class StudySet(NamedTuple):
+    truth: dict[str, float]
+    """How its studies depart from the plain one."""
+    options: dict[str, object]
+    """The options of `Study` that describe that."""
+
+
+SETS = {
+    "plain": StudySet({}, {}),
+    "jars": StudySet({"spread.b": 0.1}, {"vary": "b"}),
+    "segments": StudySet({"drift": 0.15}, {"segment": GENERATOR["SEGMENT"]}),
+    "unlimited": StudySet({"N_T": 0.3}, {"free": "b@light,beta,N_T,init.P,init.C"}),
+}
 
 
 def draw_truth(seed: int) -> dict[str, float]:
     rng = np.random.default_rng([seed, 7])
-    return GENERATOR["TRUTH"] | {name: GENERATOR["TRUTH"][name] * rng.lognormal(0, 0.15) for name in CHECKED}
+    return GENERATOR["TRUTH"] | {name: GENERATOR["TRUTH"][name] * rng.lognormal(0, SCATTER) for name in CHECKED}
 
 
 def refit(job: tuple[str, int]) -> list[dict]:
@@ -48,7 +60,9 @@ def refit(job: tuple[str, int]) -> list[dict]:
     warnings.simplefilter("ignore", sj.StoichjaxWarning)
     kind, seed = job
     changes, options = SETS[kind]
-    truth, study, observe = draw_truth(seed) | changes, sj.Study.from_toml(DATA / "aquatron.toml"), dict(OBSERVE)
+    truth = draw_truth(seed) | changes
+    study = sj.Study.from_toml(DATA / "aquatron.toml")
+    observe = dict(OBSERVE)
     if kind == "unlimited":
         quotas = [GENERATOR["trajectory"](truth[name], truth)[2] for name in CHECKED[:3]]
         assert np.min(quotas) > 2 * study.model.gamma * study.model.q, "food quality must never come near limiting"
@@ -92,7 +106,8 @@ def main() -> None:
         parser.error(f"no set is called {unknown.pop()}")
     with multiprocessing.get_context("spawn").Pool(usable_cores()) as pool:
         for kind in options.sets or SETS:
-            jobs, rows = [(kind, options.first + k) for k in range(options.studies)], []
+            jobs = [(kind, options.first + k) for k in range(options.studies)]
+            rows = []
             with bar(kind, len(jobs), None) as advance:
                 for found in pool.imap_unordered(refit, jobs):
                     rows += found

@@ -8,14 +8,15 @@ import argparse
 import itertools
 import runpy
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 import stoichjax as sj
+from stoichjax.inference.bayes.posterior import Posterior
 
 DATA = Path(__file__).parent.parent / "data"
 AQUATRON = runpy.run_path(str(DATA / "make_aquatron.py"))
@@ -28,22 +29,26 @@ class Medium(sj.models.LinDaphnia):
 
     strength: float = sj.parameter(1.0, "", "phosphorus, relative to the usual medium")
 
-    def rates(self, state: Any) -> Any:
+    def rates(self, state: Sequence[jax.Array]) -> Sequence[jax.Array]:
         return sj.models.LinDaphnia.rates(self.replace(N_T=self.N_T * self.strength), state)
 
-    def region(self, state: Any) -> Any:
-        return {"M": self.N_T * self.strength - self.q * state[1] - state[2] * state[0]}
+    def region(self, state: Sequence[jax.Array]) -> dict[str, jax.Array]:
+        P, C, Q = state
+        return {"M": self.N_T * self.strength - self.q * C - Q * P}
 
 
-def sample(jars: pd.DataFrame, seed: int, draws: int) -> Any:
+def sample(jars: pd.DataFrame, seed: int, draws: int) -> Posterior:
     table = sj.read_table(jars, time="day", series="jar", observe=COLUMNS)
     free = ["b@light", "beta", "N_T", "init.P", "init.C", "init.Q"]
     known = {"strength": "@strength"}
     return sj.sample(Medium(), table, free=free, known=known, chains=2, draws=draws, warmup=150, starts=4, seed=seed)
 
 
-def carried_out(candidate: dict[str, Any], truth: dict[str, float], rng: np.random.Generator) -> pd.DataFrame:
-    light, strength, days = candidate["like"].removeprefix("light="), candidate["set"]["strength"], AQUATRON["DAYS"]
+def carried_out(candidate: dict, truth: dict[str, float], rng: np.random.Generator) -> pd.DataFrame:
+    """The table of a candidate's jars. The quota is measured weekly, as in the study."""
+    light = candidate["like"].removeprefix("light=")
+    strength = candidate["set"]["strength"]
+    days = AQUATRON["DAYS"]
     exact = AQUATRON["trajectory"](truth[f"b[{light}]"], truth | {"N_T": truth["N_T"] * strength})
     jars = []
     for number in range(JARS):
@@ -62,15 +67,21 @@ def main(repeats: int) -> None:
     starvation = sj.bifurcations(model, {"b": (0, 8)}, cycles=False).points[-1]
     follow = jax.jit(jax.vmap(lambda beta, N_T: sj.track(starvation, model.replace(beta=beta, N_T=N_T))["value"]))
 
-    def variances(result: Any) -> np.ndarray:
+    def variances(result: Posterior) -> np.ndarray:
+        """Of the logarithms of beta and of the threshold."""
         draws = result.draws()
         return np.log([draws["beta"], follow(draws["beta"], draws["N_T"])]).var(axis=1, ddof=1)
 
     choices = itertools.product(posterior.study.treatments, (0.5, 1.0), (["P", "C"], ["P", "C", "Q"]))
-    candidates = [{"like": a, "set": {"strength": b}, "observe": c, "replicates": JARS} for a, b, c in choices]
+    candidates = [
+        {"like": treatment, "set": {"strength": strength}, "observe": observe, "replicates": JARS}
+        for treatment, strength, observe in choices
+    ]
     rankings = [sj.design(posterior, target, candidates=candidates) for target in ("beta", starvation)]
     print(rankings[0], end="\n\n", flush=True)
-    before, truths, rng = variances(posterior), pd.DataFrame(posterior.draws(repeats, seed=1)), np.random.default_rng(2)
+    before = variances(posterior)
+    truths = pd.DataFrame(posterior.draws(repeats, seed=1))
+    rng = np.random.default_rng(2)
     for rank in (0, len(candidates) // 2, len(candidates) - 1):
         chosen = rankings[0][rank]
         refits = [

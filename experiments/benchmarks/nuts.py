@@ -29,7 +29,7 @@ def ours(settings: dict) -> dict:
 
     posterior = sj.sample(sj.Study.from_toml(DATA / "aquatron.toml"), **settings)
     priors = {name: prior.arguments for name, prior in posterior.study.priors.items()}
-    return {"draws": {name: posterior[name] for name in priors}, "priors": priors, "rtol": posterior._settings["rtol"]}
+    return {"draws": {name: posterior[name] for name in priors}, "priors": priors, "posterior": posterior}
 
 
 def plain(settings: dict, priors: dict, rtol: float, dense: bool, seed: int) -> dict:
@@ -46,8 +46,12 @@ def plain(settings: dict, priors: dict, rtol: float, dense: bool, seed: int) -> 
     days = np.unique(table.day).astype(float)
 
     def rates(_: float, y: jax.Array, args: tuple) -> jax.Array:
-        (P, C, Q), (b, beta, N_T) = y, args
-        growth, grazing, free = b - 0.5 * P, 2.75 / 3 / (0.25 + P), N_T - 0.05 * C - Q * P
+        """lin_daphnia, with its other parameters written in."""
+        P, C, Q = y
+        b, beta, N_T = args
+        growth = b - 0.5 * P
+        grazing = 2.75 / 3 / (0.25 + P)
+        free = N_T - 0.05 * C - Q * P
         gain = jnp.minimum(0.1, Q / 0.05) * grazing * P
         return jnp.stack([(growth - 0.05 / 3 - grazing * C) * P, (gain - 0.17 / 3) * C, (beta * free - Q) * growth])
 
@@ -77,9 +81,13 @@ def plain(settings: dict, priors: dict, rtol: float, dense: bool, seed: int) -> 
 
 
 def measure(job: dict) -> dict:
-    began, cpu = time.perf_counter(), time.process_time()
+    began = time.perf_counter()
+    cpu = time.process_time()
     result = plain(**job) if "priors" in job else ours(**job)
     result |= {"seconds": time.perf_counter() - began, "cpu": time.process_time() - cpu}
+    if (posterior := result.pop("posterior", None)) is not None:
+        # This solves every draw again, so it waits until the clock has stopped.
+        result["rtol"] = json.loads(posterior.to_xarray().attrs["settings"])["rtol"]
     return result | {"draws": {name: draws.tolist() for name, draws in result["draws"].items()}}
 
 
@@ -96,8 +104,8 @@ def main() -> None:
     parser.add_argument("--dense", action="store_true", help="give the plain recipe a dense mass matrix too")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     settings = vars(parser.parse_args())
-    job, dense = settings.pop("job"), settings.pop("dense")
-    if job:
+    dense = settings.pop("dense")
+    if job := settings.pop("job"):
         print(json.dumps(measure(json.loads(job))))
         return
     first = in_fresh_process(settings=settings)
@@ -115,7 +123,8 @@ def main() -> None:
     for name, pieces in {"stoichjax": [first], "plain": parts}.items():
         draws = {key: np.concatenate([piece["draws"][key] for piece in pieces]) for key in first["draws"]}
         ess = min(float(arviz.ess(values)) for values in draws.values())
-        seconds, cpu = max(piece["seconds"] for piece in pieces), sum(piece["cpu"] for piece in pieces)
+        seconds = max(piece["seconds"] for piece in pieces)
+        cpu = sum(piece["cpu"] for piece in pieces)
         runs[name] = {"ess": ess, "seconds": seconds, "cpu": cpu}
         print(
             f"{name:10} {seconds:6.1f} s ({cpu:.0f} s of CPU)  least ESS {ess:5.0f}  {ess / seconds:6.1f} per s  "

@@ -23,9 +23,15 @@ def around(median: float, factor: float) -> str:
 
 
 # Our own rough guesses for green algae and Daphnia, alike for all models. Only `sample` reads them.
-GROWTH, CROWDING, CAPACITY = around(0.7, 4), around(0.1, 7), around(7, 11)
-INGESTION, HALF_SATURATION, EFFICIENCY, LOSS = around(1, 3), around(3, 20), "beta(4, 4)", around(0.05, 4)
-ALGAE, GRAZERS = around(5, 7), around(0.3, 4)
+GROWTH = around(0.7, 4)
+CROWDING = around(0.1, 7)
+CAPACITY = around(7, 11)
+INGESTION = around(1, 3)
+HALF_SATURATION = around(3, 20)
+EFFICIENCY = "beta(4, 4)"
+LOSS = around(0.05, 4)
+ALGAE = around(5, 7)
+GRAZERS = around(0.3, 4)
 
 
 def studies(table: Path) -> dict[str, sj.Study]:
@@ -35,7 +41,8 @@ def studies(table: Path) -> dict[str, sj.Study]:
         algae, grazer = model.state_names[:2]
         unknowns |= {f"init.{algae}": ("0.05:50", ALGAE), f"init.{grazer}": ("0.02:5", GRAZERS)}
         data = sj.read_table(table, time="day", series="jar", observe={algae: "algae", grazer: f"daphnia*{ANIMAL}"})
-        free, priors = ({name: pair[k] for name, pair in unknowns.items()} for k in (0, 1))
+        free = {name: ends for name, (ends, _) in unknowns.items()}
+        priors = {name: prior for name, (_, prior) in unknowns.items()}
         return sj.Study(model, data, free=free, priors=priors, noise={grazer: "negbin"}, **options)
 
     # The ranges cover those of lin: r = b - d_P, k = alpha/h and k2 = 1/h.

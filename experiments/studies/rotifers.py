@@ -24,7 +24,8 @@ STARTS = 24
 
 def measured_period(study: sj.Study) -> float:
     """The strongest period of the log rotifer density between 3 and 30 days."""
-    rotifers, periods = study.channels[1], np.geomspace(3, 30, 1000)
+    rotifers = next(channel for channel in study.channels if channel.name == "R")
+    periods = np.geomspace(3, 30, 1000)
     power = lombscargle(rotifers.time, np.log(rotifers.value), 2 * np.pi / periods, floating_mean=True)
     return periods[power.argmax()]
 

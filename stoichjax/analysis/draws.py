@@ -1,28 +1,41 @@
 """Draws of a model's parameters and start, for each treatment of a study."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model, require_model
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
+from stoichjax.inference.study.study import compiled_study
+from stoichjax.results.notes import Note
 
-POSTERIOR, NORMAL, GIVEN = "posterior", "normal approximation of a fit", "given draws"
+if TYPE_CHECKING:
+    import pandas as pd
+
+DrawTable: TypeAlias = Union[Mapping[str, ArrayLike], "pd.DataFrame"]
+"""A user's own draws: a column for each parameter that varies."""
+
+# What a result says its draws are based on.
+POSTERIOR = "posterior"
+NORMAL = "normal approximation of a fit"
+GIVEN = "given draws"
 
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    """`parameters` maps each parameter to one value for each draw; `starts` has one row for each."""
-
     model: Model
-    parameters: dict[str, np.ndarray]
-    starts: np.ndarray
+    parameters: dict[str, Float[np.ndarray, " draw"]]
+    """All of the model's, also those that do not vary."""
+    starts: Float[np.ndarray, "draw state"]
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -31,7 +44,7 @@ class Draws:
         return self.model._with(**{name: values[draw] for name, values in self.parameters.items()})
 
     @property
-    def leaves(self) -> np.ndarray:
+    def leaves(self) -> Float[np.ndarray, "draw leaf"]:
         """The model's leaves, one row for each draw."""
         return np.column_stack(np.broadcast_arrays(*jax.tree.leaves(self.model._with(**self.parameters))))
 
@@ -47,7 +60,8 @@ class Source:
     basis: str
     treatments: dict[str, Draws]
     undetermined: frozenset[str]
-    notes: tuple[str, ...]
+    """The parameters of which some level is not determined."""
+    notes: tuple[Note, ...]
 
     def groups(self, ignored: Sequence[str], same_start: bool) -> dict[str, Draws]:
         """The treatments, with those merged that differ only in the `ignored` parameters.
@@ -56,47 +70,68 @@ class Source:
         """
         members: dict[bytes, list[str]] = {}
         for label, draws in self.treatments.items():
-            key = b"".join(values.tobytes() for name, values in draws.parameters.items() if name not in ignored)
-            members.setdefault(key + draws.starts.tobytes() * same_start, []).append(label)
-        return {
-            "all" if len(members) == 1 else "; ".join(labels): dataclasses.replace(
-                self.treatments[labels[0]], starts=np.mean([self.treatments[one].starts for one in labels], axis=0)
-            )
-            for labels in members.values()
-        }
+            compared = [values for name, values in draws.parameters.items() if name not in ignored]
+            if same_start:
+                compared.append(draws.starts)
+            members.setdefault(b"".join(values.tobytes() for values in compared), []).append(label)
+        merged = {}
+        for labels in members.values():
+            starts = np.mean([self.treatments[label].starts for label in labels], axis=0)
+            title = "all" if len(members) == 1 else "; ".join(labels)
+            merged[title] = dataclasses.replace(self.treatments[labels[0]], starts=starts)
+        return merged
 
 
-def read_source(source: Any, draws: Any, seed: int) -> Source:
+def read_source(source: Fit | Posterior | Model, draws: int | DrawTable, seed: int) -> Source:
+    """`draws` is a number for a fit or a posterior, and a table for a model."""
     if isinstance(source, Model):
         return Source(GIVEN, {"all": _given(require_model(source), draws)}, frozenset(), ())
     if not isinstance(source, Fit | Posterior):
         raise StoichjaxError("Thresholds need the result of sample or fit, or a model with a table of draws.")
     study = source.study
-    unknowns = np.column_stack(list(source.draws(require_count("draws", draws, 2), seed=seed).values()))
+    unknowns = drawn_unknowns(source, require_count("draws", draws, 2), seed)
     treatments = {}
     for label in study.treatments:
-        models, starts = jax.jit(jax.vmap(lambda row, label=label: study.at(row, treatment=label)))(unknowns)
+        models, starts = jax.jit(jax.vmap(functools.partial(study.at, treatment=label)))(unknowns)
         parameters = {name: np.asarray(values) for name, values in models.parameters.items()}
         treatments[label] = Draws(study.model, parameters, np.asarray(starts))
+    undetermined = frozenset(unknown.group for unknown in study.unknowns if unknown.name in source.undetermined)
+    return Source(NORMAL if isinstance(source, Fit) else POSTERIOR, treatments, undetermined, _cautions(source))
+
+
+def drawn_unknowns(source: Fit | Posterior, count: int, seed: int) -> Float[np.ndarray, "draw unknown"]:
+    """The draws behind `read_source` at this count and seed, in their own units."""
+    return np.column_stack(list(source.draws(count, seed=seed).values()))
+
+
+def passed_checks(source: Fit | Posterior) -> bool:
+    return source.converged if isinstance(source, Fit) else source.trusted
+
+
+def _cautions(source: Fit | Posterior) -> tuple[Note, ...]:
+    options = compiled_study(source.study).options
     notes = []
     if isinstance(source, Fit):
-        notes.append("These draws come from a fit's normal approximation. Run sample before you publish them.")
-    if not (source.converged if isinstance(source, Fit) else source.trusted):
-        notes.append("The fit or posterior that this rests on failed its own checks: read its warnings first.")
-    if study.inputs:
-        notes.append(f"The input {', '.join(study.inputs)} is held at its mean over the experiment.")
-    if study._options["events"]:
-        notes.append("The study's timed events are left out: these are the dynamics of an undisturbed jar.")
-    open_groups = frozenset(unknown.group for unknown in study.unknowns if unknown.name in source.undetermined)
-    return Source(NORMAL if isinstance(source, Fit) else POSTERIOR, treatments, open_groups, tuple(notes))
+        text = "These draws come from a fit's normal approximation. Run sample before you publish them."
+        notes.append(Note("normal_approximation", text))
+    if not passed_checks(source):
+        text = "The fit or posterior that this rests on failed its own checks: read its warnings first."
+        notes.append(Note("untrusted_source", text))
+    if options.inputs:
+        text = f"The input {', '.join(options.inputs)} is held at its mean over the experiment."
+        notes.append(Note("input_at_mean", text))
+    if options.events:
+        text = "The study's timed events are left out: these are the dynamics of an undisturbed jar."
+        notes.append(Note("events_left_out", text))
+    return tuple(notes)
 
 
-def _given(model: Model, table: Any) -> Draws:
-    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+def _given(model: Model, table: int | DrawTable) -> Draws:
+    if isinstance(table, int) or not (isinstance(table, Mapping) or hasattr(table, "columns")):
         raise StoichjaxError('With a model, draws must map parameters to their values, as in {"beta": [0.2, 0.3]}.')
     columns = {str(name): np.asarray(as_float(f"Each draw of {name}", values)) for name, values in table.items()}
     shapes = {values.shape for values in columns.values()}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape[0] < 2:
         raise StoichjaxError("Each parameter needs the same number of draws, and at least two.")
     parameters = {name: np.broadcast_to(v, shape).copy() for name, v in model.replace(**columns).parameters.items()}
-    return Draws(model, parameters, np.tile(model.initial_state(), (shape[0], 1)))
+    return Draws(model, parameters, np.tile(model.initial_state(), (*shape, 1)))

@@ -24,6 +24,6 @@ def command(
     from stoichjax.inference.compare import compare
     from stoichjax.results.load import load
 
-    short = len({path.stem for path in results}) == len(results)
-    loaded = {path.stem if short else str(path): load(path, trust=trust) for path in results}
+    stems_differ = len({path.stem for path in results}) == len(results)
+    loaded = {path.stem if stems_differ else str(path): load(path, trust=trust) for path in results}
     output.deliver(compare(loaded))

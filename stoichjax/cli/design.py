@@ -1,8 +1,9 @@
 """`stoichjax design`."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -10,7 +11,9 @@ from stoichjax.cli import options
 from stoichjax.cli.output import Output
 from stoichjax.cli.sensitivity import Names, listed
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.core.ranges import parse_number, parse_range
 
+# Each candidate costs a run in every draw, and each time a row in it. More than these is more likely a slip.
 _MOST_CANDIDATES = 2000
 _MOST_TIMES = 10_000
 
@@ -49,14 +52,14 @@ def command(
     """
     output = Output(out, plot, as_json, [source, *filter(None, [candidates])])
     limits = options.numbers(limit, "--limit STATE=VALUE")
-    choices = {
+    choices: dict[str, Sequence[object] | None] = {
         "like": like,
         "set": _levels(settings, "--set NAME=LEVEL,..."),
         "init": _levels(init, "--init STATE=LEVEL,..."),
         "observe": [listed([one]) for one in observe or []],
         "times": [_times(one) for one in times or []],
         "replicates": replicates,
-        "limit": [limits] * bool(limits),
+        "limit": [limits] if limits else None,
     }
     crossed = _crossed({key: values for key, values in choices.items() if values})
     if candidates and crossed:
@@ -71,28 +74,29 @@ def command(
     output.deliver(design(fitted, target, ends, candidates=tried, treatment=treatment, draws=draws, seed=seed))
 
 
-def _crossed(choices: dict[str, Any]) -> list[dict[str, Any]]:
+def _crossed(choices: Mapping[str, Sequence[object]]) -> list[dict[str, object]]:
+    """Every combination of one choice for each key."""
     combinations = list(itertools.islice(itertools.product(*choices.values()), _MOST_CANDIDATES + 1))
     if len(combinations) > _MOST_CANDIDATES:
         raise StoichjaxError(f"These options make more than {_MOST_CANDIDATES} candidates. Give fewer levels.")
     return [dict(zip(choices, one, strict=True)) for one in combinations if one]
 
 
-def _levels(items: Names, form: str) -> list[dict[str, Any]]:
-    return _crossed(
-        {
-            name: [
-                one if one.startswith("*") else options.number(one, f"{name}={text}") for one in listed([text]) or []
-            ]
-            for name, text in options.pairs(items, form).items()
-        }
-    )
+def _levels(items: Names, form: str) -> list[dict[str, object]]:
+    """Every combination of the levels in repeated NAME=LEVEL,... arguments. A multiple such as *0.5 stays a text."""
+    choices = {}
+    for name, text in options.pairs(items, form).items():
+        levels = listed([text]) or []
+        choices[name] = [one if one.startswith("*") else parse_number(one, f"{name}={text}") for one in levels]
+    return _crossed(choices)
 
 
 def _times(text: str) -> list[float]:
+    where = f"--times {text}"
     if ":" not in text:
-        return [options.number(one, f"--times {text}") for one in text.split(",")]
-    parts = [options.number(one, f"--times {text}") for one in text.split(":")]
-    if len(parts) != 3 or not parts[0] < parts[1] or not (2 <= parts[2] <= _MOST_TIMES and parts[2].is_integer()):
-        raise StoichjaxError(f"Expected --times LO:HI:COUNT with 2 to {_MOST_TIMES:,} times, but got {text}.")
-    return [parts[0] + (parts[1] - parts[0]) * k / (parts[2] - 1) for k in range(int(parts[2]))]
+        return [parse_number(one, where) for one in text.split(",")]
+    form = f"--times LO:HI:COUNT with 2 to {_MOST_TIMES:,} times"
+    grid = parse_range(text, where, form, counted=True)
+    if not grid.low < grid.high or (grid.count or 0) > _MOST_TIMES:
+        raise StoichjaxError(f"Expected {form}, but got {where}.")
+    return grid.points().tolist()

@@ -7,7 +7,7 @@ import typer
 
 from stoichjax.cli import options
 from stoichjax.cli.output import Output, save_figure
-from stoichjax.cli.study_options import Seed, Starts, StudyFlags, with_study_flags
+from stoichjax.cli.study_options import Seed, Starts, StudyFlags, check_further_figures, with_study_flags
 from stoichjax.cli.terminal import release
 from stoichjax.core.errors import StoichjaxError
 
@@ -26,13 +26,13 @@ def command(
     """Fit a model to a table by maximum likelihood."""
     description, settings = flags.describe(seed=seed, starts=starts, intervals=intervals)
     output = Output(out, plot, json, [description["table"], flags.model])
-    Output(out, plot_profiles, json, output.inputs)
+    check_further_figures(output, plot_profiles)
     if plot_profiles and settings.get("intervals") == "curvature":
         raise StoichjaxError("--plot-profiles needs --intervals profile.")
 
     from stoichjax import plot as figures
     from stoichjax.inference.fit import fit
-    from stoichjax.inference.study.file import build_study
+    from stoichjax.inference.study.study import build_study
 
     study = build_study(description)
     release()  # Doubts about the table should not wait for the work to end.

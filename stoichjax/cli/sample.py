@@ -7,7 +7,7 @@ import typer
 
 from stoichjax.cli import options
 from stoichjax.cli.output import Output, save_figure
-from stoichjax.cli.study_options import Seed, Starts, StudyFlags, with_study_flags
+from stoichjax.cli.study_options import Seed, Starts, StudyFlags, check_further_figures, with_study_flags
 from stoichjax.cli.terminal import release
 
 
@@ -29,21 +29,29 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Draw from the posterior of a model's unknowns with NUTS."""
-    tuning = {"warmup": warmup, "target_accept": target_accept, "max_depth": max_depth}
-    description, settings = flags.describe(chains=chains, draws=draws, seed=seed, starts=starts, **tuning)
+    description, settings = flags.describe(
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        target_accept=target_accept,
+        max_depth=max_depth,
+        seed=seed,
+        starts=starts,
+    )
     output = Output(out, plot, json, [description["table"], flags.model])
-    extras = {"pairs": plot_pairs, "traces": plot_traces, "priors": plot_priors}
-    for path in extras.values():
-        Output(out, path, json, output.inputs)
+    check_further_figures(output, plot_pairs, plot_traces, plot_priors)
 
     from stoichjax import plot as figures
     from stoichjax.inference.sample import sample
-    from stoichjax.inference.study.file import build_study
+    from stoichjax.inference.study.study import build_study
 
     study = build_study(description)
     release()  # Doubts about the table should not wait for the work to end.
     result = sample(study, **settings)
     output.deliver(result)
-    for name, path in extras.items():
-        if path:
-            save_figure(getattr(figures, name)(result), path)
+    if plot_pairs:
+        save_figure(figures.pairs(result), plot_pairs)
+    if plot_traces:
+        save_figure(figures.traces(result), plot_traces)
+    if plot_priors:
+        save_figure(figures.priors(result), plot_priors)

@@ -5,16 +5,22 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer.models import OptionInfo
 
 from stoichjax.cli import options, schedule_options, table_options
-from stoichjax.cli.options import number, numbers, pairs
+from stoichjax.cli.options import numbers, pairs
+from stoichjax.cli.output import Output
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.core.ranges import parse_number
+
+if TYPE_CHECKING:
+    from stoichjax.inference.study.file import Description
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
+def _flag(name: str, metavar: str, text: str) -> OptionInfo:
     return typer.Option(name, metavar=metavar, help=text)
 
 
@@ -60,10 +66,9 @@ class StudyFlags:
     max_steps: Annotated[int | None, typer.Option(min=1, help="Solver steps allowed for a series.")] = None
     solver: Solver = None
 
-    def describe(self, **settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def describe(self, **settings: object) -> tuple["Description", "Description"]:
         """The study in the keys of a TOML file, and those of `settings` that a flag or the file gives."""
         from stoichjax.inference.study.file import read_description, with_overrides
-        from stoichjax.inference.study.unknowns import as_entries
 
         if self.model.lower().endswith(".toml"):
             described = read_description(self.model)
@@ -71,8 +76,15 @@ class StudyFlags:
             raise StoichjaxError("Name the table after the model, or give a TOML study file.")
         else:
             described = {"model": self.model}
+        described = with_overrides(described, self._as_keys() | settings)
+        return described, {name: described[name] for name in settings if name in described}
+
+    def _as_keys(self) -> "Description":
+        """The flags under the keys of a TOML file. One that was not given is None or empty."""
+        from stoichjax.inference.study.entries import as_entries
+
         reading = table_options.table_keywords(self.time, self.series, self.observe, self.read)
-        flags = {key: reading.pop(key, None) for key in ("time", "series", "observe")} | {
+        return {key: reading.pop(key, None) for key in ("time", "series", "observe")} | {
             "table": self.table,
             "read": reading,
             "free": [entry for text in self.free or [] for entry in as_entries("free", text)],
@@ -85,19 +97,31 @@ class StudyFlags:
             "prior": pairs(self.prior, "--prior 'NAME=normal(1,0.5)'"),
             "input": schedule_options.inputs(self.input_),
             "event": schedule_options.events(self.event),
-            "start": self.start if self.start in (None, "each") else number(str(self.start), "--start"),
+            "start": self.start if self.start in (None, "each") else parse_number(str(self.start), "--start"),
             "segment": self.segment,
-            "smooth": self.smooth and (self.smooth if self.smooth[0].isalpha() else number(self.smooth, "--smooth")),
+            "smooth": _smoothing(self.smooth),
             "branch": pairs(self.branch, "--branch SWITCH=SIDE"),
             "max_steps": self.max_steps,
             "solver": self.solver,
         }
-        described = with_overrides(described, flags | settings)
-        return described, {name: described[name] for name in settings if name in described}
 
 
-def _numbers_or_columns(items: list[str] | None, form: str) -> dict[str, Any]:
-    return {k: text if text[0] == "@" else number(text, f"{k}={text}") for k, text in pairs(items, form).items()}
+def _numbers_or_columns(items: list[str] | None, form: str) -> dict[str, float | str]:
+    given = pairs(items, form)
+    return {
+        name: text if text.startswith("@") else parse_number(text, f"{name}={text}") for name, text in given.items()
+    }
+
+
+def _smoothing(text: str | None) -> float | str | None:
+    """A width, or the name of a smooth rule."""
+    return parse_number(text, "--smooth") if text and not text[0].isalpha() else text
+
+
+def check_further_figures(output: Output, *paths: Path | None) -> None:
+    """Refuse a bad path for a figure beside that of --plot, before the work starts. Making an `Output` checks it."""
+    for path in paths:
+        dataclasses.replace(output, plot=path)
 
 
 def with_study_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -106,8 +130,8 @@ def with_study_flags(command: Callable[..., None]) -> Callable[..., None]:
     own = list(inspect.signature(command).parameters.values())[1:]
 
     @functools.wraps(command)
-    def expanded(**given: Any) -> None:
-        command(StudyFlags(**{name: given.pop(name) for name in shared}), **given)
+    def expanded(**given: object) -> None:
+        command(StudyFlags(**{name: given.pop(name) for name in shared}), **given)  # type: ignore[arg-type]
 
     expanded.__signature__ = inspect.Signature([*shared.values(), *own])  # type: ignore[attr-defined]
     expanded.__annotations__ = {one.name: one.annotation for one in (*shared.values(), *own)}

@@ -1,22 +1,29 @@
 """Which of several models describes the same data best."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
-from scipy.special import logsumexp
+from jaxtyping import Int
 
 from stoichjax.core.errors import StoichjaxError, warn
+from stoichjax.inference.bayes.loo import leave_one_out
 from stoichjax.inference.bayes.posterior import Posterior
-from stoichjax.inference.fit_result import Fit
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.diagnostics.residuals import MISFIT_CODES, misfits
+from stoichjax.inference.fit_result import Fit, estimated_position
+from stoichjax.inference.study.study import Study, likelihood_of
+from stoichjax.results.notes import UNCLASSIFIED, Note
 from stoichjax.results.text import cell, table
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# By the usual rules of thumb, a smaller difference than this decides nothing, in AIC or in the leave-one-out score...
+_CLEAR_DIFFERENCE = 4
+# ...and a difference of scores must also exceed this many of its standard errors.
+_CLEAR_STANDARD_ERRORS = 2
+# Beyond this shape of their tail, importance weights are unreliable for any practical number of draws.
 _LARGEST_PARETO_K = 0.7
 
 
@@ -27,9 +34,9 @@ class Comparison:
     criterion: str
     rows: dict[str, dict[str, float]]
     verdict: str
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {"criterion": self.criterion, "models": self.rows, "verdict": self.verdict, "warnings": self.warnings}
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -43,121 +50,123 @@ class Comparison:
         return "\n".join([table(header, rows, 8), *map(cell, (self.verdict, *self.warnings))])
 
 
-def compare(results: Mapping[str, Any] | Sequence[Any]) -> Comparison:
+def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) -> Comparison:
     """Rank fits by AIC, or posteriors by PSIS-LOO. All must be of the same measurements."""
-    kinds = (
-        {type(one) for one in (results.values() if isinstance(results, Mapping) else results)}
-        if isinstance(results, Mapping | Sequence)
-        else set()
-    )
-    if kinds not in ({Fit}, {Posterior}) or len(results) < 2:
+    members = list(results.values()) if isinstance(results, Mapping) else results
+    kinds = {type(one) for one in members} if isinstance(members, Sequence) else set()
+    if kinds not in ({Fit}, {Posterior}) or len(members) < 2:
         raise StoichjaxError("compare needs two or more fits, or two or more posteriors, in a list or a dict.")
-    if not isinstance(results, Mapping):
-        names = [one.study.model.name for one in results]
-        results = {f"{name} ({i + 1})" if names.count(name) > 1 else name: results[i] for i, name in enumerate(names)}
-    orders = _aligned({name: one.study for name, one in results.items()})
-    comparison = _by_aic(results) if kinds == {Fit} else _by_loo(results, orders)
-    for message in comparison.warnings:
-        warn(message)
+    named = results if isinstance(results, Mapping) else _named_by_model(results)
+    orders = _common_orders({name: one.study for name, one in named.items()})
+    if kinds == {Fit}:
+        comparison = _by_aic(cast(Mapping[str, Fit], named))
+    else:
+        comparison = _by_loo(cast(Mapping[str, Posterior], named), orders)
+    for note in comparison.warnings:
+        warn(note)
     return comparison
 
 
-def _aligned(studies: dict[str, Study]) -> dict[str, np.ndarray]:
+def _named_by_model(results: Sequence[Fit | Posterior]) -> dict[str, Fit | Posterior]:
+    names = [one.study.model.name for one in results]
+    return {f"{name} ({i + 1})" if names.count(name) > 1 else name: results[i] for i, name in enumerate(names)}
+
+
+class _Measured(NamedTuple):
+    """What must agree for two likelihoods to be comparable. A probability of a count is no density."""
+
+    column: str
+    series: str
+    value: float
+    below: bool
+    is_count: bool
+
+
+def _common_orders(studies: Mapping[str, Study]) -> dict[str, Int[np.ndarray, " measurement"]]:
     """For each study, the order that lines its measurements up with those of the others."""
-    orders, first = {}, None
+    orders = {}
+    lined_up = {}
     for name, study in studies.items():
         rows = [
-            (c.column, study.data.series_names[series], value, below, c.noise.counts)
-            for c in study.channels
-            for series, value, below in zip(c.series, c.value, c.below, strict=True)
+            _Measured(channel.column, study.data.series_names[series], value, below, channel.noise.counts)
+            for channel in study.channels
+            for series, value, below in zip(channel.series, channel.value, channel.below, strict=True)
         ]
-        orders[name] = np.array(sorted(range(len(rows)), key=lambda i: rows[i][:2]))
-        first = first or (name, [rows[i] for i in orders[name]])
-        if [rows[i] for i in orders[name]] != first[1]:
+        orders[name] = np.array(sorted(range(len(rows)), key=lambda i: (rows[i].column, rows[i].series)))
+        lined_up[name] = [rows[i] for i in orders[name]]
+    first, *others = studies
+    for name in others:
+        if lined_up[name] != lined_up[first]:
             raise StoichjaxError(
-                f"{first[0]} and {name} cannot be compared. They must use the same measurements with the same "
+                f"{first} and {name} cannot be compared. They must use the same measurements with the same "
                 "detection limits, and a column cannot be counts (poisson, negbin) in only one of them."
             )
     return orders
 
 
 def _by_aic(fits: Mapping[str, Fit]) -> Comparison:
-    ranked = dict(sorted(fits.items(), key=lambda item: item[1].aic))
-    (best, leader), (second, follower), *_ = ranked.items()
-    weights = np.exp([(leader.aic - fit.aic) / 2 for fit in ranked.values()])
+    best, second, *_ = ranking = sorted(fits, key=lambda name: fits[name].aic)
+    differences = np.array([fits[name].aic - fits[best].aic for name in ranking])
+    weights = np.exp(-differences / 2)
     rows = {
         name: {
-            "log_likelihood": fit.log_likelihood,
-            "unknowns": len(fit.parameters),
-            "aic": fit.aic,
-            "difference": fit.aic - leader.aic,
+            "log_likelihood": fits[name].log_likelihood,
+            "unknowns": len(fits[name].parameters),
+            "aic": fits[name].aic,
+            "difference": float(difference),
             "weight": float(weight / weights.sum()),
         }
-        for (name, fit), weight in zip(ranked.items(), weights, strict=True)
+        for name, difference, weight in zip(ranking, differences, weights, strict=True)
     }
-    doubts = [f"The fit {name} did not converge." for name, fit in fits.items() if not fit.converged]
-    return Comparison("aic", rows, _verdict(best, second, follower.aic - leader.aic > 4), (*doubts, *_streaks(ranked)))
+    notes = [Note("not_converged", f"The fit {name} did not converge.") for name in fits if not fits[name].converged]
+    verdict = _verdict(best, second, clear=rows[second]["difference"] > _CLEAR_DIFFERENCE)
+    return Comparison("aic", rows, verdict, (*notes, *_misfit_of_best(best, fits[best])))
 
 
-def _by_loo(posteriors: Mapping[str, Posterior], orders: dict[str, np.ndarray]) -> Comparison:
-    scores, doubts = {}, []
-    for name, posterior in posteriors.items():
-        pointwise, effective, shapes = _loo(posterior)
-        scores[name] = (pointwise[orders[name]], effective)
-        if count := int((shapes > _LARGEST_PARETO_K).sum()):
-            doubts.append(
-                f"In {name}, {count} of {len(shapes)} measurements weigh so much (Pareto k above {_LARGEST_PARETO_K}) "
-                "that leaving them out is estimated poorly, and its score is too kind."
+def _by_loo(posteriors: Mapping[str, Posterior], orders: Mapping[str, Int[np.ndarray, " measurement"]]) -> Comparison:
+    found = {name: leave_one_out(posterior) for name, posterior in posteriors.items()}
+    notes = []
+    for name, loo in found.items():
+        if count := int((loo.pareto_shapes > _LARGEST_PARETO_K).sum()):
+            text = (
+                f"In {name}, {count} of {len(loo.scores)} measurements weigh so much (Pareto k above "
+                f"{_LARGEST_PARETO_K}) that leaving them out is estimated poorly, and its score is too kind."
             )
-        if not posterior.trusted:
-            doubts.append(f"The posterior {name} has warnings about its chains, which carry over to its score.")
-    names = sorted(scores, key=lambda name: -scores[name][0].sum())
+            notes.append(Note("influential_measurements", text))
+        if not posteriors[name].trusted:
+            text = f"The posterior {name} has warnings about its chains, which carry over to its score."
+            notes.append(Note("untrusted_source", text))
+
+    scores = {name: loo.scores[orders[name]] for name, loo in found.items()}
+    best, *others = ranking = sorted(scores, key=lambda name: -scores[name].sum())
     rows = {}
-    for name in names:
-        (pointwise, effective), gaps = scores[name], scores[names[0]][0] - scores[name][0]
+    for name in ranking:
+        gaps = scores[best] - scores[name]
         rows[name] = {
-            "elpd_loo": float(pointwise.sum()),
-            "p_loo": effective,
+            "elpd_loo": float(scores[name].sum()),
+            "p_loo": found[name].effective_unknowns,
             "difference": float(gaps.sum()),
             "difference_se": float(np.sqrt(len(gaps) * gaps.var())),
         }
-    close = [name for name in names[1:] if rows[name]["difference"] <= max(4, 2 * rows[name]["difference_se"])]
-    verdict = _verdict(names[0], (close or names[1:])[0], not close)
-    return Comparison("loo", rows, verdict, (*doubts, *_streaks({name: posteriors[name] for name in names})))
+    close = [
+        name
+        for name in others
+        if rows[name]["difference"] <= max(_CLEAR_DIFFERENCE, _CLEAR_STANDARD_ERRORS * rows[name]["difference_se"])
+    ]
+    verdict = _verdict(best, (close or others)[0], clear=not close)
+    return Comparison("loo", rows, verdict, (*notes, *_misfit_of_best(best, posteriors[best])))
 
 
-def _loo(posterior: Posterior) -> tuple[np.ndarray, float, np.ndarray]:
-    """Each measurement's leave-one-out log density, the effective number of unknowns, and the Pareto shapes."""
-    with warnings.catch_warnings():
-        # ArviZ announces its next version on import, and warns of the shapes that are reported here.
-        warnings.simplefilter("ignore")
-        try:
-            import arviz
-        except ImportError:
-            raise StoichjaxError("Comparing posteriors needs ArviZ: pip install 'stoichjax[arviz]'.") from None
-        tree = posterior.to_xarray()
-        density = posterior._pointwise[0].reshape(-1, posterior.study.observations)
-        # ArviZ cannot fit a tail to weights that tie, as at a known start. Being bounded, they need no smoothing.
-        ranked = np.sort(density, axis=0)
-        smooth = ranked[0] < ranked[int(len(ranked) ** 0.5)]
-        scores, shapes = np.log(len(density)) - logsumexp(-density, axis=0), np.zeros(len(smooth))
-        groups: dict[str, Any] = {group: tree[group].to_dataset() for group in ("posterior", "log_likelihood")}
-        groups["log_likelihood"] = groups["log_likelihood"].isel(measurement=smooth)
-        if arviz.__version__.startswith("0."):
-            loo = arviz.loo(arviz.InferenceData(**groups), pointwise=True, scale="log")
-            scores[smooth], shapes[smooth] = loo.loo_i.values, loo.pareto_k.values
-        else:
-            loo = arviz.loo(type(tree).from_dict(groups), pointwise=True)
-            scores[smooth], shapes[smooth] = loo.elpd_i.values, loo.pareto_k.values
-    return scores, float(np.sum(logsumexp(density, axis=0) - np.log(len(density)) - scores)), shapes
-
-
-def _verdict(best: str, second: str, clear: bool) -> str:
+def _verdict(best: str, second: str, *, clear: bool) -> str:
     return f"The data favour {best} over {second}." if clear else f"These data cannot tell {best} from {second}."
 
 
-def _streaks(ranked: Mapping[str, Fit | Posterior]) -> list[str]:
-    name, best = next(iter(ranked.items()))
-    if not any(message.startswith("The residuals") for message in best.warnings):
+def _misfit_of_best(name: str, best: Fit | Posterior) -> list[Note]:
+    notes = list(best.warnings)
+    if any(note.code == UNCLASSIFIED for note in notes):
+        # The file that it came from kept no codes.
+        notes = misfits(likelihood_of(best.study), estimated_position(best))
+    if not any(note.code in MISFIT_CODES for note in notes):
         return []
-    return [f"Even the best, {name}, leaves a pattern in its residuals, so the differences look surer than they are."]
+    text = f"Even the best, {name}, leaves a pattern in its residuals, so the differences look surer than they are."
+    return [Note("best_model_misfits", text)]

@@ -1,29 +1,30 @@
-"""The result of a maximum likelihood fit."""
+"""The result of a maximum likelihood fit, and what it shares with a posterior."""
 
 import dataclasses
 import json
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.stats import truncnorm
+from jaxtyping import Float
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.inference.diagnostics.identifiability import Estimate
+from stoichjax.inference.diagnostics.intervals import Estimate
 from stoichjax.inference.diagnostics.residuals import measurement_table, residuals
-from stoichjax.inference.likelihood.objective import Point
-from stoichjax.inference.optimise.profiles import covariance
-from stoichjax.inference.study.file import study_from_tree, study_groups
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.likelihood.protocol import Evaluation
+from stoichjax.inference.optimise.normal_draws import normal_draws
+from stoichjax.inference.study.references import is_unknown
+from stoichjax.inference.study.storage import study_from_tree, study_groups
+from stoichjax.inference.study.study import Study, compiled_study, likelihood_of
+from stoichjax.inference.study.unknowns import LATENT_ROLES, Position
+from stoichjax.results.notes import Note, Severity, note_attributes, read_notes, unclassified
 from stoichjax.results.result import Result
 from stoichjax.results.text import cell, table
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-# Draws of an unknown that the data leave open stay within about this many e-folds of its estimate.
-_OPEN_DEVIATION = 2.0
 
 
 class Profile(NamedTuple):
@@ -54,21 +55,8 @@ class Estimated(Result):
 
     def residuals(self) -> "pd.DataFrame":
         """Each measurement with its fitted value and quantile residual, at the `estimates`."""
-        fitted, residual = residuals(self.study, self.study._coordinates.of(self.study._vector(self.estimates)))
-        return measurement_table(self.study).assign(fitted=fitted, residual=residual)
-
-    def _assumed(self) -> list[str]:
-        """The numbers that were not estimated, so that no default goes unseen."""
-        study, fixed = self.study, {}
-        for name in (*study.model.declared, *(f"init.{state}" for state in study.model.state_names)):
-            if name in study.inputs:
-                fixed[name] = "input"
-            elif name not in study._typical:
-                fixed[name] = cell(study.model.parameters[name], 4)
-            elif (reference := study._typical[name][0]) < 0:
-                column = study._ledger.columns.get(name)
-                fixed[name] = cell(f"@{column}" if column else study._ledger.guess(reference), 4)
-        return [f"Not estimated: {', '.join(f'{name}={value}' for name, value in fixed.items())}."] if fixed else []
+        found = residuals(likelihood_of(self.study), estimated_position(self))
+        return measurement_table(compiled_study(self.study)).assign(fitted=found.fitted, residual=found.residual)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -82,11 +70,11 @@ class Fit(Estimated):
     effects: dict[str, Estimate]
     log_likelihood: float
     converged: bool
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
+    warnings: tuple[Note, ...]
+    notes: tuple[Note, ...]
     profiles: dict[str, Profile]
-    _point: Point
-    _settings: dict[str, Any]
+    _optimum: Evaluation
+    _settings: dict[str, int | str | None]
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -107,24 +95,19 @@ class Fit(Estimated):
     def aic(self) -> float:
         return 2 * len(self.parameters) - 2 * self.log_likelihood
 
-    def draws(self, count: int = 1000, *, seed: int = 0) -> dict[str, np.ndarray]:
+    def draws(self, count: int = 1000, *, seed: int = 0) -> dict[str, Float[np.ndarray, " draw"]]:
         """Draws of every unknown from the normal approximation on the log scale, kept within the ranges.
 
         Those of an undetermined unknown only spread it widely around its estimate.
         """
-        point, coordinates = self._point, self.study._coordinates
-        weak = np.diag(
-            np.isin(self.study.names, list(self.undetermined)) / (_OPEN_DEVIATION * coordinates.scale(point.x)) ** 2
-        )
-        matrix = covariance(self.study, point._replace(curvature=point.curvature + weak), 1e-3)
-        # At a bound the likelihood still has a slope, which presses the draws against it.
-        pressed = (point.x <= coordinates.low) | (point.x >= coordinates.high)
-        mean = point.x - matrix @ (point.gradient * pressed)
-        xs = _truncated_normal(np.random.default_rng(seed), mean, matrix, coordinates.low, coordinates.high, count)
-        low, high = np.array([(unknown.low, unknown.high) for unknown in self.study.unknowns]).T
-        return dict(zip(self.study.names, np.clip(coordinates.values(xs), low, high).T, strict=True))
+        study = compiled_study(self.study)
+        undetermined = np.isin(study.names, list(self.undetermined))
+        xs = normal_draws(study.coordinates, self._optimum, undetermined, count, np.random.default_rng(seed))
+        # The way back from logarithms may round a value past the end of its range.
+        low, high = np.array([(unknown.low, unknown.high) for unknown in study.unknowns]).T
+        return dict(zip(study.names, np.clip(study.coordinates.values(xs), low, high).T, strict=True))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {
             "converged": self.converged,
             "log_likelihood": self.log_likelihood,
@@ -148,59 +131,85 @@ class Fit(Estimated):
         from stoichjax.results.netcdf import stamp
 
         root = xr.Dataset.from_dataframe(self.to_pandas().loc[list(self.study.names)].astype({"reason": object}))
-        root = root.assign(x=("name", self._point.x), gradient=("name", self._point.gradient))
-        root["curvature"] = (("name", "other"), self._point.curvature)
+        root = root.assign(
+            x=("name", self._optimum.x),
+            gradient=("name", self._optimum.gradient),
+            curvature=(("name", "other"), self._optimum.curvature),
+        )
         about = {name: getattr(self, name) for name in ("converged", "warnings", "notes", "profiles")}
         root.attrs = stamp("fit", self.study.model, self._settings)
         root.attrs |= {"log_likelihood": self.log_likelihood, "about": json.dumps(about)}
+        root.attrs |= note_attributes(warnings=self.warnings, notes=self.notes)
         return xr.DataTree.from_dict({"/": root} | study_groups(self.study))
 
     @classmethod
     def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Fit":
-        study, about = study_from_tree(tree, model), json.loads(tree.attrs["about"])
+        study = study_from_tree(tree, model)
+        about = json.loads(tree.attrs["about"])
         stored = tree.to_dataset().sel(name=list(study.names))
         rows = zip(*(stored[field].values.tolist() for field in Estimate._fields), strict=True)
-        found = list(zip(study.names, (Estimate(*row) for row in rows), study._latent, strict=True))
-        value = float(tree.attrs["log_likelihood"])
+        parameters, effects = parameters_and_effects(
+            study, dict(zip(study.names, map(Estimate._make, rows), strict=True))
+        )
+        log_likelihood = float(tree.attrs["log_likelihood"])
         return cls(
-            study,
-            {name: one for name, one, latent in found if not latent},
-            {name: one for name, one, latent in found if latent},
-            value,
-            about["converged"],
-            tuple(about["warnings"]),
-            tuple(about["notes"]),
-            {name: Profile(*profile) for name, profile in about["profiles"].items()},
-            Point(stored["x"].values, -value, stored["gradient"].values, stored["curvature"].values),
-            json.loads(tree.attrs["settings"]),
+            study=study,
+            parameters=parameters,
+            effects=effects,
+            log_likelihood=log_likelihood,
+            converged=about["converged"],
+            warnings=saved_notes(tree, "warnings", Severity.WARNING),
+            notes=saved_notes(tree, "notes", Severity.REMARK),
+            profiles={name: Profile(*profile) for name, profile in about["profiles"].items()},
+            _optimum=Evaluation(
+                stored["x"].values, -log_likelihood, stored["gradient"].values, stored["curvature"].values
+            ),
+            _settings=json.loads(tree.attrs["settings"]),
         )
 
     def __str__(self) -> str:
         rows = []
         for name, one in self.parameters.items():
-            flags = ["not determined"] * (not one.identified) + ["on a bound"] * one.at_bound
-            rows.append((name, one.estimate, one.lower, one.upper, ", ".join(flags)))
+            flags = {"not determined": not one.identified, "on a bound": one.at_bound}
+            rows.append((name, one.estimate, one.lower, one.upper, ", ".join(flag for flag in flags if flags[flag])))
         heading = f"Fit of {self.study}: log likelihood {self.log_likelihood:.2f}, AIC {self.aic:.1f}"
-        lines = [heading + ("" if self.converged else " (NOT CONVERGED)")]
-        lines.append(table(["", "estimate", "lower 95%", "upper 95%", ""], rows, 4))
-        return "\n".join([*lines, *self._assumed(), *map(cell, (*self.notes, *self.warnings))])
+        lines = [
+            heading if self.converged else f"{heading} (NOT CONVERGED)",
+            table(["", "estimate", "lower 95%", "upper 95%", ""], rows, 4),
+        ]
+        return "\n".join([*lines, *not_estimated(self.study), *map(cell, (*self.notes, *self.warnings))])
 
 
-def _truncated_normal(
-    rng: np.random.Generator, mean: np.ndarray, matrix: np.ndarray, low: np.ndarray, high: np.ndarray, count: int
-) -> np.ndarray:
-    """Draw each coordinate within its bounds given the earlier ones, then resample to undo the bias of that order."""
-    order = np.argsort(np.minimum(mean - low, high - mean) / np.sqrt(np.diag(matrix)))
-    factor = np.linalg.cholesky(matrix[np.ix_(order, order)])
-    z, log_weight = np.zeros((max(10 * count, 1000), len(mean))), 0.0
-    for k, i in enumerate(order):
-        centre = mean[i] + z @ factor[k]
-        a, b = (low[i] - centre) / factor[k, k], (high[i] - centre) / factor[k, k]
-        if a.max() < -8 and b.min() > 8:
-            z[:, k] = rng.normal(size=len(z))
-        else:
-            z[:, k] = truncnorm.rvs(a, b, random_state=rng)
-            log_weight += -0.5 * z[:, k] ** 2 - truncnorm.logpdf(z[:, k], a, b)
-    weights = np.exp(log_weight - np.max(log_weight)) * np.ones(len(z))
-    chosen = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count)
-    return mean + (z[rng.permutation(chosen)] @ factor.T)[:, np.argsort(order)]
+def estimated_position(result: Estimated) -> Position:
+    """The `estimates` in the coordinates x."""
+    return compiled_study(result.study).coordinates.of(np.array(list(result.estimates.values())))
+
+
+def parameters_and_effects(
+    study: Study, estimates: Mapping[str, Estimate]
+) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
+    """The estimates of the unknowns that are not latent, and of those that are."""
+    effects = {one.name: estimates[one.name] for one in study.unknowns if one.role in LATENT_ROLES}
+    return {name: estimates[name] for name in study.names if name not in effects}, effects
+
+
+def not_estimated(study: Study) -> list[str]:
+    """A line with the numbers that were not estimated, if there are any, so that no default goes unseen."""
+    compiled = compiled_study(study)
+    fixed = {}
+    for name in (*study.model.declared, *(f"init.{state}" for state in study.model.state_names)):
+        if name in study.inputs:
+            fixed[name] = "input"
+        elif name not in compiled.typical:
+            fixed[name] = cell(study.model.parameters[name], 4)
+        elif not is_unknown(reference := compiled.typical[name][0]):
+            column = compiled.columns.get(name)
+            fixed[name] = cell(f"@{column}" if column else float(compiled.constants[reference]), 4)
+    return [f"Not estimated: {', '.join(f'{name}={value}' for name, value in fixed.items())}."] if fixed else []
+
+
+def saved_notes(tree: "xr.DataTree", name: str, severity: Severity) -> tuple[Note, ...]:
+    """A saved list of notes. A file of format version 1 holds only their texts, inside the attribute `about`."""
+    if name in tree.attrs:
+        return read_notes(tree.attrs, name)
+    return unclassified(json.loads(tree.attrs["about"])[name], severity)

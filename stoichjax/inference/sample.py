@@ -1,4 +1,4 @@
-"""Bayesian fitting: a global fit, then NUTS from its best mode, then a plain account of what can be trusted."""
+"""Bayesian fitting: a global fit, then NUTS from the posterior's best mode, then an account of what can be trusted."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,21 +10,27 @@ from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
 from stoichjax.core.setup import one_blas_thread
-from stoichjax.inference.bayes.density import make_density
-from stoichjax.inference.bayes.modes import Mode, chain_starts, find_modes
-from stoichjax.inference.bayes.nuts import Settings, prepare, run_chains
+from stoichjax.inference.bayes.chains import run_chains
+from stoichjax.inference.bayes.density import PosteriorDensity, SamplerCoordinates
+from stoichjax.inference.bayes.initial import chain_starts, sampling_tolerance
+from stoichjax.inference.bayes.modes import MODE_RTOL, find_modes
+from stoichjax.inference.bayes.nuts import compile_sampler
 from stoichjax.inference.bayes.posterior import Posterior
-from stoichjax.inference.diagnostics.chains import chain_doubts, prior_conflicts, unvisited
-from stoichjax.inference.fit import fit_study, undetermined
-from stoichjax.inference.likelihood.objective import Objective
-from stoichjax.inference.optimise.profiles import covariance
-from stoichjax.inference.study.study import Study, as_study
+from stoichjax.inference.bayes.prior_density import prior_density
+from stoichjax.inference.bayes.records import SamplerSettings
+from stoichjax.inference.diagnostics.chains import chain_doubts, prior_conflicts, unvisited_mode
+from stoichjax.inference.diagnostics.identifiability import undetermined
+from stoichjax.inference.fit import fit_study
+from stoichjax.inference.study.study import Study, as_study, likelihood_of
 from stoichjax.numerics.steppers.choice import SolverChoice
 from stoichjax.results.progress import ticker
 from stoichjax.tables.observations import Observations
 
-# The solver may move the log likelihood by this much, which is a 1% error in the density.
-_SOLVER_ERROR = 0.01
+# R-hat splits each chain in two, and each window of the warm-up needs a transition.
+_LEAST_DRAWS = 8
+_LEAST_WARMUP = 10
+# The sampler has a random stream of its own, so that the fit before it is the one that `fit` gives at this seed.
+_SAMPLER_STREAM = 1
 
 
 def sample(
@@ -49,65 +55,58 @@ def sample(
     """
     if not 0.5 <= as_float("target_accept", target_accept) < 1:
         raise StoichjaxError(f"target_accept must lie in [0.5, 1), but is {target_accept}.")
-    settings = Settings(
-        require_count("chains", chains, 1),
-        require_count("draws", draws, 8),
-        require_count("warmup", warmup, 10),
-        target_accept,
-        require_count("max_depth", max_depth, 1),
+    settings = SamplerSettings(
+        chains=require_count("chains", chains, 1),
+        draws=require_count("draws", draws, _LEAST_DRAWS),
+        warmup=require_count("warmup", warmup, _LEAST_WARMUP),
+        target_accept=float(target_accept),
+        max_depth=require_count("max_depth", max_depth, 1),
     )
     with ticker(progress) as tick:
-        result = sample_study(as_study(model, data, solver, options), settings, seed, starts, tick)
-    for message in result.warnings:
-        warn(message)
+        result = _sample_study(as_study(model, data, solver, options), settings, seed, starts, tick)
+    for note in result.warnings:
+        warn(note)
     return result
 
 
 @one_blas_thread
-def sample_study(
-    study: Study, settings: Settings, seed: int, starts: int | None, tick: Callable[[str], None]
+def _sample_study(
+    study: Study, settings: SamplerSettings, seed: int, starts: int | None, tick: Callable[[str], None]
 ) -> Posterior:
-    density = make_density(study)
+    likelihood = likelihood_of(study)
+    compiled = likelihood.study
+    prior = prior_density(compiled, study.priors)
     with ThreadPoolExecutor(1) as pool:
-        compiled = pool.submit(prepare, density, study._likelihood.effort(1e-6), settings.max_depth)
-        fit, optima, cautions = fit_study(study, seed, starts, "profile", tick)
-        rng = np.random.default_rng([seed, 1])
+        of_same_shapes = PosteriorDensity(likelihood.traced(MODE_RTOL), SamplerCoordinates.without_evidence(prior))
+        compilation = pool.submit(compile_sampler, of_same_shapes, settings.max_depth)
+        # The fit finds the optima, and its profiles say what the data alone leave open.
+        fitted = fit_study(study, seed, starts, "profile", tick)
+        rng = np.random.default_rng([seed, _SAMPLER_STREAM])
         tick("finding the posterior's modes")
-        modes = find_modes(study, density, optima, rng)
-        density, points, matrix = chain_starts(study, density, modes[0].point, settings.chains, rng)
-        rtol = _tolerance(study, modes[0], rng)
+        modes = find_modes(likelihood, study.priors, prior, fitted.optima, rng)
+        initial = chain_starts(likelihood, prior, modes[0].point, settings.chains, rng)
+        rtol = sampling_tolerance(likelihood, modes[0].point, rng)
         tick("compiling the sampler")
-        compiled.result()
-    xs, stats = run_chains(density, study._likelihood.effort(rtol), points, matrix, settings, rng, tick)
-    stats |= {name: stats[name] > 0 for name in ("diverging", "solver_failed")} | {
-        "n_steps": stats["n_steps"].astype(int)
-    }
-    samples = study._coordinates.values(xs)
-    untrusted = chain_doubts(study, samples, stats, settings) + unvisited(study, xs, modes)
-    rest = [
-        f"{message} The posterior there depends on the prior."
-        for message in undetermined(study, fit.parameters, bounds=False)
+        compilation.result()
+
+    density = PosteriorDensity(likelihood.traced(rtol), initial.coordinates)
+    draws = run_chains(density, initial.positions, initial.covariance, settings, rng, tick)
+    xs = np.asarray(draws.x)
+    samples = compiled.coordinates.values(xs)
+
+    failed_checks = chain_doubts(compiled, samples, draws.transitions, settings) + unvisited_mode(compiled, xs, modes)
+    left_to_prior = [
+        note.reworded(f"{note} The posterior there depends on the prior.")
+        for note in undetermined(fitted.result.parameters)
     ]
+    conflicts = prior_conflicts(compiled, study.priors, samples)
     return Posterior(
         study=study,
-        undetermined=fit.undetermined,
+        undetermined=fitted.result.undetermined,
         priors={name: repr(prior) for name, prior in study.priors.items()},
-        trusted=not untrusted,
-        warnings=(*untrusted, *cautions, *rest, *prior_conflicts(study, samples)),
+        trusted=not failed_checks,
+        warnings=(*failed_checks, *fitted.general_warnings, *left_to_prior, *conflicts),
         _samples=samples,
-        _stats=stats,
+        _transitions=draws.transitions,
         _settings=settings._asdict() | {"seed": seed, "starts": starts, "rtol": rtol},
     )
-
-
-def _tolerance(study: Study, mode: Mode, rng: np.random.Generator) -> float:
-    """The loosest tolerance that leaves the likelihood accurate at points around the mode."""
-    factor, exact = np.linalg.cholesky(covariance(study, mode.point, 1.0)), Objective(study, 1e-10)
-    points = [
-        exact(np.clip(mode.point.x + factor @ rng.normal(size=len(factor)) * k / 8, *exact.bounds)) for k in range(12)
-    ]
-    points = [point for point in points if point.value <= points[0].value + 2 * len(factor) + 10]
-    for rtol in (1e-5, 1e-6, 1e-7, 1e-8):
-        if all(abs(exact.but(rtol=rtol)(point.x).value - point.value) < _SOLVER_ERROR for point in points):
-            return rtol
-    return 1e-9

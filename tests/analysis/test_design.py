@@ -79,7 +79,22 @@ def test_narrowing_matches_a_regression_on_the_closed_form(fit, tmp_path):
     assert (result["levels"].jars, result["early"].measurements) == (2, 20)
     assert result.to_pandas()["narrowing"].round(8).is_monotonic_decreasing
     result.save(tmp_path / "a.nc")
-    assert sj.load(tmp_path / "a.nc").to_dict() == result.to_dict()
+    loaded = sj.load(tmp_path / "a.nc")
+    assert loaded.to_dict() == result.to_dict()
+    assert loaded.notes[0].code == "normal_approximation"
+
+
+def test_the_default_candidates_change_one_thing_each(fit):
+    result = sj.design(fit, "r", draws=20)
+    changes = {"sample twice as often": np.arange(0, 8.1, 0.5), "run twice as long, as many samples": 2 * DAYS}
+    assert {one.name for one in result.candidates} == {
+        "repeat the study",
+        "start of x x 0.25",
+        "start of x x 4",
+        *changes,
+    }
+    for name, times in changes.items():
+        assert result[name].narrowing == pytest.approx(1 - sd_of_log_r([(times, {})] * 3) / sd_of_log_r([]), abs=0.01)
 
 
 def test_a_prior_that_is_worth_the_study_makes_a_repeat_count_for_less(fit):
@@ -101,6 +116,7 @@ def test_a_threshold_that_is_d_over_r_narrows_as_r_does(fit):
         sj.design(fit, "hopf", {"light": (0.05, 1)})
 
 
+@pytest.mark.slow
 def test_variation_between_jars_makes_jars_worth_more_than_samples():
     rng, count = np.random.default_rng(1), 12
     x = [logistic(DAYS, r, 0.8, 0.05) * rng.lognormal(0, 0.002, len(DAYS)) for r in rng.lognormal(0, 0.05, count)]
@@ -128,6 +144,7 @@ class Closed(sj.Model):
         return -growth, growth
 
 
+@pytest.mark.slow
 def test_a_repeat_doubles_the_information_of_counts_with_events_inputs_and_a_conserved_total():
     days, rng = 100 + np.arange(13.0), np.random.default_rng(2)
     timed = {"events": [sj.Event(106, dilute=0.3)], "inputs": {"d": sj.Input([100, 104], [0.3, 0.5])}}
@@ -139,11 +156,12 @@ def test_a_repeat_doubles_the_information_of_counts_with_events_inputs_and_a_con
     for target in (["a"], ["factor.P"], ["transcritical", {"d": (0.1, 3)}]):
         result = sj.design(fit, *target, candidates=[{}], draws=20)
         assert result[0].narrowing == pytest.approx(1 - 0.5**0.5, abs=0.02)
-        assert "far from normal" not in str(result)
+        assert "far_from_normal" not in {note.code for note in result.notes}
     draws = fit.draws(100)
     assert result.sd == pytest.approx(np.log(draws["a"] * (draws["init.N"] + draws["init.P"])).std(ddof=1), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_beta_needs_the_quota_or_nutrient_limitation():
     # At low light the food stays good, so the fit cannot tell beta from N_T.
     jars = pd.read_csv(ROOT / "data" / "aquatron.csv").query("light == 'low'")
@@ -156,8 +174,9 @@ def test_beta_needs_the_quota_or_nutrient_limitation():
     for name in ("repeat the study", "sample twice as often", "N_T x 4"):
         assert result[name].narrowing < 0.01
     assert result["start of C x 4"].failed > 0
-    for phrase in ("normal approximation", "The data rule out", "Q was never measured", "cannot be run", "the order"):
-        assert phrase in str(result)
+    expected = {"normal_approximation", "draws_ruled_out", "noise_assumed", "candidates_fail", "far_from_normal"}
+    assert expected <= {note.code for note in result.notes}
+    assert all(note in str(result) for note in result.notes)
 
 
 def test_the_command_crosses_its_options_and_reads_a_file(fit, cli, tmp_path):

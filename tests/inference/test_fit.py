@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import runpy
 import sys
@@ -6,9 +7,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from coded_notes import codes, numbers_in, only
 from scipy import stats
 
 import stoichjax as sj
+from stoichjax.results.notes import unclassified
 from support import ROOT, SAMPLES, measured
 from toys import Growth
 
@@ -67,7 +70,7 @@ def test_bounds_are_flagged_and_draws_respect_them():
     assert fit["death"] < 1e-8
     fit = sj.fit(Growth(), data, free="trend=0:0.17", known={"noise.x": 0.2}, starts=4)
     assert fit.parameters["trend"][:1] == pytest.approx((0.17,))
-    assert any("On a bound: trend = 0.17" in message for message in fit.warnings)
+    assert "trend = 0.17" in only("on_bound", fit.warnings)
     centre, error = np.polyfit(TIMES, logs, 1)[0] - 0.4, 0.2 / np.sqrt(np.sum((TIMES - TIMES.mean()) ** 2))
     expected = stats.truncnorm.mean(-np.inf, (0.17 - centre) / error, centre, error)
     draws = fit.draws(5000)["trend"]
@@ -78,7 +81,7 @@ def test_bounds_are_flagged_and_draws_respect_them():
 def test_a_wrong_model_is_called_out_and_loses_the_comparison():
     bent = sj.read_table({"time": TIMES, "x": np.exp(0.3 * TIMES + np.random.default_rng(0).normal(0, 0.1, 12))})
     right, wrong = (sj.fit(Growth(), bent, free=free, known={"noise.x": 0.1}, starts=3) for free in ("trend", ()))
-    assert any("times as large as its lognormal noise allows" in message for message in wrong.warnings)
+    assert "residuals_too_large" in codes(wrong.warnings)
     assert not right.warnings
     comparison = sj.compare({"wrong": wrong, "right": right})
     assert comparison.verdict == "The data favour right over wrong."
@@ -86,6 +89,9 @@ def test_a_wrong_model_is_called_out_and_loses_the_comparison():
         2 * (right.log_likelihood - wrong.log_likelihood) - 2
     )
     assert "cannot tell" in sj.compare([right, right]).verdict
+    assert (codes(comparison.warnings), codes(sj.compare([wrong, wrong]).warnings)) == ([], ["best_model_misfits"])
+    without_codes = dataclasses.replace(wrong, warnings=unclassified(wrong.warnings))
+    assert codes(sj.compare([without_codes, wrong]).warnings) == ["best_model_misfits"]
     with pytest.raises(sj.StoichjaxError, match="same measurements"):
         sj.compare([right, sj.fit(right.study, growing()[0], starts=1)])
 
@@ -100,14 +106,14 @@ def test_a_fit_that_needs_a_negative_state_says_so():
 
     data = sj.read_table({"time": TIMES, "store": 1 - 0.2 * TIMES + np.random.default_rng(0).normal(0, 0.1, 12)})
     fit = sj.fit(Drained(), data, free="loss", noise={"store": "normal"}, starts=2)
-    assert any(message.startswith("store fell below zero") for message in fit.warnings)
+    assert only("negative_amount", fit.warnings).startswith("store ")
 
 
 def test_data_without_noise_are_fitted_exactly():
     fit = sj.fit(Growth(), sj.read_table({"time": TIMES, "x": 2 * np.exp(0.3 * TIMES)}), free="trend", starts=6)
     assert (fit["trend"], fit["init.x"]) == pytest.approx((-0.1, 2), rel=1e-7)
     assert fit.parameters["noise.x"].at_bound
-    assert fit.notes[0].startswith("6 of 6")
+    assert numbers_in(only("search_agreement", fit.notes)) == [6, 6]
 
 
 def test_the_aquatron_truth_is_recovered(cli, tmp_path):
@@ -125,25 +131,27 @@ def test_the_aquatron_truth_is_recovered(cli, tmp_path):
     assert fit.residuals().groupby("quantity").residual.std(ddof=0).tolist() == pytest.approx([1] * 3, abs=0.01)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_a_limitation_that_is_never_active_leaves_its_parameters_open(seed):
     days, start = np.arange(0, 90, 3.0), {"P": 0.3, "C": 0.1}
     run = sj.simulate(sj.model("lin_daphnia", b=0.7, N_T=0.3), days, initial=start)
     assert set(run.limitation["food"]) == {"H"}
     noisy = np.asarray(run.ys[:, :2]) * np.random.default_rng(seed).lognormal(0, 0.15, (len(days), 2))
     data = sj.read_table(pd.DataFrame(noisy, columns=["P", "C"]).assign(day=days))
-    with pytest.warns(sj.StoichjaxWarning, match="Not determined: N_T, beta. .* limitation food=L"):
+    with pytest.warns(sj.StoichjaxWarning, match="N_T, beta"):
         fit = sj.fit(sj.model("lin_daphnia"), data, free="b,beta,N_T", starts=24)
+    assert all(part in only("not_determined", fit.warnings) for part in ("N_T, beta", "food=L"))
     assert set(fit.undetermined) == {"beta", "N_T"}
 
 
+@pytest.mark.slow
 def test_a_limitation_that_noise_mimics_is_doubted():
     generator = runpy.run_path(str(ROOT / "data" / "make_aquatron.py"))
     truth = generator["TRUTH"] | {"b[low]": 0.384, "b[medium]": 0.583, "b[high]": 0.998, "N_T": 0.3}
     data = sj.read_table(generator["aquatron"](79, truth), series="jar", observe={"P": "algae", "C": "daphnia"})
     study = sj.Study(sj.model("lin_daphnia"), data, free="b@light,beta,N_T,init.P,init.C")
     fit = sj.fit(study, seed=79, starts=12, intervals="curvature")
-    assert any("N_T, beta rests wholly on the limitation food=L" in message for message in fit.warnings)
+    assert all(part in only("slight_limitation", fit.warnings) for part in ("N_T, beta", "food=L"))
 
 
 def test_a_terminal_shows_each_warning_once(cli, monkeypatch, tmp_path):
@@ -157,6 +165,7 @@ def test_a_terminal_shows_each_warning_once(cli, monkeypatch, tmp_path):
     assert "On a bound" in cli(*command, "--json").err
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_period_of_a_long_cycling_series():
     truth, days = {"b": 1.6, "K": 0.8, "c": 1.1, "d": 0.33, "a": 0.3}, np.arange(0, 200, 2.0)
     exact = np.asarray(sj.simulate(sj.model("lke", **truth), days).ys)
@@ -166,10 +175,11 @@ def test_the_search_finds_the_period_of_a_long_cycling_series():
         sj.model("lke"), data, free=dict.fromkeys(truth, (0.05, 5)) | {"P": (0.005, 0.2)}, intervals="curvature"
     )
     assert fit.log_likelihood > stats.lognorm(0.2, scale=exact).logpdf(noisy).sum()
-    hits, _, searches, *_ = fit.notes[0].split()
-    assert int(hits) < int(searches) / 2, "most local searches should fail here"
+    hits, searches = numbers_in(only("search_agreement", fit.notes))
+    assert hits < searches / 2, "most local searches should fail here"
 
 
+@pytest.mark.slow
 def test_the_measured_daphnia(cli):
     flags = (
         "--time day --series jar --set N_T=@total_P --set q=0.03 --init Q=0.02 --observe P=algae "
@@ -192,3 +202,30 @@ def test_a_saved_sample_still_opens():
     assert float(fit.study.log_likelihood(fit.estimates)) == pytest.approx(fit.log_likelihood, abs=1e-5)
     assert set(fit.draws(3)) == set(fit.parameters)
     assert "alpha" in str(fit)
+    assert {(note.code, note.severity) for note in fit.notes} == {("unclassified", "remark")}
+
+
+def test_notes_keep_their_codes_and_severities_in_a_file(tmp_path):
+    fit = sj.fit(Growth(), growing()[0], free="trend,unused", starts=2)
+    fit.save(tmp_path / "fit.nc")
+    for result in (fit, sj.load(tmp_path / "fit.nc", model=Growth())):
+        assert [(note.code, note.severity) for note in (*result.notes, *result.warnings)] == [
+            ("search_agreement", "remark"),
+            ("few_measurements", "warning"),
+            ("not_determined", "warning"),
+        ]
+
+
+@pytest.mark.parametrize(
+    ("solver", "advice"),
+    [(None, "raise --max-steps.$"), pytest.param("bosh3", "--solver auto", marks=pytest.mark.slow)],
+)
+def test_a_model_that_cannot_be_solved_gets_advice_that_suits_its_solver(solver, advice):
+    class Undefined(sj.Model):
+        states = (sj.State("x", 1.0),)
+
+        def rates(self, state):
+            return (-1 / state[0],)
+
+    with pytest.raises(sj.StoichjaxError, match=advice):
+        sj.fit(Undefined(), growing()[0], initial={"x": 1}, max_steps=50, solver=solver)

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from coded_notes import codes, numbers_in, only
 from scipy import optimize, special, stats
 
 import stoichjax as sj
-from stoichjax.inference.likelihood.jar_effects import reseated
+from stoichjax.inference.likelihood.jar_effects import with_jars_freed
 from stoichjax.inference.likelihood.objective import Objective
+from stoichjax.inference.likelihood.protocol import SolveOptions
+from stoichjax.inference.study.study import likelihood_of
 from support import agrees, measured, moments
 from toys import Growth
 
@@ -21,9 +24,8 @@ def jars(times, values):
 
 
 def sampled(fit):
-    (message,) = (one for one in (*fit.notes, *fit.warnings) if "Importance sampling gives" in one)
-    value, _, error = message.split("gives ")[1].split()[:3]
-    return float(value), float(error.rstrip("."))
+    """The log likelihood by importance sampling, and its standard error."""
+    return numbers_in(only("laplace_checked", fit.notes))
 
 
 def test_jar_effects_match_the_linear_mixed_model():
@@ -74,6 +76,7 @@ def test_segments_match_the_random_walk_model():
     assert np.isnan(fit.plot()[0, 0].lines[0].get_ydata()).sum() == 11
 
 
+@pytest.mark.slow
 def test_the_posterior_of_segments_is_that_of_the_random_walk_model():
     rng, times = np.random.default_rng(2), np.arange(40.0)
     jumps = (times // 5).astype(int)
@@ -109,7 +112,7 @@ def test_jar_effects_on_counts_match_quadrature():
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=0.3)
     value, error = sampled(fit)
     assert abs(value + cost(found)) < 4 * error + 0.005 < 0.3
-    assert any("With only 5 values of birth" in message for message in fit.warnings)
+    assert numbers_in(only("few_jars", fit.warnings))[0] == 5
 
 
 class Mirrored(sj.Model):
@@ -123,6 +126,7 @@ class Mirrored(sj.Model):
         return ((self.r**2 / (1 + self.r**4) + self.tilt * self.r) * state[0],)
 
 
+@pytest.mark.slow
 def test_a_poor_approximation_is_reported():
     # Each jar has several equal optima, of which Laplace's method counts one.
     rng, times = np.random.default_rng(0), np.arange(4.0)
@@ -134,7 +138,7 @@ def test_a_poor_approximation_is_reported():
     each = stats.lognorm(0.3, scale=medians).logpdf(np.exp(logs)[:, None]).sum(axis=-1)
     exact = special.logsumexp(each + stats.norm(0, 0.5).logpdf(r), axis=1, b=r[1] - r[0]).sum()
     assert abs(fit.log_likelihood - exact) > 2
-    assert any("Laplace's approximation" in message for message in fit.warnings)
+    assert {"laplace_inaccurate", "laplace_unchecked"} & set(codes(fit.warnings))
 
 
 def test_a_jar_that_is_trapped_on_its_own_is_freed():
@@ -143,11 +147,13 @@ def test_a_jar_that_is_trapped_on_its_own_is_freed():
     study = sj.Study(
         Mirrored(tilt=0.1), data, vary="r", free="r", initial={"x": 1}, known={"noise.x": 0.3, "spread.r": 2}
     )
-    moved = reseated(Objective(study, 1e-6), np.array([0.0, 1.0, -1.0]), np.random.default_rng(1))
+    objective = Objective(likelihood_of(study), SolveOptions(1e-6))
+    moved = with_jars_freed(objective, np.array([0.0, 1.0, -1.0]), np.random.default_rng(1))
     assert moved[1] == 1
     assert moved[2] > 0
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_integrated_likelihood_matches_differences():
     rng, days = np.random.default_rng(0), np.arange(0, 13, 2.0)
     algae = np.where(rng.uniform(size=21) < 0.2, "<0.3", rng.lognormal(-1, 0.5, 21).astype(str))
@@ -156,12 +162,13 @@ def test_the_gradient_of_the_integrated_likelihood_matches_differences():
     study = sj.Study(
         sj.model("rosenzweig_macarthur"), data, free="r,e,factor.y", vary="e,r,init.x", noise={"y": "negbin"}, segment=6
     )
-    objective = Objective(study, 1e-11, marginal=True)
-    x = study._coordinates.guess + rng.normal(0, 0.05, len(study.names))
+    objective = Objective(likelihood_of(study), SolveOptions(1e-11), marginal=True)
+    x = objective.study.coordinates.guess + rng.normal(0, 0.05, len(study.names))
     slopes = [(objective(x + h, -np.inf).value - objective(x - h, -np.inf).value) / 2e-5 for h in 1e-5 * np.eye(len(x))]
     np.testing.assert_allclose(objective(x).gradient, slopes, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_jar_effects_on_the_measured_daphnia():
     observe = {"x": "algae", "y": "daphnia*0.045"}
     data = sj.read_table(measured("daphnia/daphnia_20C.csv"), time="day", series="jar", observe=observe)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import stoichjax as sj
+from toys import Growth
 
 DAYS = np.array([0, 1.5, 4, 4, 9, 15, 22, 30, 41, 55, 70, 90])
 
@@ -57,7 +58,8 @@ def test_every_kind_of_noise_with_gaps_limits_factors_and_known_errors():
         errors={"C:P": "se"},
     )
     least = min(1.5, frame.algae.drop([5, 6]).min())
-    assert f"1 zero(s) of 'algae' count as below a detection limit of {least:g}" in study.channels[0].note
+    assert [getattr(channel.note, "code", None) for channel in study.channels] == ["zeros_below_limit", *[None] * 3]
+    assert study.channels[0].value[study.channels[0].below].tolist() == [1.5, least]
 
     def expected(v):
         runs = [
@@ -115,6 +117,15 @@ def test_inputs_and_events_from_columns_on_two_switches_with_an_absent_grazer():
         study.replace(events=[])
 
 
+def test_a_likelihood_that_is_first_used_under_jit_still_works_outside():
+    x = np.exp(0.3 * np.arange(4.0))
+    study = sj.Study(Growth(), sj.read_table({"time": np.arange(4.0), "x": x}), initial={"x": 1})
+    expected = stats.lognorm(0.5, scale=np.exp(0.4 * np.arange(4.0))).logpdf(x).sum()
+    assert float(jax.jit(study.log_likelihood)(np.array([0.5]))) == pytest.approx(expected, abs=1e-7)
+    assert float(study.log_likelihood([0.5])) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.slow
 def test_starts_and_points_outside_the_domain():
     frame = table(x=positive(0.4)).assign(day=lambda rows: rows.day + 1900 + 3 * (rows.jar == "b"))
     model = sj.model("lke").smoothed(0.1)

@@ -4,12 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from coded_notes import codes
 from numpyro.infer.util import log_density
 from scipy import stats
 
 import stoichjax as sj
-from stoichjax.inference.bayes.density import make_density
-from stoichjax.inference.bayes.nuts import Settings, run_chains
+from stoichjax.inference.bayes.chains import run_chains
+from stoichjax.inference.bayes.density import PosteriorDensity, SamplerCoordinates
+from stoichjax.inference.bayes.prior_density import prior_density
+from stoichjax.inference.bayes.records import SamplerSettings
+from stoichjax.inference.study.study import likelihood_of
 from support import SAMPLES, agrees, measured, moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
@@ -50,6 +54,16 @@ def test_the_conjugate_posterior(posterior):
     assert not np.array_equal(again["r"][0], again["r"][1])
 
 
+def test_the_density_for_a_users_own_sampler(posterior):
+    expected = (
+        stats.norm(0.1, 0.05).logpdf(0.2) + stats.lognorm(0.3, scale=np.exp(0.2 * TIMES)).logpdf(np.exp(LOGS)).sum()
+    )
+    assert float(posterior.study.log_density({"r": 0.2})) == pytest.approx(expected, abs=1e-6)
+    assert float(log_density(posterior.study.numpyro_model(), (), {}, {"r": 0.2})[0]) == pytest.approx(
+        expected, abs=1e-6
+    )
+
+
 def test_a_failed_solve_is_rejected_and_is_no_divergence():
     wall = TIMES @ LOGS / (TIMES @ TIMES) + 0.01
     found = sj.sample(Growth(wall=wall), line(), free="r", priors={"r": "normal(0, 10)"}, draws=3000, **KNOWN)
@@ -57,26 +71,29 @@ def test_a_failed_solve_is_rejected_and_is_no_divergence():
     agrees(found.parameters["r"], *moments(grid, stats.norm(grid[:, None] * TIMES, 0.3).logpdf(LOGS).sum(axis=1)))
     assert found.solver_failures > 500
     assert found.divergences == 0
-    assert any("could not be solved" in message for message in found.warnings)
+    assert "solver_failures" in codes(found.warnings)
 
 
 def test_a_chain_starts_with_its_true_potential():
     # The guess of the covariance is so wide that every first trajectory diverges.
     study = sj.Study(Growth(), line(), free="r", initial={"x": 1}, known={"noise.x": 0.3})
-    settings, rng = Settings(8, 8, 0, 0.8, 8), np.random.default_rng(0)
-    arguments = (make_density(study), study._likelihood.effort(1e-6), [np.ones(1)] * 8, np.full((1, 1), 1e3), settings)
-    _, found = run_chains(*arguments, rng, lambda _: None)
+    likelihood = likelihood_of(study)
+    coordinates = SamplerCoordinates.without_evidence(prior_density(likelihood.study, study.priors))
+    density = PosteriorDensity(likelihood.traced(1e-6), coordinates)
+    settings = SamplerSettings(chains=8, draws=8, warmup=0, target_accept=0.8, max_depth=8)
+    found = run_chains(density, [np.ones(1)] * 8, np.full((1, 1), 1e3), settings, np.random.default_rng(0), print)
     start = study.log_density([0.2]) + np.log(0.2)
-    assert found["lp"].min() > start - 10
+    assert found.transitions.lp.min() > start - 10
 
 
 def test_a_rival_optimum_that_the_chains_miss_is_reported():
     found = sj.sample(Growth(square=1), line(), free="r=-2:2", priors={"r": "normal(0, 10)"}, **KNOWN)
     assert len(set(np.sign(found["r"]).ravel())) == 1
     assert not found.trusted
-    assert any("rival optimum that the chains do not visit" in message for message in found.warnings)
+    assert "unvisited_mode" in codes(found.warnings)
 
 
+@pytest.mark.slow
 def test_the_mode_that_a_prior_favours_is_found_far_from_the_likelihoods():
     # The likelihood holds a lesser mode in the prior's tail, behind a barrier that no chain crosses.
     centre = TIMES @ LOGS / (TIMES @ TIMES) - 0.09
@@ -87,10 +104,14 @@ def test_the_mode_that_a_prior_favours_is_found_far_from_the_likelihoods():
     assert found.parameters["r"].median == pytest.approx(moments(grid, density)[0], abs=1e-5)
 
 
-def test_short_chains_are_not_trusted(posterior):
-    assert "too few for reliable intervals" in " ".join(sj.sample(posterior.study, draws=20, starts=2).warnings)
+def test_short_chains_are_not_trusted(posterior, tmp_path):
+    short = sj.sample(posterior.study, draws=20, starts=2)
+    assert "few_effective_draws" in codes(short.warnings)
+    short.save(tmp_path / "short.nc")
+    assert codes(sj.load(tmp_path / "short.nc", model=Growth()).warnings) == codes(short.warnings)
 
 
+@pytest.mark.slow
 def test_jar_effects_on_a_bounded_parameter_with_a_numpyro_prior():
     rng, prior = np.random.default_rng(3), dist.Weibull(0.7, 1.5)
     logs = (0.1 + rng.normal(0, 0.08, (4, 1))) * TIMES + rng.normal(0, 0.3, (4, 6))
@@ -145,6 +166,7 @@ def test_arviz_opens_the_file_and_agrees(posterior, tmp_path):
     assert rows["right"]["elpd_loo"] == pytest.approx(exact.sum(), abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_lynx_and_hare_posterior_is_stans(cli, tmp_path):
     stan = {
         "alpha": ("normal(1,0.5)", 0.54686, 0.06306),

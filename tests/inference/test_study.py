@@ -10,7 +10,7 @@ import xarray as xr
 
 import stoichjax as sj
 from stoichjax.inference.study import prior_text
-from stoichjax.inference.study.file import study_from_tree, study_groups
+from stoichjax.inference.study.storage import study_from_tree, study_groups
 from support import ROOT
 
 AQUATRON = ROOT / "data" / "aquatron.toml"
@@ -34,6 +34,7 @@ ROWS = pd.DataFrame(
         ({"free": "b,b"}, "twice"),
         ({"free": "b=2:1"}, "low to high"),
         ({"free": "b=2"}, "NAME=LO:HI"),
+        ({"free": "b=1:two"}, "'two' in 'b=1:two' is not a number"),
         ({"free": "gamma=0:2"}, r"within \[0, 1\]"),
         ({"free": "b@day_length"}, "day_length"),
         ({"free": "b@signed"}, "one value in each series"),
@@ -134,7 +135,7 @@ def test_models_of_treatments_for_many_draws():
 
 def test_flags_override_a_study_file(tmp_path):
     from stoichjax.cli.study_options import StudyFlags
-    from stoichjax.inference.study.file import build_study
+    from stoichjax.inference.study.study import build_study, compiled_study
 
     ROWS.to_csv(tmp_path / "jars.csv", index=False)
     path = tmp_path / "study.toml"
@@ -147,7 +148,7 @@ def test_flags_override_a_study_file(tmp_path):
     study = build_study(description)
     assert settings == {"seed": 3, "starts": 5}
     assert study.names == ("b[1]", "b[2]", "beta", "init.P[a]", "init.P[b]")
-    assert (study.model.h, study.inputs, len(study._options["events"])) == (3, ("lam",), 2)
+    assert (study.model.h, study.inputs, len(compiled_study(study).options.events)) == (3, ("lam",), 2)
     with pytest.warns(sj.StoichjaxWarning, match="does not hold seed"):
         assert sj.Study.from_toml(path).model.h == 2
 

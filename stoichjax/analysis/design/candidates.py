@@ -1,176 +1,189 @@
 """Candidate experiments: the user's descriptions, checked and turned into jars."""
 
 import itertools
-import math
 import os
-import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from stoichjax.analysis.sensitivity.runs import quantity_names, start_names
 from stoichjax.analysis.sensitivity.sensitivity import chosen
 from stoichjax.core.declarations import Parameter, as_float, require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name
-from stoichjax.inference.study.ledger import POSITIVE
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.file import Description, read_toml, with_dotted_names
+from stoichjax.inference.study.references import NONNEGATIVE, POSITIVE
+from stoichjax.results.files import PathLike
 from stoichjax.results.text import plain
 
+SamplingTimes: TypeAlias = dict[str, Float[np.ndarray, " time"]]
+"""For each measured quantity, in order and counted from the start of the jar."""
+
 _KEYS = ("name", "like", "set", "init", "observe", "times", "replicates", "limit")
-_NONNEGATIVE = Parameter(1.0, range=(0.0, math.inf))
 
 
 class Level(NamedTuple):
-    """A known `value` of a parameter, start or noise scale, or a known multiple of the fitted one."""
+    """A known `value` of a parameter, start or noise scale, or if `relative` a known multiple of the fitted one."""
 
     name: str
     value: float
     relative: bool
 
-    def applied(self, fitted: Any) -> Any:
+    def applied(self, fitted: np.ndarray) -> np.ndarray:
         return fitted * self.value if self.relative else np.full_like(fitted, self.value)
 
+    @property
+    def slope(self) -> float:
+        """The derivative of `applied`."""
+        return self.value if self.relative else 0.0
 
-class Jar(NamedTuple):
-    """`times` count from the jar's start, for each measured quantity."""
+
+class NewJar(NamedTuple):
+    """A jar like those of a `treatment` of the study, but for its `levels`."""
 
     treatment: str
     levels: tuple[Level, ...]
-    times: dict[str, np.ndarray]
+    times: SamplingTimes
     limits: dict[str, float]
     replicates: int
 
 
-class Candidate(NamedTuple):
+class PlannedExperiment(NamedTuple):
     name: str
-    description: dict[str, Any]
-    jars: tuple[Jar, ...]
+    description: Description
+    jars: tuple[NewJar, ...]
 
 
-def first_series(study: Study, treatment: str) -> int:
-    """The series whose inputs, events and noise a new jar of this treatment takes over."""
-    return study.data.series_names.index(study.treatments[treatment][0])
-
-
-def usual_times(study: Study, treatments: Sequence[str]) -> dict[str, np.ndarray]:
+def usual_times(study: CompiledStudy, treatments: Sequence[str]) -> SamplingTimes:
     """For each measured quantity, the times of the series of these treatments that has most of them."""
-    members = [study.data.series_names.index(name) for label in treatments for name in study.treatments[label]]
+    members = [series for label in treatments for series in study.series_of(label)]
     found = {}
     for channel in study.channels:
-        each = [channel.time[channel.series == i] - study._timelines[i].begins[0] for i in members]
+        each = [channel.time[channel.series == series] - study.timelines[series].begins[0] for series in members]
         if len(longest := max(each, key=len)):
             found[channel.name] = longest
     return found
 
 
-def read_candidates(study: Study, given: Any) -> list[Candidate]:
+def read_candidates(study: CompiledStudy, given: Sequence[Description] | PathLike) -> list[PlannedExperiment]:
     """Candidates from a list of mappings, or from a TOML file of [[candidate]] tables."""
-    given = _from_file(Path(given)) if isinstance(given, str | os.PathLike) else given
-    if not isinstance(given, Sequence) or not given or not all(isinstance(one, Mapping) for one in given):
+    descriptions = _from_file(Path(given)) if isinstance(given, str | os.PathLike) else given
+    if not (isinstance(descriptions, Sequence) and descriptions and all(isinstance(d, Mapping) for d in descriptions)):
         raise StoichjaxError('candidates must be a list such as [{"set": {"N_T": 0.01}}, {"observe": ["P", "Q"]}].')
-    found, known = [], quantity_names(study.model)
-    for number, description in enumerate(given, 1):
+    quantities = quantity_names(study.model)
+    found = []
+    for number, description in enumerate(descriptions, 1):
         try:
-            jars = _jars(study, description, known)
+            jars = _jars(study, description, quantities)
         except StoichjaxError as error:
             raise StoichjaxError(f"In candidate {description.get('name', number)!r}: {error}") from None
-        found.append(Candidate(str(description.get("name") or _name(description)), plain(description), jars))
+        found.append(PlannedExperiment(str(description.get("name") or _name(description)), plain(description), jars))
     names = [one.name for one in found]
     return [
-        one._replace(name=f"{one.name} (#{i})") if names.count(one.name) > 1 else one for i, one in enumerate(found, 1)
+        one._replace(name=f"{one.name} (#{number})") if names.count(one.name) > 1 else one
+        for number, one in enumerate(found, 1)
     ]
 
 
-def _from_file(path: Path) -> Any:
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
-        raise StoichjaxError(f"Cannot read the candidates in {path}: {getattr(error, 'strerror', error)}.") from None
+def _from_file(path: Path) -> list[Description]:
+    content = read_toml(path, "the candidates in")
     if list(content) != ["candidate"] or not isinstance(content["candidate"], list):
         raise StoichjaxError(f"{path} must hold a [[candidate]] table for each experiment, and nothing else.")
     return content["candidate"]
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
-
-
-def _table(description: Mapping[str, Any], key: str) -> dict[str, Any]:
-    """One of a candidate's mappings. TOML reads the name noise.Q as a table within a table."""
-    if not isinstance(table := description.get(key, {}), Mapping):
-        raise StoichjaxError(f"{key} must map names to values, but is {table!r}.")
-    inner = {f"{k}.{name}": v for k, more in table.items() if isinstance(more, Mapping) for name, v in more.items()}
-    return {name: value for name, value in table.items() if not isinstance(value, Mapping)} | inner
-
-
-def _settings(description: Mapping[str, Any]) -> dict[str, Any]:
-    return _table(description, "set") | {f"init.{name}": value for name, value in _table(description, "init").items()}
-
-
-def _jars(study: Study, description: Mapping[str, Any], known: list[str]) -> tuple[Jar, ...]:
+def _jars(study: CompiledStudy, description: Description, quantities: list[str]) -> tuple[NewJar, ...]:
+    """One for each treatment that is copied and each combination of levels."""
     for key in description:
         if key not in _KEYS:
             raise unknown_name("key of a candidate", key, _KEYS)
     treatments = chosen("treatment", description.get("like"), list(study.treatments))
     times = description.get("times")
-    observe = description.get("observe", list(times) if isinstance(times, Mapping) else None)
-    if observe is not None:
-        observe = chosen("state or derived quantity", _listed(observe), known)
+    timed = list(times) if isinstance(times, Mapping) else None
+    if (observe := description.get("observe", timed)) is not None:
+        observe = chosen("state or derived quantity", _listed(observe), quantities)
     measured = observe or [channel.name for channel in study.channels]
-    declared = study.model.declared | dict.fromkeys(start_names(study.model), _NONNEGATIVE)
+
+    declared = study.model.declared | dict.fromkeys(start_names(study.model), NONNEGATIVE)
     declared |= {f"noise.{name}": POSITIVE for name in measured}
-    axes = [_levels(name, values, declared) for name, values in _settings(description).items()]
+    choices = [_levels(name, values, declared) for name, values in _settings(description).items()]
     limits = _table(description, "limit")
-    for name in (*limits, *(times if isinstance(times, Mapping) else ())):
+    for name in (*limits, *(timed or ())):
         chosen("measured quantity", name, measured)
-    limits = {name: _number(f"The limit of {name}", value, _NONNEGATIVE) for name, value in limits.items()}
+    limits = {name: _number(f"The limit of {name}", value, NONNEGATIVE) for name, value in limits.items()}
+
     jars = []
     for treatment in treatments:
-        usual = usual_times(study, [treatment]) or usual_times(study, list(study.treatments))
-        sampled = {}
-        for name in observe or usual:
-            given = times.get(name) if isinstance(times, Mapping) else times
-            sampled[name] = usual.get(name, max(usual.values(), key=len)) if given is None else _times(given)
+        sampled = _sampling_times(study, treatment, observe, times)
         replicates = require_count("replicates", description.get("replicates", len(study.treatments[treatment])))
-        jars += [Jar(treatment, levels, sampled, limits, replicates) for levels in itertools.product(*axes)]
+        jars += [NewJar(treatment, levels, sampled, limits, replicates) for levels in itertools.product(*choices)]
     return tuple(jars)
 
 
-def _number(what: str, value: Any, declared: Parameter) -> float:
-    if np.ndim(number := as_float(what, value)) or not declared.allows(number):
-        raise StoichjaxError(f"{what} must be one number in {declared.range_text}, but is {value!r}.")
-    return float(number)
+def _sampling_times(
+    study: CompiledStudy, treatment: str, observe: Sequence[str] | None, times: object
+) -> SamplingTimes:
+    """`times` holds for all quantities, or maps some to their own. A new one takes the fullest of the study's."""
+    usual = usual_times(study, [treatment]) or usual_times(study, list(study.treatments))
+    sampled = {}
+    for name in observe or usual:
+        given = times.get(name) if isinstance(times, Mapping) else times
+        sampled[name] = usual.get(name, max(usual.values(), key=len)) if given is None else _checked_times(given)
+    return sampled
 
 
-def _levels(name: str, values: Any, declared: Mapping[str, Parameter]) -> list[Level]:
-    if name not in declared:
-        raise unknown_name("parameter, start or noise scale", name, declared)
-    found = []
-    for value in _listed(values) or [None]:
-        if relative := isinstance(value, str):
-            try:
-                value = float(value[1:] if value.startswith("*") else "")
-            except ValueError:
-                raise StoichjaxError(
-                    f'{name} must be a number or a multiple, as in "*0.5", but is {value!r}.'
-                ) from None
-        allowed = declared[name] if not relative else POSITIVE if declared[name].positive else _NONNEGATIVE
-        found.append(
-            Level(name, _number(f"The {'multiple' if relative else 'level'} of {name}", value, allowed), relative)
-        )
-    return found
-
-
-def _times(given: Any) -> np.ndarray:
+def _checked_times(given: object) -> Float[np.ndarray, " time"]:
     times = np.atleast_1d(as_float("Each of the times", given))
     if times.ndim > 1 or not len(times) or not np.all((times >= 0) & (times < np.inf)):
         raise StoichjaxError("times must list finite times, counted from the start of the jar at 0.")
     return np.sort(times)
 
 
-def _name(description: Mapping[str, Any]) -> str:
+def _levels(name: str, values: object, declared: Mapping[str, Parameter]) -> list[Level]:
+    if name not in declared:
+        raise unknown_name("parameter, start or noise scale", name, declared)
+    # An empty list is refused as no number is.
+    return [_level(name, value, declared[name]) for value in _listed(values) or [None]]
+
+
+def _level(name: str, value: object, declared: Parameter) -> Level:
+    if not isinstance(value, str):
+        return Level(name, _number(f"The level of {name}", value, declared), relative=False)
+    try:
+        multiple = float(value[1:] if value.startswith("*") else "")
+    except ValueError:
+        raise StoichjaxError(f'{name} must be a number or a multiple, as in "*0.5", but is {value!r}.') from None
+    allowed = POSITIVE if declared.positive else NONNEGATIVE
+    return Level(name, _number(f"The multiple of {name}", multiple, allowed), relative=True)
+
+
+def _number(what: str, value: object, declared: Parameter) -> float:
+    if np.ndim(number := as_float(what, value)) or not declared.allows(number):
+        raise StoichjaxError(f"{what} must be one number in {declared.range_text}, but is {value!r}.")
+    return float(number)
+
+
+def _settings(description: Description) -> Description:
+    return _table(description, "set") | {f"init.{name}": value for name, value in _table(description, "init").items()}
+
+
+def _table(description: Description, key: str) -> Description:
+    if not isinstance(table := description.get(key, {}), Mapping):
+        raise StoichjaxError(f"{key} must map names to values, but is {table!r}.")
+    return with_dotted_names(table)
+
+
+def _listed(value: object) -> list:
+    """A list, tuple or array as a list, and anything else as a list of one."""
+    is_sequence = isinstance(value, list | tuple) or np.asarray(value, dtype=object).ndim
+    return list(value) if is_sequence and isinstance(value, Iterable) else [value]
+
+
+def _name(description: Description) -> str:
+    """A name that says how a candidate differs from the study."""
     parts = [" & ".join(_listed(description["like"]))] if description.get("like") is not None else []
     for name, values in _settings(description).items():
         levels = "/".join(value if isinstance(value, str) else f"{value:g}" for value in _listed(values))

@@ -1,67 +1,106 @@
 """The candidates that are tried when the user gives none: the study again, with one thing changed."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from stoichjax.analysis.design.candidates import usual_times
 from stoichjax.core.evaluation import stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.file import Description
 
-_FACTORS = (0.25, 4)
+# Each level is tried at these multiples: far enough to change what limits growth, and within a laboratory's reach.
+_MULTIPLES = (0.25, 4)
 # With more treatments than this, each is likely a single jar on a gradient, and no candidate of its own.
 _MOST_TREATMENTS = 8
+# A jar without life has this share of its biomass, which keeps ratios defined. A parameter that acts only through
+# organisms then moves the rates by about as little, and so by far less than the second number.
+_LIFELESS = 1e-60
+_ACTS_WITHOUT_LIFE = 1e-30
 
 
-def default_candidates(study: Study, model: Model, start: np.ndarray, along: Sequence[str]) -> list[dict[str, Any]]:
+def default_candidates(
+    study: CompiledStudy, model: Model, start: Float[np.ndarray, " state"], along: Sequence[str]
+) -> list[Description]:
     """`model` and `start` are those of a typical jar, and `along` is the parameter of a threshold, if any."""
-    labels, roles, states = list(study.treatments), state_roles(model), np.array(model.state_names)
-    usual = usual_times(study, labels)
-    found: list[dict[str, Any]] = [{"name": "repeat the study"}]
-    found += [
-        {"name": f"also measure {name}", "observe": [*usual, name]} for name in states.tolist() if name not in usual
+    return [
+        {"name": "repeat the study"},
+        *_other_sampling(study),
+        *_single_treatments(study),
+        *_other_levels(study, model, start, along),
+        *_other_starts(model, start),
     ]
+
+
+def _other_sampling(study: CompiledStudy) -> Iterator[Description]:
+    usual = usual_times(study, list(study.treatments))
+    for name in study.model.state_names:
+        if name not in usual:
+            yield {"name": f"also measure {name}", "observe": [*usual, name]}
     denser = {name: np.sort([*times, *(times[1:] + times[:-1]) / 2]) for name, times in usual.items()}
-    found.append({"name": "sample twice as often", "times": denser})
-    if not study.inputs and not study._options["events"]:
-        found.append({"name": "run twice as long, as many samples", "times": {k: 2 * v for k, v in usual.items()}})
-    if 1 < len(labels) <= _MOST_TREATMENTS:
-        every = len(study.data.series_names)
-        found += [{"name": f"all jars like {label}", "like": label, "replicates": every} for label in labels]
-    totals, medium = _supplies(model, start)
-    treated = [name for name in model.parameters if name in study._ledger.columns]
-    for name in dict.fromkeys([*totals, *medium, *treated, *along, *study.inputs]):
-        for factor in _FACTORS:
-            found.append({"name": f"{name} x {factor:g}", "set": {name: f"*{factor}"}})
-            if name in totals and factor < 1:
+    yield {"name": "sample twice as often", "times": denser}
+    # Nothing says how inputs and events would go on after the study's end.
+    if not study.options.inputs and not study.options.events:
+        yield {
+            "name": "run twice as long, as many samples",
+            "times": {name: 2 * times for name, times in usual.items()},
+        }
+
+
+def _single_treatments(study: CompiledStudy) -> Iterator[Description]:
+    if 1 < len(study.treatments) <= _MOST_TREATMENTS:
+        for label in study.treatments:
+            yield {"name": f"all jars like {label}", "like": label, "replicates": len(study.data.series_names)}
+
+
+def _other_levels(
+    study: CompiledStudy, model: Model, start: Float[np.ndarray, " state"], along: Sequence[str]
+) -> Iterator[Description]:
+    """A model does not declare which parameters describe the jar, and can be set, and which its organisms."""
+    totals = _totals(model, start)
+    treated = [name for name in model.parameters if name in study.columns]
+    biomass = np.array(model.state_names)[state_roles(model).biomass].tolist()
+    for name in dict.fromkeys([*totals, *_medium(model, start), *treated, *along, *study.options.inputs]):
+        for multiple in _MULTIPLES:
+            candidate: Description = {"name": f"{name} x {multiple:g}", "set": {name: f"*{multiple}"}}
+            if name in totals and multiple < 1:
                 # The usual inoculum could hold more than the whole of a smaller total.
-                found[-1]["name"] += f", inoculum x {factor:g}"
-                found[-1]["init"] = dict.fromkeys(states[roles.biomass].tolist(), f"*{factor}")
+                candidate["name"] += f", inoculum x {multiple:g}"
+                candidate["init"] = dict.fromkeys(biomass, f"*{multiple}")
+            yield candidate
+
+
+def _other_starts(model: Model, start: Float[np.ndarray, " state"]) -> Iterator[Description]:
+    """A population's pools change with it, so that its nutrient ratio stays as it is."""
+    roles = state_roles(model)
+    states = np.array(model.state_names)
     for i in np.flatnonzero(~roles.pool & ~roles.quota & (start > 0)):
         together = states[(np.arange(len(states)) == i) | (roles.pool & (roles.owner == i))].tolist()
-        found += [{"name": f"start of {states[i]} x {f:g}", "init": dict.fromkeys(together, f"*{f}")} for f in _FACTORS]
-    return found
+        for multiple in _MULTIPLES:
+            yield {"name": f"start of {states[i]} x {multiple:g}", "init": dict.fromkeys(together, f"*{multiple}")}
 
 
-def _supplies(model: Model, start: np.ndarray) -> tuple[list[str], list[str]]:
-    """The parameters that describe the jar and not its organisms, which a model does not declare.
-
-    They are the totals, which widen the model's region or domain, and those that still act in a jar without life.
-    """
-    roles = state_roles(model)
-
-    def slopes(function: Callable[[Model], Any]) -> dict[str, np.ndarray]:
-        return jax.jit(jax.jacfwd(lambda values: function(model._with(**values))))(model.parameters)
-
+def _totals(model: Model, start: Float[np.ndarray, " state"]) -> list[str]:
+    """The parameters that widen the model's region or domain, such as total phosphorus."""
     state = tuple(jnp.asarray(start))
-    room = slopes(lambda one: stacked(list((one.region(state) or one.domain(state)).values())))
-    lifeless = slopes(lambda one: one.vector_field(np.where(roles.biomass, 1e-60, 1.0) * start)[roles.owner < 0])
-    return (
-        [name for name in model.parameters if (room[name] > 0).any()],
-        [name for name in model.parameters if (np.abs(lifeless[name]) > 1e-30).any()],
-    )
+    room = _slopes(model, lambda one: stacked(list((one.region(state) or one.domain(state)).values())))
+    return [name for name in model.parameters if (room[name] > 0).any()]
+
+
+def _medium(model: Model, start: Float[np.ndarray, " state"]) -> list[str]:
+    """The parameters that still act in a jar without life, such as an inflow."""
+    roles = state_roles(model)
+    lifeless = np.where(roles.biomass, _LIFELESS, 1.0) * start
+    abiotic_rates = _slopes(model, lambda one: one.vector_field(lifeless)[roles.owner < 0])
+    return [name for name in model.parameters if (np.abs(abiotic_rates[name]) > _ACTS_WITHOUT_LIFE).any()]
+
+
+def _slopes(model: Model, function: Callable[[Model], Array]) -> dict[str, Array]:
+    """The derivatives of `function(model)` by each parameter."""
+    return jax.jit(jax.jacfwd(lambda values: function(model._with(**values))))(model.parameters)

@@ -1,181 +1,139 @@
-"""The Fisher information of a new jar, in each draw."""
+"""The Fisher information that a new jar would give about the study's unknowns, in each draw.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+Each measurement contributes one row: the derivatives of its predictor, times the root of its information. A jar may
+have unknowns of its own, an effect or a start, and what those can explain tells nothing of the others. That leaves a
+Schur complement, which a QR factorisation gives without cancellation.
+"""
 
-import diffrax
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
-from stoichjax.analysis.design.candidates import Jar, first_series
-from stoichjax.analysis.design.knowledge import RTOL, VAGUE, Belief
-from stoichjax.analysis.sensitivity.runs import run_slopes
-from stoichjax.core.evaluation import stacked
-from stoichjax.core.model import Model
-from stoichjax.inference.likelihood.likelihood import opened
-from stoichjax.inference.likelihood.noise import KINDS
-from stoichjax.simulation.integrate import InitialValueProblem, Method
+from stoichjax.analysis.design.candidates import NewJar
+from stoichjax.analysis.design.responses import JarResponse, JarRunner
+from stoichjax.inference.study.channels import Channel
+from stoichjax.inference.study.noise import KINDS, Noise
+from stoichjax.inference.study.references import is_unknown
 
-_METHOD = Method(diffrax.Tsit5(), np.float64(RTOL), None, 20_000)
 # The lognormal scale of a quantity that was never measured, in a study that has no such scale to go by.
 _USUAL_SCALE = 0.2
+# Lognormal noise would measure a trough of 1e-9 to the same few percent, so it needs some detection limit. For a column
+# without one it is the least value over this factor, and for a new quantity this share of its greatest in the jar.
+_BELOW_LEAST_VALUE = 10
+_SHARE_OF_GREATEST = 1e-3
 
 
-class Response(NamedTuple):
-    """The quantities (draw, time, quantity), and their derivatives: in x, then in what differs from jar to jar.
-
-    The latter are scaled to a standard deviation of 1.
-    """
-
-    values: np.ndarray
-    slopes: np.ndarray
-    ok: np.ndarray
+class JarInformation(NamedTuple):
+    matrix: Float[np.ndarray, "draw unknown unknown"]
+    """That of all replicates. It is zero in a draw in which the jar cannot be run."""
+    ran: Bool[np.ndarray, " draw"]
+    assumed_scales: dict[str, float]
+    """The lognormal scale that was assumed for each quantity that the study did not measure."""
 
 
-class Laboratory:
-    """Runs the jars of all candidates on one grid of times, so that one compilation serves, and like jars run once."""
+class _Column(NamedTuple):
+    """The planned measurements of one quantity, in the units in which they would be written down."""
 
-    def __init__(self, belief: Belief, jars: Sequence[Jar]) -> None:
-        self.belief, self.study, self.count = belief, belief.study, len(belief.precision)
-        self.quantities = tuple(dict.fromkeys(name for jar in jars for name in jar.times))
-        self.times = np.unique(np.concatenate([[0.0], *(times for jar in jars for times in jar.times.values())]))
-        sources = self.study._sources
-        self.varied = [k for k, name in enumerate(belief.names) if name in sources and (sources[name] >= 0).any()] or [
-            0
-        ]
-        self.chains = {label: belief.chain(label)[: self.count] for label in {jar.treatment for jar in jars}}
-        self._last: tuple[Any, Any] = (None, None)
-        self.assumed: dict[str, float] = {}
-        """The lognormal scale given to each quantity that the study did not measure."""
+    noise: Noise
+    mean: Float[np.ndarray, "draw time"]
+    slopes: Float[np.ndarray, "draw time direction"]
+    scale: Float[np.ndarray, " draw"]
+    limit: float | Float[np.ndarray, "draw 1"]
 
-    @staticmethod
-    def course_of(jar: Jar) -> tuple:
-        """What decides a jar's run. Jars that share it should be asked for one after another."""
-        levels = sorted(level for level in jar.levels if not level.name.startswith("noise."))
-        return jar.treatment, tuple(levels), max(times[-1] for times in jar.times.values())
 
-    def information(self, jar: Jar) -> tuple[np.ndarray, np.ndarray]:
-        """That of all replicates about x, as (draw, unknown, unknown), and whether each draw could be run."""
-        if self._last[0] != (course := self.course_of(jar)):
-            self._last = course, self._run(*course)
-        size, ok = len(self.study.names), self._last[1].ok
-        rows = np.concatenate([self._weighted(jar, name, self._last[1]) for name in jar.times], axis=1)
-        ok = ok & np.isfinite(rows).all(axis=(1, 2))
-        rows = np.where(ok[:, None, None], rows, 0.0)
-        # What a jar's own unknowns can explain tells nothing of x. A QR factor removes it without cancellation.
-        own = rows.shape[2] - size
-        priors = np.broadcast_to(np.eye(own + size)[:own], (self.count, own, own + size))
-        every = np.concatenate([priors, np.roll(rows, own, axis=2)], axis=1)
-        factor = np.asarray(np.linalg.qr(every, mode="r"))[:, own:, own:]
-        return jar.replicates * factor.mT @ factor, ok
-
-    def _run(self, treatment: str, levels: tuple, end: float) -> Response:
-        study, names, series = self.study, self.belief.names, first_series(self.study, treatment)
-        usual = self.belief.settings(treatment)[: self.count]
-        settings, chain, timeline = usual.copy(), self.chains[treatment].copy(), study._timelines[series]
-        schedule, known = timeline.schedule, set()
-        for level in levels:
-            k = names.index(level.name)
-            settings[:, k], chain[:, k] = level.applied(usual[:, k]), chain[:, k] * level.value * level.relative
-            known |= set() if level.relative else {level.name}
-            if level.name in schedule.level:
-                schedule = schedule._replace(
-                    level=schedule.level | {level.name: level.applied(schedule.level[level.name])},
-                    slope=schedule.slope | {level.name: schedule.slope[level.name] * level.value * level.relative},
-                )
-        scatter = np.zeros_like(settings)
-        effects = {effect.value: effect for effect in study._ledger.effects}
-        for k in self.varied:
-            reference = study._sources[names[k]][series] if names[k] in study._sources else -1
-            if effect := effects.get(reference):
-                stretch = jax.grad(lambda values, e=effect: opened(values, e.low, e.high).sum())(settings[:, k])
-                scatter[:, k] = np.nan_to_num(self.belief.referred(effect.spread) / np.abs(stretch))
-            elif reference >= 0 and study.unknowns[reference].role == "own_start":
-                chain[:, k], scatter[:, k] = 0.0, VAGUE * settings[:, k] * (names[k] not in known)
-        chain = np.concatenate([chain, (scatter[:, :, None] * np.eye(len(names)))[..., scatter.any(axis=0)]], axis=2)
-        times, varied = timeline.begins[0] + np.minimum(self.times, end), tuple(names[k] for k in self.varied)
-        solved = [
-            run_slopes(
-                InitialValueProblem(*_made(study.model, row), schedule),
-                times,
-                _METHOD,
-                varied,
-                row[self.varied],
-                self.quantities,
-            )
-            for row in settings
-        ]
-        values, slopes, ok = (np.array(part) for part in zip(*solved, strict=True))
-        # A jar cannot start with more in its organisms than there is. Only a study that does so itself may.
-        ok &= _inside(study.model, settings) | ~_inside(study.model, usual)
-        return Response(values, np.einsum("dtqk,dku->dtqu", slopes, chain[:, self.varied]), ok)
-
-    def _weighted(self, jar: Jar, name: str, response: Response) -> np.ndarray:
-        """For each measurement of one quantity, its predictor's derivatives times the root of its information."""
-        study, series, belief = self.study, first_series(self.study, jar.treatment), self.belief
-        where = (slice(None), np.searchsorted(self.times, jar.times[name]), self.quantities.index(name))
-        mean, slopes = response.values[where], response.slopes[where]
-        setting = next((level for level in jar.levels if level.name == f"noise.{name}"), None)
-        if channel := next((one for one in study.channels if one.name == name), None):
-            noise, reference = channel.noise, study._typical[f"factor.{name}"][series]
-            scale = belief.referred(study._typical[f"noise.{name}"][series]) * np.median(channel.error)
-            factor = belief.referred(reference)[:, None]
-            mean, slopes = mean / factor, slopes / factor[..., None]
-            if reference >= 0:
-                slopes[..., reference] -= mean * belief.slopes[: self.count, reference, None] / factor
-            limit = study._options["limits"].get(name) or _usual_limit(channel)
+def jar_information(runner: JarRunner, jar: NewJar, response: JarResponse) -> JarInformation:
+    series = runner.template_series(jar.treatment)
+    channels = {channel.name: channel for channel in runner.study.channels}
+    levels = {level.name: level for level in jar.levels}
+    parts = []
+    assumed_scales = {}
+    for name, times in jar.times.items():
+        where = (slice(None), np.searchsorted(runner.times, times), runner.quantities.index(name))
+        level = levels.get(f"noise.{name}")
+        if name in channels:
+            column = _as_in_study(runner, channels[name], series, response.values[where], response.slopes[where])
         else:
-            noise, scale = KINDS["lognormal"], np.full(self.count, self._usual_scale(series))
-            limit = 1e-3 * np.max(mean, axis=1, keepdims=True, initial=0.0, where=np.isfinite(mean))
-            if setting is None or setting.relative:
-                self.assumed[name] = scale[0]
-        scale = setting.applied(scale) if setting else scale
-        limit, scale = (
-            np.broadcast_to(one, mean.shape).ravel() for one in (jar.limits.get(name, limit), scale[:, None])
-        )
-        most = int(np.ceil(limit.max())) if noise.counts else 0
-        weight = np.reshape(_root_information(noise, most, mean.ravel(), scale, limit), mean.shape)
-        return weight[..., None] * slopes
+            column = _never_measured(runner, series, response.values[where], response.slopes[where])
+            if level is None or level.relative:
+                assumed_scales[name] = column.scale[0]
+        scale = level.applied(column.scale) if level else column.scale
+        parts.append(_weighted_rows(column._replace(scale=scale, limit=jar.limits.get(name, column.limit))))
 
-    def _usual_scale(self, series: int) -> float:
-        scales = [
-            np.median(self.belief.referred(self.study._typical[f"noise.{one.name}"][series])) * np.median(one.error)
-            for one in self.study.channels
-            if one.kind == "lognormal"
-        ]
-        return float(f"{np.median(scales or _USUAL_SCALE):.2g}")
+    rows = np.concatenate(parts, axis=1)
+    ran = response.ran & np.isfinite(rows).all(axis=(1, 2))
+    factor = _without_own_unknowns(np.where(ran[:, None, None], rows, 0.0), len(runner.study.names))
+    return JarInformation(jar.replicates * factor.mT @ factor, ran, assumed_scales)
 
 
-def _usual_limit(channel: Any) -> float:
-    """Lognormal noise would measure a trough of 1e-9 to the same few percent, so it needs some detection limit."""
+def _without_own_unknowns(
+    rows: Float[np.ndarray, "draw measurement direction"], shared: int
+) -> Float[np.ndarray, "draw row unknown"]:
+    """A root of the information about the first `shared` directions. The others have standard normal priors."""
+    draws, _, directions = rows.shape
+    own = directions - shared
+    priors = np.broadcast_to(np.eye(directions)[:own], (draws, own, directions))
+    own_first = np.concatenate([priors, np.roll(rows, own, axis=2)], axis=1)
+    return np.asarray(np.linalg.qr(own_first, mode="r"))[:, own:, own:]
+
+
+def _as_in_study(
+    runner: JarRunner,
+    channel: Channel,
+    series: int,
+    values: Float[np.ndarray, "draw time"],
+    slopes: Float[np.ndarray, "draw time direction"],
+) -> _Column:
+    study = runner.study
+    knowledge = runner.knowledge
+    reference = study.typical[f"factor.{channel.name}"][series]
+    factor = knowledge.referred(reference)[:, None]
+    mean = values / factor
+    slopes = slopes / factor[..., None]
+    if is_unknown(reference):
+        slopes[..., reference] -= mean * knowledge.slopes[: knowledge.count, reference, None] / factor
+    scale = knowledge.referred(study.typical[f"noise.{channel.name}"][series]) * np.median(channel.error)
+    return _Column(channel.noise, mean, slopes, scale, study.options.limits.get(channel.name) or _usual_limit(channel))
+
+
+def _usual_limit(channel: Channel) -> float:
     if channel.below.any():
-        return np.median(channel.value[channel.below])
-    return channel.value.min() / 10 if channel.kind == "lognormal" else 0.0
+        return float(np.median(channel.value[channel.below]))
+    return channel.value.min() / _BELOW_LEAST_VALUE if channel.kind == "lognormal" else 0.0
 
 
-def _weigh(noise: Any, most: int, mean: Any, scale: Any, limit: Any) -> Any:
-    eta, by_mean = jax.jvp(noise.predictor, (mean,), (1 + 0 * mean,))
-    below = jnp.exp(noise.log_below(limit, eta, scale, most or 1))
-    return by_mean * (noise.information(eta, scale)[0] * jnp.where(limit > 0, abs(1 - below), 1.0)) ** 0.5
+def _never_measured(
+    runner: JarRunner,
+    series: int,
+    values: Float[np.ndarray, "draw time"],
+    slopes: Float[np.ndarray, "draw time direction"],
+) -> _Column:
+    """The noise is lognormal, at the median of the study's own lognormal scales, rounded as a note will show it."""
+    scales = [
+        np.median(runner.knowledge.referred(runner.study.typical[f"noise.{one.name}"][series])) * np.median(one.error)
+        for one in runner.study.channels
+        if one.kind == "lognormal"
+    ]
+    scale = float(f"{np.median(scales or _USUAL_SCALE):.2g}")
+    limit = _SHARE_OF_GREATEST * np.max(values, axis=1, keepdims=True, initial=0.0, where=np.isfinite(values))
+    return _Column(KINDS["lognormal"], values, slopes, np.full(len(values), scale), limit)
 
 
-_root_information = jax.jit(_weigh, static_argnums=(0, 1))
+def _weighted_rows(column: _Column) -> Float[np.ndarray, "draw time direction"]:
+    limit, scale = (np.broadcast_to(one, column.mean.shape).ravel() for one in (column.limit, column.scale[:, None]))
+    largest_count = max(int(np.ceil(limit.max())), 1) if column.noise.counts else 0
+    weights = _root_information(column.noise, largest_count, column.mean.ravel(), scale, limit)
+    return np.reshape(weights, column.mean.shape)[..., None] * column.slopes
 
 
-def _made(model: Model, settings: Any) -> tuple[Model, tuple]:
-    count = len(model.parameters)
-    return model._with(**dict(zip(model.parameters, settings[:count], strict=True))), tuple(settings[count:])
-
-
-@jax.jit
-def _clearances(model: Model, settings: Any) -> Any:
-    def one(row: Any) -> Any:
-        jar, start = _made(model, row)
-        return stacked(list(jar.region(start).values()))
-
-    return jax.vmap(one)(settings)
-
-
-def _inside(model: Model, settings: np.ndarray) -> np.ndarray:
-    return np.all(np.asarray(_clearances(model, settings)) >= -1e-12, axis=1)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _root_information(noise: Noise, largest_count: int, mean: Array, scale: Array, limit: Array) -> Array:
+    """About the expected value. A measurement counts with its chance of exceeding the limit, as in a likelihood."""
+    predictor, by_mean = jax.jvp(noise.predictor, (mean,), (1 + 0 * mean,))
+    below = jnp.exp(noise.log_below(limit, predictor, scale, largest_count))
+    chance = jnp.where(limit > 0, abs(1 - below), 1.0)
+    return by_mean * (noise.information(predictor, scale).about_predictor * chance) ** 0.5

@@ -2,114 +2,170 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
 from scipy.stats import chi2
 
-from stoichjax.analysis.draws import Source, read_source
+from stoichjax.analysis.draws import Source, drawn_unknowns, read_source
 from stoichjax.analysis.sensitivity.runs import start_names
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.inference.bayes.posterior import Posterior
-from stoichjax.inference.fit_result import Fit
-from stoichjax.inference.likelihood.objective import Objective
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.fit_result import Fit, estimated_position
+from stoichjax.inference.likelihood.protocol import SolveOptions
+from stoichjax.inference.optimise.normal_draws import OPEN_DEVIATION
+from stoichjax.inference.study.study import Study, compiled_study, likelihood_of
+from stoichjax.inference.study.unknowns import Coordinates
+from stoichjax.numerics.batching import padded
+from stoichjax.results.notes import Note
 
 RTOL = 1e-6
-VAGUE = 2.0
-"""The standard deviation of the logarithm of something that is all but unknown."""
+"""The solver's tolerance. Its errors are then far below those of averaging over the draws."""
+
 LEAST_DRAWS = 5
+"""Fewer give no idea of how a narrowing varies."""
+
 # The target's present spread costs little, so it is taken from this many times more draws.
 _POOL = 5
+# A draw of a fit's normal approximation is ruled out if a likelihood ratio test rejects it at this level. A note says
+# so if that happens to more than this share, which chance does not explain.
+_RULED_OUT_LEVEL = 1e-4
+_NOTABLE_SHARE = 0.01
+# An unknown that the data determine gets this share of an open one's prior precision, only to keep the matrix definite.
+_TOKEN_PRECISION = 1e-3
+# The variance of a prior is integrated over its whole range, and more finely within these many deviations of the draws,
+# since a firm prior may be far narrower than its range. Each of those two stretches has this many points, and the
+# whole range twice as many.
+_GRID_REACHES = (10, 300)
+_GRID_POINTS = 1001
 
 
 @dataclasses.dataclass(frozen=True)
-class Belief:
-    """`values` is (draw, unknown). The first `len(precision)` draws also have their information matrix.
-
-    Derivatives and information refer to the study's coordinates x, which are mostly logarithms.
-    """
+class Knowledge:
+    """Derivatives and information refer to the study's coordinates x, which are mostly logarithms."""
 
     study: Study
     source: Source
-    rows: np.ndarray
+    rows: Int[np.ndarray, " pooled"]
     """The place of each draw in `source`."""
-    values: np.ndarray
-    precision: np.ndarray
-    notes: tuple[str, ...]
+    values: Float[np.ndarray, "pooled unknown"]
+    precision: Float[np.ndarray, "draw unknown unknown"]
+    """The information of the study and the priors together, in the first few of the pooled draws."""
+    notes: tuple[Note, ...]
+
+    @property
+    def count(self) -> int:
+        """Of the draws that have a `precision`."""
+        return len(self.precision)
 
     @functools.cached_property
     def names(self) -> list[str]:
-        """What a jar is made of: the model's parameters, then its starts."""
+        """The settings that a jar is made of: the model's parameters, then its starts."""
         return [*self.study.model.parameters, *start_names(self.study.model)]
 
     @functools.cached_property
-    def slopes(self) -> np.ndarray:
-        """The derivative of each unknown in its own coordinate."""
-        return np.where(self.study._coordinates.log, self.values, self.study._coordinates.unit)
+    def slopes(self) -> Float[np.ndarray, "pooled unknown"]:
+        """The derivative of each unknown by its own coordinate."""
+        return compiled_study(self.study).coordinates.slopes(self.values)
 
-    def settings(self, treatment: str) -> np.ndarray:
-        """The value of each of `names` in a typical jar, as (draw, name)."""
+    def settings(self, treatment: str) -> Float[np.ndarray, "pooled setting"]:
+        """The value of each of `names` in a typical jar."""
         draws = self.source.treatments[treatment]
-        return np.column_stack([*(draws.parameters[k] for k in self.study.model.parameters), draws.starts])[self.rows]
+        parameters = (draws.parameters[name] for name in self.study.model.parameters)
+        return np.column_stack([*parameters, draws.starts])[self.rows]
 
-    def chain(self, treatment: str) -> np.ndarray:
-        """The derivatives of `settings` in x, as (draw, name, unknown)."""
+    def chain(self, treatment: str) -> Float[np.ndarray, "pooled setting unknown"]:
+        """The derivatives of `settings` by x, for the chain rule."""
 
-        def settings(values: Any) -> Any:
+        def settings(values: Array) -> Array:
             model, start = self.study.at(values, treatment=treatment)
             return jnp.append(jnp.array(list(model.parameters.values())), start)
 
         # Each setting is one of the unknowns, or a mean of some, so one Jacobian serves all draws.
         return np.asarray(jax.jit(jax.jacfwd(settings))(self.values[0])) * self.slopes[:, None]
 
-    def referred(self, reference: int) -> np.ndarray:
-        """The unknown or constant that one of the study's references points to, in each draw with information."""
-        count = len(self.precision)
-        return self.values[:count, reference] if reference >= 0 else np.full(count, self.study._ledger.guess(reference))
+    def referred(self, reference: int) -> Float[np.ndarray, " draw"]:
+        """The unknown or constant that one of the study's references points to."""
+        return compiled_study(self.study).with_constants(self.values[: self.count])[:, reference]
 
 
-def read_belief(result: Fit | Posterior, count: int, seed: int) -> Belief:
-    study, source = result.study, read_source(result, _POOL * count, seed)
-    values = np.column_stack(list(result.draws(_POOL * count, seed=seed).values()))
-    xs, objective = study._coordinates.of(values), Objective(study, RTOL)
+Belief = Knowledge
+
+
+def read_knowledge(result: Fit | Posterior, count: int, seed: int) -> Knowledge:
+    source = read_source(result, _POOL * count, seed)
+    values = drawn_unknowns(result, _POOL * count, seed)
+    xs = compiled_study(result.study).coordinates.of(values)
+    screened = _screened(result, xs, count, np.random.default_rng(seed))
+    if len(screened.information) < LEAST_DRAWS:
+        raise StoichjaxError(
+            f"Only {len(screened.information)} of {len(xs)} draws can be solved and agree with the data. Run sample, "
+            "with more draws, and use its posterior."
+        )
+    notes = []
+    if screened.unsolved:
+        text = f"The study itself cannot be solved in {screened.unsolved} draws, which are left out."
+        notes.append(Note("draws_unsolved", text))
+    if (ruled_out := len(xs) - len(screened.rows) - screened.unsolved) > _NOTABLE_SHARE * len(xs):
+        text = f"The data rule out {ruled_out} of {len(xs)} draws of the normal approximation. They are left out."
+        notes.append(Note("draws_ruled_out", text))
+    prior = np.diag([_prior_precision(result, i, draws) for i, draws in enumerate(xs.T)])
+    precision = np.array(screened.information) + prior
+    return Knowledge(result.study, source, np.array(screened.rows), values[screened.rows], precision, tuple(notes))
+
+
+class _Screened(NamedTuple):
+    rows: list[int]
+    """The draws that are kept, in random order."""
+    information: list[Float[np.ndarray, "unknown unknown"]]
+    """That of the study, in the first of them."""
+    unsolved: int
+
+
+def _screened(
+    result: Fit | Posterior, xs: Float[np.ndarray, "pooled unknown"], count: int, rng: np.random.Generator
+) -> _Screened:
+    """Every draw of a fit is checked against the data. Those of a posterior are solved only for their information."""
+    likelihood = likelihood_of(result.study)
+    options = SolveOptions(RTOL)
     worst = np.inf
     if isinstance(result, Fit):
-        worst = objective(result._point.x).value + chi2.isf(1e-4, len(study.names)) / 2
+        worst = (
+            likelihood.joint(estimated_position(result), options).value + chi2.isf(_RULED_OUT_LEVEL, xs.shape[1]) / 2
+        )
+    rows = []
     information: list[np.ndarray] = []
-    rows, unsolved = [], 0
-    for row in np.random.default_rng(seed).permutation(len(xs)):
-        if len(information) < count or isinstance(result, Fit):
-            point = objective(xs[row])
-            unsolved += not np.isfinite(point.value)
+    unsolved = 0
+    for row in rng.permutation(len(xs)).tolist():
+        wanted = len(information) < count
+        if wanted or isinstance(result, Fit):
+            point = likelihood.joint(xs[row], options)
+            unsolved += not point.solved
             if not point.value < worst:
                 continue
-            information += [point.curvature][: count - len(information)]
+            if wanted:
+                information.append(point.curvature)
         rows.append(row)
-    if len(information) < LEAST_DRAWS:
-        raise StoichjaxError(
-            f"Only {len(information)} of {len(xs)} draws can be solved and agree with the data. Run sample, with more "
-            "draws, and use its posterior."
-        )
-    notes = [f"The study itself cannot be solved in {unsolved} draws, which are left out."] * bool(unsolved)
-    if (rejected := len(xs) - len(rows) - unsolved) > 0.01 * len(xs):
-        notes.append(f"The data rule out {rejected} of {len(xs)} draws of the normal approximation. They are left out.")
-    prior = [_prior_precision(result, i, xs[:, i]) for i in range(len(study.names))]
-    return Belief(study, source, np.array(rows), values[rows], np.array(information) + np.diag(prior), tuple(notes))
+    return _Screened(rows, information, unsolved)
 
 
-def _prior_precision(result: Fit | Posterior, i: int, draws: np.ndarray) -> float:
+def _prior_precision(result: Fit | Posterior, i: int, draws: Float[np.ndarray, " pooled"]) -> float:
     """One over the prior's variance in x. A fit has no prior, but holds what it left open as its draws do."""
-    study = result.study
-    name, own = study.names[i], type(study._coordinates)._make(field[i] for field in study._coordinates)
-    if isinstance(result, Fit) or study._latent[i]:
-        return (1.0 if name in result.undetermined else 1e-3) / max(draws.var(), VAGUE**2)
-    near = [draws.mean() + reach * draws.std() * np.linspace(-1, 1, 1001) for reach in (10, 300)]
-    grid = np.unique(np.clip(np.concatenate([np.linspace(own.low, own.high, 2002), *near]), own.low, own.high))
-    padded = np.pad(grid, (0, 4004 - len(grid)), mode="edge")  # One shape for all unknowns compiles once.
-    density = np.asarray(study.priors[name].log_prob(own.values(padded)))[: len(grid)] + grid * own.log
-    finite = np.isfinite(density)
-    weights = np.exp(np.where(finite, density - density[finite].max(), -np.inf)) * np.gradient(grid)
+    study = compiled_study(result.study)
+    name = study.names[i]
+    if isinstance(result, Fit) or study.latent[i]:
+        return (1.0 if name in result.undetermined else _TOKEN_PRECISION) / max(draws.var(), OPEN_DEVIATION**2)
+    own = Coordinates._make(field[i] for field in study.coordinates)
+    near = [draws.mean() + reach * draws.std() * np.linspace(-1, 1, _GRID_POINTS) for reach in _GRID_REACHES]
+    with_repeats = own.clip(np.concatenate([np.linspace(own.low, own.high, 2 * _GRID_POINTS), *near]))
+    grid = np.unique(with_repeats)
+    # One shape for all unknowns compiles once.
+    log_prior = np.asarray(result.study.priors[name].log_prob(own.values(padded(grid, len(with_repeats)))))
+    log_density = log_prior[: len(grid)] + np.where(own.log, grid, 0.0)
+    finite = np.isfinite(log_density)
+    weights = np.exp(np.where(finite, log_density - log_density[finite].max(), -np.inf)) * np.gradient(grid)
     return 1 / float(np.cov(grid, aweights=weights, ddof=0))

@@ -1,14 +1,14 @@
 """The result of `design`."""
 
 import json
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from stoichjax.core.errors import unknown_name
 from stoichjax.core.model import Model
-from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.inference.study.file import Description
+from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, record, result
 from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import cell, table
@@ -30,12 +30,8 @@ class Experiment:
     measurements: int
     failed: int
     """The number of draws in which it cannot be run."""
-    description: dict[str, Any]
+    description: Description
     """The candidate as `design` takes it."""
-
-
-def _size(one: Experiment) -> tuple[int, int, int]:
-    return one.jars, one.measurements, one.failed
 
 
 @result
@@ -56,7 +52,7 @@ class Design(Result):
     draws: int
     seed: int
     candidates: tuple[Experiment, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _plot = "design"
 
     def __getitem__(self, key: int | str) -> Experiment:
@@ -69,10 +65,10 @@ class Design(Result):
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame(map(vars, self.candidates)).drop(columns="description")
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in _SETTINGS}
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return self._settings() | {"candidates": [vars(one) for one in self.candidates], "warnings": self.notes}
 
     def to_xarray(self) -> xr.DataTree:
@@ -89,10 +85,14 @@ class Design(Result):
             f"Target: {self.target}, now {self.median:.4g} (95%: {self.lower:.4g} to {self.upper:.4g}; {sd} "
             f"{self.sd:.3g}), from {self.draws} draws of the {self.basis}"
         )
-        header = ["next experiment", "narrowing", "in 95% of draws", sd, "jars", "measurements", "failed draws"]
-        rows = [
-            [one.name, f"{one.narrowing:.0%}", f"{one.lower:.0%} to {one.upper:.0%}", one.sd, *_size(one)]
-            for one in self.candidates
-        ]
-        width = len(header) - (not any(one.failed for one in self.candidates))
-        return with_notes([cell(heading), table(header[:width], [row[:width] for row in rows], 3)], self.notes)
+        columns: dict[str, list[object]] = {
+            "next experiment": [one.name for one in self.candidates],
+            "narrowing": [f"{one.narrowing:.0%}" for one in self.candidates],
+            "in 95% of draws": [f"{one.lower:.0%} to {one.upper:.0%}" for one in self.candidates],
+            sd: [one.sd for one in self.candidates],
+            "jars": [one.jars for one in self.candidates],
+            "measurements": [one.measurements for one in self.candidates],
+        }
+        if any(one.failed for one in self.candidates):
+            columns["failed draws"] = [one.failed for one in self.candidates]
+        return with_notes([cell(heading), table(list(columns), zip(*columns.values(), strict=True), 3)], self.notes)

@@ -1,168 +1,109 @@
-"""The posterior density, and the unbounded coordinates in which NUTS moves."""
+"""The posterior density in the coordinates w in which NUTS moves.
 
-import dataclasses
-from typing import Any, NamedTuple
+Two maps lead from w to the study's coordinates x. The first undoes a standardisation of the jar effects, and gives v.
+The second, `SoftBounds`, keeps x within the supports of the priors.
+
+Jar effects and their spread form a funnel, in which no step size suits both ends. Dividing each effect by the spread
+removes it only where the data say little of each jar, and makes a new one where they say much. So each effect is
+standardised by its mean and deviation given the spread, under a normal approximation to the jar's own likelihood. That
+is the partially non-centred parametrisation (Papaspiliopoulos, Roberts and Skold 2007). A poor approximation costs
+speed, not exactness.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
-from numpyro.distributions import ImproperUniform, constraints
+from jaxtyping import Bool, Float
 
-from stoichjax.inference.likelihood.likelihood import Problem, opened
-from stoichjax.inference.likelihood.trajectory import static
-from stoichjax.inference.study import prior_text
-from stoichjax.inference.study.study import Study
-from stoichjax.simulation.series import SeriesSettings
+from stoichjax.core.arrays import AnyArray
+from stoichjax.inference.bayes.prior_density import PriorDensity
+from stoichjax.inference.likelihood.protocol import TracedLikelihood
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class PriorGroup:
-    """The unknowns whose priors are of one `family`: a name with `arguments`, or a user's own distribution."""
+class JarEvidence(NamedTuple):
+    """Each jar's own log likelihood as a quadratic in its effect v, with this `slope` and `information` at `anchor`."""
 
-    index: Any
-    arguments: Any
-    family: Any = static()
-
-    def log_prob(self, values: Array) -> Array:
-        law = prior_text.distribution(self.family, self.arguments) if isinstance(self.family, str) else self.family
-        return law.log_prob(values[self.index]).sum()
+    information: Float[AnyArray, " effect"]
+    anchor: Float[AnyArray, " effect"]
+    slope: Float[AnyArray, " effect"]
 
 
-class Box(NamedTuple):
-    """A smooth map from all numbers v onto the x between `low` and `high`, which is x = v far from both."""
+class SamplerCoordinates(NamedTuple):
+    prior: PriorDensity
+    evidence: JarEvidence
 
-    low: Any
-    high: Any
+    @classmethod
+    def without_evidence(cls, prior: PriorDensity) -> "SamplerCoordinates":
+        return cls(prior, JarEvidence._make(np.zeros(prior.effects.size) for _ in JarEvidence._fields))
 
-    def closed(self, v: Array) -> Array:
-        return v + jax.nn.softplus(self._past(self.low - v)) - jax.nn.softplus(self._past(v - self.high))
-
-    def open(self, x: Array) -> Array:
-        return x + self._log_room(self.low - x) - self._log_room(x - self.high)
-
-    def log_slope(self, x: Array) -> Array:
-        """log(dx/dv), up to a constant."""
-        return self._log_room(self.low - x) + self._log_room(x - self.high)
-
-    def _log_room(self, gap: Array) -> Array:
-        return jnp.log(-jnp.expm1(self._past(gap)))
-
-    @staticmethod
-    def _past(gap: Array) -> Array:
-        return jnp.maximum(gap, -700.0)
-
-
-class Pooling(NamedTuple):
-    """What one jar's data say of its effect: `information` about it, around `anchor`, and `pull` away from its centre.
-
-    Standardising each effect by its mean and deviation given the spread removes the funnel between them, whether the
-    data about the jar are strong or weak.
-    """
-
-    information: Any
-    anchor: Any
-    pull: Any
-
-
-class Density(NamedTuple):
-    problem: Problem
-    priors: tuple[PriorGroup, ...]
-    box: Box
-    has_prior: Any
-    pooling: Pooling
-
-    def log_prior(self, x: Array) -> Array:
-        """The priors as a density of x. Latent values have theirs among the likelihood's terms."""
-        values, slopes = self.problem.design.values(x)
-        total = sum(group.log_prob(values) for group in self.priors)
-        return total + jnp.where(self.has_prior, jnp.log(slopes[: len(x)]), 0.0).sum()
-
-    def log_stretch(self, x: Array) -> Array:
-        """What turns the density of jar effects on their opened scale into one of x."""
-        values, slopes = self.problem.design.values(x)
-        own, _, _, low, high = self.problem.effects
-        return jnp.log(jax.jvp(lambda value: opened(value, low, high), (values[own],), (slopes[own],))[1]).sum()
-
-    def effect_frame(self, x: Array) -> tuple[Array, Array]:
-        """The centre of each jar effect in the coordinate v, and its spread there."""
-        design, effects = self.problem.design, self.problem.effects
-        values, _ = design.values(x)
-        coordinates, box = jax.tree.map(lambda leaf: leaf[effects.value], (design.coordinates, self.box))
-        return box.open(coordinates.of(values[effects.centre], jnp)), values[effects.spread] / coordinates.unit
-
-    def position(self, w: Array) -> tuple[Array, Array]:
-        """The x at the sampler's coordinates w, and the log determinant of that map."""
-        own, volume = self.problem.effects.value, jnp.zeros(())
-        if len(own):
-            centre, spread = self.effect_frame(self.box.closed(w))
-            information, anchor, pull = self.pooling
+    def position(self, w: Float[Array, " unknown"]) -> tuple[Float[Array, " unknown"], Float[Array, ""]]:
+        """The x at w, and the log determinant of that map."""
+        bounds = self.prior.bounds
+        v = w
+        log_determinant = jnp.zeros(())
+        if self.prior.effects.size:
+            own = self.prior.effects.own
+            centre, spread = self._effect_laws(bounds.bounded(w))
+            information, anchor, slope = self.evidence
             variance = 1 / (information + spread**-2)
-            mean = centre + variance * (information * (anchor - centre) + pull)
-            w, volume = w.at[own].set(mean + jnp.sqrt(variance) * w[own]), 0.5 * jnp.log(variance).sum()
-        x = self.box.closed(w)
-        return x, volume + self.box.log_slope(x).sum()
+            mean = centre + variance * (information * (anchor - centre) + slope)
+            v = w.at[own].set(mean + jnp.sqrt(variance) * w[own])
+            log_determinant = 0.5 * jnp.log(variance).sum()
+        x = bounds.bounded(v)
+        return x, log_determinant + bounds.log_slope(x).sum()
 
-    def potential(self, w: Array, effort: SeriesSettings) -> tuple[Array, Array, Array]:
-        """Minus the log posterior density of w, its gradient, and whether the solver failed there."""
+    def evidence_at(
+        self, mode: Float[Array, " unknown"], curvature: Float[Array, " unknown"]
+    ) -> tuple[JarEvidence, Float[Array, " unknown"]]:
+        """The evidence from a `mode` and the diagonal of its `curvature`, and that mode as w under this evidence."""
+        v = self.prior.bounds.unbounded(mode)
+        if not self.prior.effects.size:
+            return self.evidence, v
+        own = self.prior.effects.own
+        centre, spread = self._effect_laws(mode)
+        _, x_by_v = jax.jvp(self.prior.bounds.bounded, (v,), (jnp.ones_like(v),))
+        # The jar's data supply the curvature that the spread does not, and at a mode their slope balances its pull.
+        information = jnp.maximum(curvature[own] * x_by_v[own] ** 2 - spread**-2, 0.0)
+        return JarEvidence(information, v[own], (v[own] - centre) / spread**2), v.at[own].set(0.0)
 
-        def outer(w: Array) -> tuple[Array, Array]:
-            x, volume = self.position(w)
-            return x, volume + self.log_prior(x) + self.log_stretch(x)
-
-        (x, rest), pull = jax.vjp(outer, w)
-        value, gradient, ok = self.problem.value_and_gradient(x, effort)
-        (gradient,) = pull((gradient, jnp.ones(())))
-        fine = ok & jnp.isfinite(rest + gradient.sum())
-        return jnp.where(fine, -value - rest, jnp.inf), jnp.where(fine, -gradient, 0.0), ~ok & jnp.isfinite(rest)
-
-
-def make_density(study: Study) -> Density:
-    priors, coordinates = study.priors, study._coordinates
-    families: dict[Any, list[int]] = {}
-    for i, name in enumerate(study.names):
-        if name in priors:
-            families.setdefault(priors[name].family or priors[name].distribution, []).append(i)
-    groups = tuple(
-        PriorGroup(np.array(index), np.array([priors[study.names[i]].arguments for i in index]).T, family)
-        for family, index in families.items()
-    )
-    with np.errstate(divide="ignore"):
-        box = Box(*coordinates.of(_ranges(study)))
-    return Density(
-        study._likelihood.problem, groups, box, ~study._latent, Pooling(*np.zeros((3, len(study._ledger.effects))))
-    )
+    def _effect_laws(self, x: Float[Array, " unknown"]) -> tuple[Float[Array, " effect"], Float[Array, " effect"]]:
+        """The centre and the spread of each jar effect, in the coordinate v of that effect."""
+        effects = self.prior.effects
+        values, _ = self.prior.parametrisation(x)
+        coordinates, bounds = jax.tree.map(
+            lambda leaf: leaf[effects.own], (self.prior.parametrisation.coordinates, self.prior.bounds)
+        )
+        return bounds.unbounded(coordinates.of(values[effects.centre], jnp)), values[effects.spread] / coordinates.unit
 
 
-def _ranges(study: Study) -> np.ndarray:
-    priors = study.priors
-    return np.array(
-        [(priors[u.name].low, priors[u.name].high) if u.name in priors else u.valid for u in study.unknowns]
-    ).T
+class Potential(NamedTuple):
+    value: Float[Array, ""]
+    """Minus the log posterior density of w. It is infinite where there is none."""
+    gradient: Float[Array, " unknown"]
+    solver_failed: Bool[Array, ""]
+    """Whether it is the model that cannot be solved, at a point that the priors allow."""
 
 
-@jax.jit
-def _log_prior_of_values(density: Density, x: Array) -> Array:
-    return density.log_prior(x) + density.log_stretch(x) - jnp.log(density.problem.design.values(x)[1][: len(x)]).sum()
+class PosteriorDensity(NamedTuple):
+    likelihood: TracedLikelihood
+    coordinates: SamplerCoordinates
 
+    def potential(self, w: Float[Array, " unknown"]) -> Potential:
+        prior = self.coordinates.prior
 
-def log_density(study: Study, values: Any, rtol: float) -> Array:
-    low, high = _ranges(study)
-    x = study._coordinates.of(values, jnp)
-    total = study._likelihood.total(x, rtol, latent=True) + _log_prior_of_values(make_density(study), x)
-    return jnp.where(jnp.all((values >= low) & (values <= high)) & ~jnp.isnan(total), total, -jnp.inf)
+        def position_and_log_prior(w: Array) -> tuple[Array, Array]:
+            x, log_determinant = self.coordinates.position(w)
+            return x, log_determinant + prior.log_prob(x) + prior.log_effect_jacobian(x)
 
-
-def numpyro_model(study: Study, rtol: float) -> dict[str, Any]:
-    values = {}
-    for name, low, high in zip(study.names, *_ranges(study), strict=True):
-        supports = [
-            [constraints.real, constraints.less_than(high)],
-            [constraints.greater_than(low), constraints.interval(low, high)],
-        ]
-        support = supports[int(np.isfinite(low))][int(np.isfinite(high))]
-        values[name] = numpyro.sample(name, ImproperUniform(support, (), ()))
-    numpyro.factor("log_density", log_density(study, jnp.stack(list(values.values())), rtol))
-    return values
+        (x, log_prior), pull_back = jax.vjp(position_and_log_prior, w)
+        log_likelihood, by_x, solved = self.likelihood.value_and_gradient(x)
+        (gradient,) = pull_back((by_x, jnp.ones(())))
+        finite = solved & jnp.isfinite(log_prior + gradient.sum())
+        return Potential(
+            value=jnp.where(finite, -log_likelihood - log_prior, jnp.inf),
+            gradient=jnp.where(finite, -gradient, 0.0),
+            solver_failed=~solved & jnp.isfinite(log_prior),
+        )

@@ -1,136 +1,140 @@
-"""The modes of a posterior, and the normal approximation from which its chains set out."""
+"""The modes of a posterior, each with an estimate of its mass.
+
+No chain crosses from one mode of an ODE's posterior to another, so it matters where the chains start. A mode lies near
+an optimum of the likelihood, or near where a firm prior pulls it. So the optimiser of a fit descends from both kinds of
+point, with the priors as a penalty, first roughly and then to the end. It seeks the modes of the unbounded coordinates,
+which never lie on a bound.
+"""
 
 import contextlib
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.inference.bayes.density import Density, Pooling
-from stoichjax.inference.fit import distinct
-from stoichjax.inference.likelihood.objective import Objective, Point
+from stoichjax.inference.bayes.prior_density import PriorDensity
+from stoichjax.inference.likelihood.objective import Objective, SearchBounds
+from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood, SolveOptions
+from stoichjax.inference.optimise.curvature import covariance, distinct
 from stoichjax.inference.optimise.descent import polish
-from stoichjax.inference.optimise.profiles import covariance
-from stoichjax.inference.optimise.search import centred, rough_optimum
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.optimise.search import rough_optimum
+from stoichjax.inference.optimise.starts import with_jars_centred
+from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.priors import Prior
+from stoichjax.inference.study.unknowns import Position
 
+MODE_RTOL = 1e-6
+"""The solver's tolerance for modes, and for the starts of chains. They need not be exact, since warm-up follows."""
+_MODE_TOLERANCE = 1e-3
+
+# The penalty is infinite on a bound. So a descent keeps the first distance from it, and a start the second, both in x
+# or as a share of a narrower range.
+_DESCENT_MARGIN = 1e-9
+_START_MARGIN = 1e-3
+# A fit's spread may have collapsed, and a descent would not leave that funnel. It starts at e^-2 of its guess or more.
+_SPREAD_FALL = 2
+# A descent is given up if it stays this far behind the best in log density, at first and when polishing. A mode that
+# is lower still would have to be vastly wider to hold a mass that matters.
+_ROUGH_CONTENDING = 15
+_POLISHED_CONTENDING = 10
+# This many descents start from the user's own priors, picked among this many draws of each.
 _PRIOR_STARTS = 8
+_PRIOR_DRAWS = 1000
 
 
 class Mode(NamedTuple):
-    """`log_mass` is Laplace's estimate of the posterior mass around the mode, up to a constant."""
-
-    point: Point
+    point: Evaluation
     log_mass: float
+    """Laplace's estimate of the posterior mass around the mode, up to a constant."""
 
 
-@jax.jit
-def _penalty(density: Density, x: Array) -> Array:
-    """Minus the log prior of the unbounded coordinates, whose mode is never on a bound, with two derivatives."""
+def find_modes(
+    likelihood: Likelihood,
+    priors: Mapping[str, Prior],
+    density: PriorDensity,
+    optima: Sequence[Evaluation],
+    rng: np.random.Generator,
+) -> list[Mode]:
+    """The modes near the likelihood's `optima` and near the priors, by falling mass."""
+    study = likelihood.study
+    # Latent values have no prior, and keep the bounds of a fit.
+    low, high = _inside(study, density, _DESCENT_MARGIN)
+    bounds = SearchBounds(
+        np.where(study.latent, study.coordinates.low, low), np.where(study.latent, study.coordinates.high, high)
+    )
+    penalty = functools.partial(_penalty, density)
+    objective = Objective(likelihood, SolveOptions(MODE_RTOL), penalty=penalty, own_bounds=bounds)
 
-    def value(x: Array) -> Array:
-        return -density.log_prior(x) - jnp.where(density.has_prior, density.box.log_slope(x), 0.0).sum()
-
-    # The priors are independent, so one product gives the whole of their curvature.
-    (total, gradient), (_, curvature) = jax.jvp(jax.value_and_grad(value), (x,), (jnp.ones_like(x),))
-    return jnp.stack([jnp.full_like(x, total), gradient, curvature])
-
-
-def find_modes(study: Study, density: Density, optima: Sequence[Point], rng: np.random.Generator) -> list[Mode]:
-    """The modes near the likelihood's optima and near the priors, by falling mass."""
-
-    def prior(x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        value, gradient, curvature = np.asarray(_penalty(density, x))
-        return float(value[0]), gradient, np.diag(np.abs(curvature))
-
-    low, high = map(np.asarray, density.box)
-    margin = np.minimum(high - low, 1.0) * ~study._latent
-    objective = Objective(study, 1e-6, prior=prior, box=(low + 1e-9 * margin, high - 1e-9 * margin))
-    if study._latent.any():
-        box = tuple(
-            np.where(study._latent, own, end)
-            for own, end in zip(study._coordinates[2:4], objective.bounds, strict=True)
-        )
-        objective = objective.but(box=box)
-
-    def inside(x: np.ndarray) -> np.ndarray:
-        return np.clip(x, low + 1e-3 * margin, high - 1e-3 * margin)
-
-    starts = [inside(point.x) for point in distinct(sorted(optima, key=lambda point: point.value))]
-    starts += [inside(x) for x in _prior_starts(study, starts[0], rng)]
-    rough: list[Point] = []
+    start_bounds = _inside(study, density, _START_MARGIN)
+    starts = [start_bounds.clip(point.x) for point in distinct(optima)]
+    starts += [start_bounds.clip(x) for x in _prior_starts(study, priors, starts[0], rng)]
+    least_start = np.where(study.spreads, start_bounds.clip(study.coordinates.guess) - _SPREAD_FALL, -np.inf)
+    rough: list[Evaluation] = []
     for x in starts:
-        x = np.where(study._spreads, np.maximum(x, inside(study._coordinates.guess) - 2), x)
-        rough.append(rough_optimum(objective, x, min((point.value for point in rough), default=np.inf) + 15, rng))
-    points: list[Point] = []
-    for point in distinct(sorted(rough, key=lambda point: point.value)):
-        ceiling = min((point.value for point in points), default=np.inf) + 10
-        points.append(polish(objective.but(ceiling=ceiling, marginal=True), point.x, 1e-3)[0])
-    kept = np.ix_(~study._latent, ~study._latent)
-    modes = [
-        Mode(point, 0.5 * np.linalg.slogdet(covariance(study, point)[kept])[1] - point.value)
-        for point in distinct(sorted(points, key=lambda point: point.value))
-        if np.isfinite(point.value)
-    ]
-    if not modes:
+        rough.append(rough_optimum(objective, np.maximum(x, least_start), _least(rough) + _ROUGH_CONTENDING, rng))
+
+    polished: list[Evaluation] = []
+    for point in distinct(rough):
+        contending = objective.marginalised().with_ceiling(_least(polished) + _POLISHED_CONTENDING)
+        polished.append(polish(contending, point.x, _MODE_TOLERANCE).point)
+    if not (modes := [Mode(point, _log_mass(study, point)) for point in distinct(polished)]):
         raise StoichjaxError("The model cannot be solved where the priors allow. Check the priors and their units.")
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _prior_starts(study: Study, best: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+def _least(points: Iterable[Evaluation]) -> float:
+    return min((point.value for point in points), default=np.inf)
+
+
+def _log_mass(study: CompiledStudy, point: Evaluation) -> float:
+    """The value has the latent unknowns integrated out already."""
+    others = np.ix_(~study.latent, ~study.latent)
+    return 0.5 * np.linalg.slogdet(covariance(study.coordinates, point)[others]).logabsdet - point.value
+
+
+def _inside(study: CompiledStudy, density: PriorDensity, margin: float) -> SearchBounds:
+    low, high = density.bounds
+    distance = margin * (np.minimum(high - low, 1.0) * ~study.latent)
+    return SearchBounds(low + distance, high - distance)
+
+
+def _penalty(density: PriorDensity, x: Position) -> Evaluation:
+    """Minus the log prior of the unbounded coordinates. Its curvature counts by size, so that a step goes downhill."""
+    values, gradient, curvature = np.asarray(_penalty_rows(density, x))
+    return Evaluation(x, float(values[0]), gradient, np.diag(np.abs(curvature)))
+
+
+@jax.jit
+def _penalty_rows(density: PriorDensity, x: Float[Array, " unknown"]) -> Float[Array, "derivative unknown"]:
+    def penalty(x: Array) -> Array:
+        return -density.log_prob(x) - jnp.where(density.has_prior, density.bounds.log_slope(x), 0.0).sum()
+
+    # The priors are independent, so one product gives the whole of their curvature.
+    (value, gradient), (_, curvature) = jax.jvp(jax.value_and_grad(penalty), (x,), (jnp.ones_like(x),))
+    return jnp.stack([jnp.full_like(x, value), gradient, curvature])
+
+
+def _prior_starts(
+    study: CompiledStudy, priors: Mapping[str, Prior], best: Position, rng: np.random.Generator
+) -> list[Position]:
     """Points at the medians of the user's own priors, then at draws from them, which may lie far from any optimum."""
-    coordinates, key = study._coordinates, jax.random.key(int(rng.integers(2**31)))
+    coordinates = study.coordinates
+    key = jax.random.key(int(rng.integers(2**31)))
+    if not (given := {name: prior for name, prior in priors.items() if not prior.default}):
+        return []
     # Jars and segments start afresh, as their values belong to the optimum that is being left.
-    rows = np.tile(
-        coordinates.values(np.where(study._latent | study._spreads, coordinates.guess, best)), (_PRIOR_STARTS, 1)
-    )
-    given = {name: prior for name, prior in study.priors.items() if not prior.default}
+    others = coordinates.values(np.where(study.latent | study.spreads, coordinates.guess, best))
+    rows = np.tile(others, (_PRIOR_STARTS, 1))
     for name, prior in given.items():
         # An improper prior has no draws.
         with contextlib.suppress(NotImplementedError):
-            draws = np.asarray(prior.distribution.sample(key, (1000,)))
+            draws = np.asarray(prior.distribution.sample(key, (_PRIOR_DRAWS,)))
             if len(draws := draws[(draws > prior.low) & (draws < prior.high)]):
                 rows[:, study.names.index(name)] = [np.median(draws), *rng.choice(draws, _PRIOR_STARTS - 1)]
-    return [np.where(study._latent, centred(study, x.copy()), x) for x in coordinates.of(rows)] if given else []
-
-
-@jax.jit
-def _framed(density: Density, x: Array, curvature: Array) -> tuple[Pooling, Array]:
-    """The standardisation of the jar effects at x, and x in the sampler's coordinates."""
-    own, v = density.problem.effects.value, density.box.open(x)
-    if not len(own):
-        return density.pooling, v
-    centre, spread = density.effect_frame(x)
-    slope = jax.jvp(density.box.closed, (v,), (jnp.ones_like(v),))[1]
-    information = jnp.maximum(curvature[own] * slope[own] ** 2 - spread**-2, 0.0)
-    return Pooling(information, v[own], (v[own] - centre) / spread**2), v.at[own].set(0.0)
-
-
-@jax.jit
-def _position(density: Density, w: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda w: (density.position(w)[0],) * 2, has_aux=True)(w)
-
-
-def chain_starts(
-    study: Study, density: Density, mode: Point, count: int, rng: np.random.Generator
-) -> tuple[Density, list[np.ndarray], np.ndarray]:
-    """The density with its jar effects standardised at a mode, then starts and a covariance in its coordinates.
-
-    Starts are spread more widely than the posterior, so that R-hat can tell, but none is absurd under it.
-    """
-    pooling, centre = jax.device_get(_framed(density, mode.x, np.diag(mode.curvature)))
-    density = density._replace(pooling=pooling)
-    factor = np.linalg.solve(_position(density, centre)[0], np.linalg.cholesky(covariance(study, mode, 1e-2)))
-    objective, starts = Objective(study, 1e-6), []
-    ceiling = objective(mode.x).value + 3 * len(centre) + 10
-    for _ in range(count):
-        for width in 1.5 * 0.8 ** np.arange(100):
-            w = centre + width * factor @ rng.normal(size=len(centre))
-            if objective(np.asarray(_position(density, w)[1])).value < ceiling:
-                break
-        starts.append(w)
-    return density, starts, factor @ factor.T
+    return [np.where(study.latent, with_jars_centred(study, x), x) for x in coordinates.of(rows)]

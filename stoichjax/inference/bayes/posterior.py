@@ -6,19 +6,26 @@ import json
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.inference.diagnostics.chains import mixing
-from stoichjax.inference.diagnostics.residuals import by_channel, measurement_table, pointwise
-from stoichjax.inference.fit_result import Estimated
-from stoichjax.inference.study.file import study_from_tree, study_groups
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.bayes.records import Transitions
+from stoichjax.inference.diagnostics.mixing import mixing
+from stoichjax.inference.diagnostics.residuals import measurement_table
+from stoichjax.inference.fit_result import Estimated, not_estimated, saved_notes
+from stoichjax.inference.study.storage import study_from_tree, study_groups
+from stoichjax.inference.study.study import Study, compiled_study, likelihood_of
+from stoichjax.results.notes import Note, Severity, note_attributes
 from stoichjax.results.text import cell, table
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+_DIMENSIONS = ("chain", "draw")
+# Replicates have a random stream of their own, beside those of the search and the sampler.
+_REPLICATE_STREAM = 2
 
 
 class Summary(NamedTuple):
@@ -30,6 +37,13 @@ class Summary(NamedTuple):
     ess: float
     r_hat: float
     identified: bool
+
+
+class _PointwiseDraws(NamedTuple):
+    """Under the names of their groups in a saved file."""
+
+    log_likelihood: Float[np.ndarray, "chain draw measurement"]
+    posterior_predictive: Float[np.ndarray, "chain draw measurement"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -45,34 +59,23 @@ class Posterior(Estimated):
     undetermined: dict[str, str]
     priors: dict[str, str]
     trusted: bool
-    warnings: tuple[str, ...]
-    _samples: np.ndarray
-    _stats: dict[str, np.ndarray]
+    warnings: tuple[Note, ...]
+    _samples: Float[np.ndarray, "chain draw unknown"]
+    _transitions: Transitions
     _settings: dict[str, Any]
+    """Those of the sampler, with `seed`, `starts` and the solver's `rtol`."""
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Float[np.ndarray, "chain draw"]:
         if name not in self.study.names:
             raise unknown_name("unknown of this posterior", name, self.parameters)
         return self._samples[..., self.study.names.index(name)]
 
-    def draws(self, count: int | None = None, *, seed: int = 0) -> dict[str, np.ndarray]:
+    def draws(self, count: int | None = None, *, seed: int = 0) -> dict[str, Float[np.ndarray, " draw"]]:
         """All draws of every unknown, or a random `count` of them (all, if there are fewer)."""
-        flat = self._samples.reshape(-1, len(self.study.names))
-        if count is not None and count < len(flat):
-            flat = flat[np.random.default_rng(seed).choice(len(flat), count, replace=False)]
-        return dict(zip(self.study.names, flat.T, strict=True))
-
-    @functools.cached_property
-    def _summaries(self) -> dict[str, Summary]:
-        flat = self._samples.reshape(-1, len(self.study.names))
-        columns = [
-            flat.mean(0),
-            flat.std(0, ddof=1),
-            *np.quantile(flat, [0.5, 0.025, 0.975], axis=0),
-            *mixing(self._samples),
-        ]
-        rows = zip(self.study.names, np.transpose(columns).tolist(), strict=True)
-        return {name: Summary._make([*row, name not in self.undetermined]) for name, row in rows}
+        pooled = self._pooled
+        if count is not None and count < len(pooled):
+            pooled = pooled[np.random.default_rng(seed).choice(len(pooled), count, replace=False)]
+        return dict(zip(self.study.names, pooled.T, strict=True))
 
     @property
     def parameters(self) -> dict[str, Summary]:
@@ -89,26 +92,43 @@ class Posterior(Estimated):
 
     @property
     def divergences(self) -> int:
-        return int(self._stats["diverging"].sum())
+        return int(self._transitions.diverging.sum())
 
     @property
     def solver_failures(self) -> int:
-        return int(self._stats["solver_failed"].sum())
+        return int(self._transitions.solver_failed.sum())
+
+    @property
+    def _pooled(self) -> Float[np.ndarray, "draw unknown"]:
+        return self._samples.reshape(-1, len(self.study.names))
 
     @functools.cached_property
-    def _pointwise(self) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihood and a replicate of each measurement, as (chain, draw, measurement)."""
-        study, rng = self.study, np.random.default_rng([self._settings["seed"], 2])
-        xs = study._coordinates.of(self._samples).reshape(-1, len(study.names))
-        density, means, scales = np.stack([pointwise(study, x, self._settings["rtol"]) for x in xs], axis=1)
-        if np.isnan(density).any():
-            raise StoichjaxError("The model cannot be solved at its own posterior draws. Has it changed?")
-        parts = zip(study.channels, by_channel(study, means), by_channel(study, scales), strict=True)
-        replicate = np.hstack([channel.noise.draw(rng, mean, scale) for channel, mean, scale in parts])
-        shape = (*self._samples.shape[:2], -1)
-        return density.reshape(shape), replicate.reshape(shape)
+    def _summaries(self) -> dict[str, Summary]:
+        pooled = self._pooled
+        median, lower, upper = np.quantile(pooled, [0.5, 0.025, 0.975], axis=0)
+        ess, r_hat = mixing(self._samples)
+        rows = np.column_stack([pooled.mean(axis=0), pooled.std(axis=0, ddof=1), median, lower, upper, ess, r_hat])
+        return {
+            name: Summary._make([*row, name not in self.undetermined])
+            for name, row in zip(self.study.names, rows.tolist(), strict=True)
+        }
 
-    def to_dict(self) -> dict[str, Any]:
+    @functools.cached_property
+    def _pointwise(self) -> _PointwiseDraws:
+        """This costs a solve for each draw, so it waits until it is needed."""
+        likelihood = likelihood_of(self.study)
+        study = likelihood.study
+        laws = [likelihood.pointwise(x, self._settings["rtol"]) for x in study.coordinates.of(self._pooled)]
+        log_densities, means, scales = np.stack(laws, axis=1)
+        if np.isnan(log_densities).any():
+            raise StoichjaxError("The model cannot be solved at its own posterior draws. Has it changed?")
+        rng = np.random.default_rng([self._settings["seed"], _REPLICATE_STREAM])
+        parts = zip(study.channels, study.by_channel(means), study.by_channel(scales), strict=True)
+        replicates = np.hstack([channel.noise.draw(rng, mean, scale) for channel, mean, scale in parts])
+        shape = (*self._samples.shape[:2], study.observations)
+        return _PointwiseDraws(log_densities.reshape(shape), replicates.reshape(shape))
+
+    def to_dict(self) -> dict[str, object]:
         return {
             "divergences": self.divergences,
             "solver_failures": self.solver_failures,
@@ -131,80 +151,101 @@ class Posterior(Estimated):
 
         from stoichjax.results.netcdf import stamp
 
-        dims = ("chain", "draw")
-        coords = dict(zip(dims, map(np.arange, self._samples.shape), strict=False))
-        posterior = xr.Dataset(coords=coords)
-        for variable, (levels, columns) in _variables(self.study).items():
-            if levels == [None]:
-                posterior[variable] = (dims, self._samples[..., columns[0]])
+        chains, draws, _ = self._samples.shape
+        by_draw = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        posterior = xr.Dataset(coords=by_draw)
+        for variable in _variables(self.study):
+            if variable.has_levels:
+                posterior[variable.name] = ((*_DIMENSIONS, variable.dimension), self._samples[..., variable.unknowns])
+                posterior[variable.dimension] = np.array(variable.levels, dtype=object)
             else:
-                posterior[variable] = ((*dims, f"{variable}_level"), self._samples[..., columns])
-                posterior[f"{variable}_level"] = np.array(levels, dtype=object)
-        rows = measurement_table(self.study).rename(columns={"value": "y"})
-        observed = {
+                posterior[variable.name] = (_DIMENSIONS, self._samples[..., variable.unknowns[0]])
+
+        rows = measurement_table(compiled_study(self.study))
+        by_measurement = {"measurement": np.arange(len(rows))}
+        columns = {
             name: ("measurement", rows[name].to_numpy(object if name in ("series", "quantity") else None))
             for name in rows
         }
-        every = coords | {"measurement": np.arange(len(rows))}
         about = {name: getattr(self, name) for name in ("undetermined", "priors", "trusted", "warnings")}
+        attributes = stamp("posterior", self.study.model, self._settings) | {"about": json.dumps(about)}
+        statistics = {name: (_DIMENSIONS, values) for name, values in self._transitions._asdict().items()}
         groups = {
-            "/": xr.Dataset(attrs=stamp("posterior", self.study.model, self._settings) | {"about": json.dumps(about)}),
+            "/": xr.Dataset(attrs=attributes | note_attributes(warnings=self.warnings)),
             "posterior": posterior,
-            "sample_stats": xr.Dataset({name: (dims, values) for name, values in self._stats.items()}, coords),
-            "observed_data": xr.Dataset({"y": observed.pop("y")}, {"measurement": every["measurement"]}),
-            "constant_data": xr.Dataset(observed, {"measurement": every["measurement"]}),
+            "sample_stats": xr.Dataset(statistics, by_draw),
+            "observed_data": xr.Dataset({"y": columns.pop("value")}, by_measurement),
+            "constant_data": xr.Dataset(columns, by_measurement),
         }
-        for group, values in zip(("log_likelihood", "posterior_predictive"), self._pointwise, strict=True):
-            groups[group] = xr.Dataset({"y": ((*dims, "measurement"), values)}, every)
+        for group, values in self._pointwise._asdict().items():
+            groups[group] = xr.Dataset({"y": ((*_DIMENSIONS, "measurement"), values)}, by_draw | by_measurement)
         return xr.DataTree.from_dict(groups | study_groups(self.study))
 
     @classmethod
     def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Posterior":
-        study, about = study_from_tree(tree, model), json.loads(tree.attrs["about"])
-        stats = {str(name): values.values for name, values in tree["sample_stats"].data_vars.items()}
-        samples = np.empty((*stats["diverging"].shape, len(study.names)))
-        for variable, (levels, columns) in _variables(study).items():
-            stored = tree.children["posterior"].to_dataset()[variable]
-            samples[..., columns] = (
-                stored.values[..., None] if levels == [None] else stored.sel({f"{variable}_level": levels}).values
-            )
-        about["warnings"] = tuple(about["warnings"])
-        result = cls(study, **about, _samples=samples, _stats=stats, _settings=json.loads(tree.attrs["settings"]))
-        vars(result)["_pointwise"] = tuple(
-            tree[group]["y"].values for group in ("log_likelihood", "posterior_predictive")
+        study = study_from_tree(tree, model)
+        about = json.loads(tree.attrs["about"])
+        transitions = Transitions._make(tree["sample_stats"][name].values for name in Transitions._fields)
+        samples = np.empty((*transitions.diverging.shape, len(study.names)))
+        for variable in _variables(study):
+            stored = tree.children["posterior"].to_dataset()[variable.name]
+            if variable.has_levels:
+                samples[..., variable.unknowns] = stored.sel({variable.dimension: variable.levels}).values
+            else:
+                samples[..., variable.unknowns[0]] = stored.values
+        result = cls(
+            study=study,
+            undetermined=about["undetermined"],
+            priors=about["priors"],
+            trusted=about["trusted"],
+            warnings=saved_notes(tree, "warnings", Severity.WARNING),
+            _samples=samples,
+            _transitions=transitions,
+            _settings=json.loads(tree.attrs["settings"]),
         )
+        vars(result)["_pointwise"] = _PointwiseDraws._make(tree[group]["y"].values for group in _PointwiseDraws._fields)
         return result
 
     def __str__(self) -> str:
         chains, draws, _ = self._samples.shape
-        rows = [
-            (
-                name,
-                one.mean,
-                one.sd,
-                one.lower,
-                one.upper,
-                f"{one.ess:.0f}",
-                f"{one.r_hat:.3f}",
-                self.priors[name],
-                "" if one.identified else "not determined",
-            )
-            for name, one in self.parameters.items()
-        ]
+        rows = []
+        for name, one in self.parameters.items():
+            numbers = (one.mean, one.sd, one.lower, one.upper, f"{one.ess:.0f}", f"{one.r_hat:.3f}")
+            rows.append((name, *numbers, self.priors[name], "" if one.identified else "not determined"))
         lines = [
             f"Posterior of {self.study}",
             f"{chains} chains of {draws} draws, {self.divergences} divergences, {self.solver_failures} solver failures",
             table(["", "mean", "sd", "lower 95%", "upper 95%", "ess", "R-hat", "prior", ""], rows, 4),
         ]
-        return "\n".join([*lines, *self._assumed(), *map(cell, self.warnings)])
+        return "\n".join([*lines, *not_estimated(self.study), *map(cell, self.warnings)])
 
 
-def _variables(study: Study) -> dict[str, tuple[list[str | None], list[int]]]:
-    """The levels and columns of each group of unknowns, under a name that netCDF and ArviZ allow."""
-    found: dict[str, tuple[list, list]] = {}
+def diverging(posterior: Posterior) -> Bool[np.ndarray, "chain draw"]:
+    return np.asarray(posterior._transitions.diverging)
+
+
+class _Variable(NamedTuple):
+    """A group of unknowns in a saved file, such as the levels of b."""
+
+    name: str
+    levels: list[str | None]
+    unknowns: list[int]
+
+    @property
+    def has_levels(self) -> bool:
+        return self.levels != [None]
+
+    @property
+    def dimension(self) -> str:
+        return f"{self.name}_level"
+
+
+def _variables(study: Study) -> list[_Variable]:
+    found: dict[str, _Variable] = {}
     for i, unknown in enumerate(study.unknowns):
-        name = unknown.group.replace("/", " per ") + "_" * (unknown.group in ("chain", "draw"))
-        levels, columns = found.setdefault(name, ([], []))
-        levels.append(unknown.level)
-        columns.append(i)
-    return found
+        # netCDF allows no slash in a name, and ArviZ has its own use for the names of the dimensions.
+        name = f"{unknown.group}_" if unknown.group in _DIMENSIONS else unknown.group.replace("/", " per ")
+        variable = found.setdefault(name, _Variable(name, [], []))
+        variable.levels.append(unknown.level)
+        variable.unknowns.append(i)
+    return list(found.values())

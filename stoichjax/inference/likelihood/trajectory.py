@@ -1,126 +1,241 @@
-"""A study as arrays: the lanes to solve, and where in them each wanted value is read."""
+"""The likelihood of series that follow the model exactly, from their starts or from the starts of their segments.
 
-import dataclasses
-from typing import TYPE_CHECKING, Any
+All error lies in the measurements, in the jar effects and in the jumps between segments. One compiled function gives
+the terms of all three, and the rest is NumPy on the host. So searches, profiles and diagnostics share one compilation.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse.csgraph
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Float, Int
 
-from stoichjax.core.evaluation import valid_start
-from stoichjax.core.model import Model
-from stoichjax.inference.study.timelines import Timeline
-from stoichjax.inference.study.unknowns import Coordinates
-from stoichjax.numerics.control import SolveStatus
-from stoichjax.numerics.sensitivities import extend
-from stoichjax.numerics.steppers.choice import chosen_stepper
-from stoichjax.simulation.schedule import Schedule
-from stoichjax.simulation.series import Samples, SeriesMethod, SeriesSettings, Stops, solve_series
+from stoichjax.core.evaluation import kinks
+from stoichjax.inference.likelihood.information import TermLayout
+from stoichjax.inference.likelihood.laplace import LaplaceVolume
+from stoichjax.inference.likelihood.protocol import (
+    Evaluation,
+    FittedCurves,
+    GroupDensities,
+    LatentGroups,
+    Pointwise,
+    RunSummary,
+    SolveOptions,
+)
+from stoichjax.inference.likelihood.runs import Readings, RunPlan, plan_runs
+from stoichjax.inference.likelihood.tabulate import measurement_terms, tabulate
+from stoichjax.inference.likelihood.terms import OWN_SLOT, RunChecks, Scores, Terms, TermSum
+from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.references import is_unknown
+from stoichjax.inference.study.unknowns import Position, UnknownMask
+from stoichjax.simulation.series import FREE, SeriesSettings
 
-if TYPE_CHECKING:
-    from stoichjax.inference.study.study import Study
+# A study's `max_steps` holds at this tolerance. At a tighter one it grows as the method's order demands...
+_RTOL_OF_MAX_STEPS = 1e-6
+# ...which is taken to be no higher than that of the default.
+_DEFAULT_ORDER = 5
+# The finite differences of Laplace's method take steps of this many times the root of the tolerance. The root balances
+# the solver's error against that of the difference, and the factor allows for sensitivities being the less accurate.
+_DIFFERENCE_STEP = 10
+# Curves are drawn at this tolerance, with at least this many points in each segment.
+_CURVE_RTOL = 1e-7
+_LEAST_POINTS = 20
 
 
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+class TrajectoryLikelihood:
+    """A `Likelihood`, where its members are described."""
 
+    def __init__(self, study: CompiledStudy) -> None:
+        table = tabulate(study)
+        self.study = study
+        self.times = np.concatenate([table.runs.stops.schedule.time[block.stop] for block in table.blocks])
+        self.times = self.times[: study.observations]
+        self._layout = TermLayout(study, table.unknowns)
+        self._measurement_terms = measurement_terms(study)
+        self._kinks = np.flatnonzero(kinks(study.model)).tolist()
+        self._order = min(study.stepper.error_order, _DEFAULT_ORDER) if study.stepper else _DEFAULT_ORDER
+        # A user's `jit` may be the first to ask for the likelihood, which must outlive that trace.
+        with jax.ensure_compile_time_eval():
+            self._table = jax.device_put(table)
+        self._leaves, structure = jax.tree.flatten(self._table)
+        self._kernel = _packed_kernel(structure)
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Design:
-    """A lane is one segment of a series, or of several series that must run alike.
+    def joint(self, x: Position, options: SolveOptions) -> Evaluation:
+        if (terms := self._solved_terms(x, options)) is None:
+            return Evaluation.unsolved(x)
+        with np.errstate(all="ignore"):
+            return self._layout.evaluation(x, terms, self._layout.jacobian(terms)).checked()
 
-    `sources[name][lane]` points to the value of a parameter or start; those in `varied` carry sensitivities.
-    """
+    def marginal(self, x: Position, options: SolveOptions, below: float = np.inf) -> Evaluation:
+        if not self.study.has_latent:
+            return self.joint(x, options)
+        if (terms := self._solved_terms(x, options)) is None:
+            return Evaluation.unsolved(x)
+        with np.errstate(all="ignore"):
+            jacobian = self._layout.jacobian(terms)
+            joint = self._layout.evaluation(x, terms, jacobian, couple_spreads=True)
+            volume = LaplaceVolume(self._layout, terms, jacobian)
+            value = joint.value + volume.value
+            if not value < below:
+                return joint._replace(value=value).checked()
+            step = _DIFFERENCE_STEP * options.rtol**0.5
+            gradient, curvature = volume.derivatives(lambda move: self._solved_terms(x + move, options), step)
+            return Evaluation(x, value, joint.gradient + gradient, joint.curvature + curvature).checked()
 
-    model: Model
-    coordinates: Coordinates
-    constants: Any
-    sources: dict[str, Any]
-    stops: Stops
-    varied: tuple[str, ...] = static()
-    quantities: tuple[str, ...] = static()
-    method: SeriesMethod = static()
+    def traced(self, rtol: float, *, latent: bool = True) -> TermSum:
+        count = len(self._layout.unknowns.scale) if latent else self.study.observations
+        return TermSum(self._table, self._settings(SolveOptions(rtol)), count)
 
-    def values(self, x: Array) -> tuple[Array, Array]:
-        """All unknowns and constants, and the derivative of each by its own coordinate."""
-        unknowns = self.coordinates.values(x, jnp)
-        slopes = jnp.where(self.coordinates.log, unknowns, self.coordinates.unit)
-        return jnp.concatenate([unknowns, self.constants]), jnp.concatenate([slopes, jnp.zeros_like(self.constants)])
+    @functools.cached_property
+    def latent_groups(self) -> LatentGroups:
+        """Two latent values are in one group if a chain of terms links them."""
+        slots = self._layout.unknowns.predictor
+        term, slot = np.nonzero(np.append(self.study.latent, False)[slots])
+        shape = (len(slots), self._layout.columns)
+        touches = scipy.sparse.csr_array((np.ones(len(term)), (term, slots[term, slot])), shape)
+        touches = touches[:, np.flatnonzero(self.study.latent)]
+        total, labels = scipy.sparse.csgraph.connected_components(touches.T @ touches)
+        of_unknown = np.full(len(self.study.names), total)
+        of_unknown[self.study.latent] = labels
+        return LatentGroups(of_unknown, total)
 
-    def solve(
-        self, x: Array, effort: SeriesSettings, sensitivities: bool = True
-    ) -> tuple[Array, Samples, dict[str, Array]]:
-        """The quantities as (quantity, stop, 1 + varied), the solver's record, and all that should not be negative."""
-        values, slopes = self.values(x)
-        local = {name: values[references] for name, references in self.sources.items()}
-        slots = np.arange(1 + len(self.varied) * sensitivities)[None]
-        thetas = tuple(
-            jnp.where(slots == 0, local[name][:, None], (slots == i + 1) * slopes[self.sources[name]][:, None])
-            for i, name in enumerate(self.varied)
+    @functools.cached_property
+    def _group_of_term(self) -> Int[np.ndarray, " term"]:
+        of_unknown, total = self.latent_groups
+        return np.append(of_unknown, total)[self._layout.unknowns.predictor].min(axis=1)
+
+    def group_densities(self, x: Position, options: SolveOptions) -> GroupDensities | None:
+        if (terms := self._solved_terms(x, options)) is None:
+            return None
+        densities = terms.scores.log_density.copy()
+        densities[self._layout.effects] += np.log(np.abs(terms.jacobian[self._layout.effects, OWN_SLOT]))
+        sums = np.bincount(self._group_of_term, densities, self.latent_groups.total + 1)
+        return GroupDensities(sums[:-1], sums[-1])
+
+    def pointwise(self, x: Position, rtol: float) -> Pointwise:
+        terms, checks = self._terms(x, SolveOptions(rtol))
+        rows = np.stack([terms.scores.log_density, terms.mean, terms.scale])[:, self._measurement_terms]
+        return Pointwise._make(np.where(checks.solved, rows, np.nan))
+
+    def summary(self, x: Position, options: SolveOptions) -> RunSummary:
+        terms, checks = self._terms(x, options)
+        return RunSummary(
+            solved=bool(checks.solved),
+            log_densities=np.asarray(terms.scores.log_density),
+            influential=self._influential(terms),
+            sides_used={
+                k: (first > 0, second > 0) for k, (first, second) in zip(self._kinks, checks.sides_used, strict=True)
+            },
+            lowest=dict(zip(self._amount_names, checks.lowest.tolist(), strict=True)),
         )
 
-        def build(theta: tuple, lane: Any) -> tuple[Model, tuple]:
-            given = {name: each[lane] for name, each in local.items()} | dict(zip(self.varied, theta, strict=True))
-            start = tuple(given.pop(f"init.{name}") for name in self.model.state_names)
-            return self.model._with(**given), start
+    def _influential(self, terms: Terms) -> UnknownMask:
+        """An unknown that varies between jars acts through their values."""
+        rows = self._layout.measurements
+        influential = np.zeros(self._layout.columns, bool)
+        influential[self._layout.unknowns.predictor[rows][terms.jacobian[rows] != 0]] = True
+        effects = self.study.effects
+        influential[effects.centre[influential[effects.own] & is_unknown(effects.centre)]] = True
+        return influential[:-1]
 
-        def read(y: tuple, stop: Stops) -> tuple[Array, Array, dict]:
-            def observe(y: tuple, theta: tuple) -> tuple[list[Array], tuple]:
-                model = stop.schedule.driven(build(theta, stop.lane)[0], stop.schedule.time)
-                states = dict(zip(model.state_names, y, strict=True))
-                known, amounts = {**model.derived(y), **states}, {**model.region(y), **states}
-                return [jnp.asarray(known[name], float) for name in self.quantities], (valid_start(model, y), amounts)
+    @functools.cached_property
+    def _amount_names(self) -> list[str]:
+        model = self.study.model
+        with np.errstate(all="ignore"):
+            return sorted({*model.state_names, *model.region(tuple(model.initial_state()))})
 
-            columns, (valid, amounts) = extend(observe, y, tuple(theta[stop.lane] for theta in thetas))
-            return jnp.stack(columns), valid | ~stop.first, amounts
+    def curves(self, xs: Float[np.ndarray, "draw unknown"], points: int) -> list[FittedCurves]:
+        study = self.study
+        readings = _close_readings(study, points)
+        runs, stops = plan_runs(study, tuple(channel.name for channel in study.channels), readings)
+        settings = self._settings(SolveOptions(_CURVE_RTOL))
+        settings = settings._replace(max_steps=settings.max_steps + len(readings.time))
+        quantities = np.asarray(_solve_each(runs, xs, settings))
+        factors = np.stack([study.sources[f"factor.{channel.name}"][readings.series] for channel in study.channels])
+        means = quantities[..., stops] / study.with_constants(study.coordinates.values(xs))[:, factors]
+        of_series = (readings.series == series for series in range(len(study.timelines)))
+        return [FittedCurves(readings.time[own], means[..., own]) for own in of_series]
 
-        samples = solve_series(build, thetas, self.stops, effort, self.method)
-        quantities, valid, amounts = jax.vmap(read, out_axes=(1, 0, 0))(samples.y, self.stops)
-        return quantities, samples._replace(status=jnp.where(valid, samples.status, SolveStatus.BAD_START)), amounts
+    def _settings(self, options: SolveOptions) -> SeriesSettings:
+        hold = np.full(len(self.study.model.switches), FREE)
+        if options.hold is not None:
+            switch, side = options.hold
+            hold[switch] = side
+        growth = max(_RTOL_OF_MAX_STEPS / options.rtol, 1.0) ** (1 / self._order)
+        # Each stop may cost a step of its own.
+        return SeriesSettings(
+            options.rtol, self.study.options.max_steps * growth + len(self.times), options.until, hold
+        )
 
+    def _terms(self, x: Position, options: SolveOptions) -> tuple[Terms, RunChecks]:
+        *numbers, hold = self._settings(options)
+        packed = self._kernel(self._leaves, x, np.array([*numbers, *hold]))
+        return packed.unpacked(len(self._kinks))
 
-def make_design(
-    study: "Study", quantities: tuple[str, ...], series: np.ndarray, time: np.ndarray, ending: Any = False
-) -> tuple[Design, np.ndarray]:
-    """The design that reaches each (series, time), and the stop of each.
-
-    A time at which a segment begins belongs to that segment, or to the one before it where `ending` is set.
-    """
-    model, ending = study.model, np.broadcast_to(ending, len(time))
-    parameters = [name for name in model.declared if name in study._sources]
-    lanes: dict[tuple, tuple[Timeline, list[np.ndarray]]] = {}
-    for index, timeline in enumerate(study._timelines):
-        mine = np.flatnonzero(series == index)
-        segment = np.searchsorted(timeline.begins, time[mine], side="right") - 1 - ending[mine]
-        shared = tuple(study._sources[name][index] for name in parameters)
-        course = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(timeline.schedule))
-        for k in np.unique(segment):
-            key = ((*shared, *timeline.starts[k]), timeline.begins[k], course)
-            lanes.setdefault(key, (timeline, []))[1].append(mine[segment == k])
-    stop_of, pieces, count = np.zeros(len(time), int), [], 0
-    for lane, ((_, begin, _), (timeline, groups)) in enumerate(lanes.items()):
-        wanted, breaks = np.concatenate(groups), timeline.schedule.time[1:]
-        times = np.unique([begin, *time[wanted], *breaks[(breaks > begin) & (breaks < time[wanted].max())]])
-        stop_of[wanted] = count + np.searchsorted(times, time[wanted])
-        pieces.append(Stops(np.full(len(times), lane), times == begin, _at_stops(timeline.schedule, times)))
-        count += len(times)
-    stops = jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
-    names = [*parameters, *(f"init.{name}" for name in model.state_names)]
-    sources = dict(zip(names, np.array([key[0] for key in lanes]).T, strict=True))
-    varied = tuple(name for name in names if (sources[name] >= 0).any()) or (names[-1],)
-    events = bool((stops.schedule.keep != 1).any() or stops.schedule.add.any())
-    method = SeriesMethod(events, int(np.bincount(stops.lane).max()), chosen_stepper(study._options["solver"]))
-    return Design(
-        model, study._coordinates, study._ledger.constants, sources, stops, varied, quantities, method
-    ), stop_of
+    def _solved_terms(self, x: Position, options: SolveOptions) -> Terms | None:
+        terms, checks = self._terms(x, options)
+        return terms if checks.solved and np.isfinite(terms.scores.log_density.sum()) else None
 
 
-def _at_stops(schedule: Schedule, times: np.ndarray) -> Schedule:
-    before, after = (schedule.stretch(np.searchsorted(schedule.time[1:], times, side)) for side in ("left", "right"))
-    due = np.isin(times, schedule.time[1:])[:, None]
-    level = {name: before.level[name] + before.slope[name] * (times - before.time) for name in schedule.level}
-    return Schedule(
-        times - times[0], np.where(due, after.keep, 1.0), np.where(due, after.add, 0.0), level, before.slope
-    )
+class _Packed(NamedTuple):
+    """`Terms` and `RunChecks` as two arrays. Each array of a call adds overhead, which short series would feel."""
+
+    terms: Float[Array, "term column"]
+    checks: Float[Array, " check"]
+
+    @classmethod
+    def of(cls, terms: Terms, checks: RunChecks) -> "_Packed":
+        columns = jnp.column_stack([*terms.scores, terms.mean, terms.scale, terms.jacobian])
+        return cls(columns, jnp.concatenate([jnp.ravel(check).astype(float) for check in checks]))
+
+    def unpacked(self, kinks: int) -> tuple[Terms, RunChecks]:
+        columns = np.asarray(self.terms)
+        before_jacobian = len(Scores._fields) + 2
+        *scores, mean, scale = columns.T[:before_jacobian]
+        checks = np.asarray(self.checks)
+        sides_end = 1 + 2 * kinks
+        return (
+            Terms(Scores._make(scores), mean, scale, columns[:, before_jacobian:]),
+            RunChecks(checks[0], checks[1:sides_end].reshape(kinks, 2), checks[sides_end:]),
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _packed_kernel(structure: PyTreeDef) -> Callable[[list[Array], Position, np.ndarray], _Packed]:
+    """`TermTable.terms` for tables of this structure. Their leaves come as a list, which spares a walk of the model."""
+
+    def kernel(leaves: list[Array], x: Array, settings: Array) -> _Packed:
+        rtol, max_steps, until = settings[:3]
+        table = jax.tree.unflatten(structure, leaves)
+        return _Packed.of(*table.terms(x, SeriesSettings(rtol, max_steps, until, hold=settings[3:])))
+
+    return jax.jit(kernel)
+
+
+def _close_readings(study: CompiledStudy, points: int) -> Readings:
+    """Evenly spaced times from end to end of each segment."""
+    parts = []
+    for series, timeline in enumerate(study.timelines):
+        count = max(points // len(timeline.begins), _LEAST_POINTS)
+        for begin, end in itertools.pairwise([*timeline.begins, timeline.end]):
+            times = np.linspace(begin, end, count)
+            parts.append(Readings(np.full(count, series), times, ends_segment=(times == end) & (end < timeline.end)))
+    return Readings.joined(parts)
+
+
+@jax.jit
+def _solve_each(
+    runs: RunPlan, xs: Float[Array, "draw unknown"], settings: SeriesSettings
+) -> Float[Array, "draw quantity stop"]:
+    def solve(x: Array) -> Array:
+        found = runs.solve(x, settings, sensitivities=False)
+        return jnp.where(found.solved, found.quantities[..., 0], jnp.nan)
+
+    return jax.lax.map(solve, xs)

@@ -1,1 +1,1 @@
-"""The search for the maximum of a likelihood, and profiles around it."""
+"""The search for the maximum of a likelihood, and profiles around it. `maximum.py` tells the whole story."""

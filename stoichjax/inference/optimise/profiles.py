@@ -1,4 +1,15 @@
-"""Profile likelihoods: move one unknown, refit all others, and see how far the likelihood lets it go."""
+"""Profile likelihoods: move one unknown, refit all others, and see how far the likelihood lets it go.
+
+The 95% interval ends where the log likelihood has dropped by 1.92. Progress is measured by the *root* of twice the
+drop, which ends at 1.96, and is linear in the unknown if the likelihood is normal (Bates and Watts 1988, Nonlinear
+Regression Analysis and Its Applications, chapter 6). Each side of a profile is walked in two phases:
+
+1. *Outward*, with strides that aim at even gains of the root, until a point lies outside the interval. Each refit
+   starts along the line through the last two points, and so follows the valley.
+2. *Bracketed* between a point inside and one outside, by linear interpolation of the root.
+
+A side that reaches the edge of the range while still inside has no end.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,122 +17,210 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import norm
 
-from stoichjax.inference.likelihood.objective import Objective, Point
+from stoichjax.inference.likelihood.objective import Objective
+from stoichjax.inference.likelihood.protocol import Evaluation
+from stoichjax.inference.optimise.curvature import covariance, lowest
 from stoichjax.inference.optimise.descent import descend
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.optimise.scoring import WARM_DAMPING, DescentPolicy
+from stoichjax.inference.study.unknowns import Coordinates, Position
 
 Z95 = float(norm.ppf(0.975))
 DROP = Z95**2 / 2
+DOWN = -1
+UP = 1
+
+SIGNIFICANT_GAIN = 0.02
+"""Log likelihoods of refits that differ by less than this may differ only by the optimiser's tolerance."""
+
 # A profile that is still within the drop this factor away from the estimate counts as having no end.
 _REACH = 1e4
+# One side takes at most this many refits, enough to cross that factor several times over.
+_MOST_REFITS = 60
+
+# The first stride is one standard deviation, but at most this much of an ordinary move, since the curvature may see no
+# limit at all. Its direction comes from a covariance with this floor, so that idle unknowns do not fly off.
+_LONGEST_FIRST_STRIDE = 0.3
+_TANGENT_FLOOR = 1e-2
+# A stride aims to gain this much of the root, so that a regular profile needs three, or to just pass the end.
+_ROOT_PER_STRIDE = 0.8
+_OVERSHOOT = 0.1
+# It is within these factors of the one before, and at most this many ordinary moves. Longer strides lose the valley.
+_LEAST_GROWTH = 0.3
+_MOST_GROWTH = 3
+_LONGEST_STRIDE = 1.5
+# A flat stretch counts as gaining this much of the root, which gives the most growth.
+_LEAST_ROOT_GAIN = 1e-9
+# After a refit that cannot be solved the stride is cut by this factor. Below the least, the side is given up.
+_BACK_OFF = 4
+_LEAST_STRIDE = 1e-9
+# A target within rounding of the edge is put on it, so that the walk knows that it has arrived.
+_AT_EDGE = 1e-12
+
+# The end is found once a root is within this of 1.96, which is 0.01 in log likelihood...
+_ROOT_TOLERANCE = 0.005
+# ...or once the bracket is this share of the way from the estimate, as happens where the profile jumps.
+_NARROW_BRACKET = 1e-3
+# Beyond this root a profile is too steep to interpolate, so the next point goes at least this share into the bracket.
+_STEEP_ROOT = 3
+_LEAST_SHARE = 0.1
+# An outside point whose root is this far past the end, and that lies within this many strides of an inside one, may
+# only have lost the valley. It is refitted from close by.
+_SUSPECT_EXCESS = 0.3
+_SUSPECT_STRIDES = 4
+
+# A refit starts near its optimum, and needs to be accurate to a small share of the drop.
+_REFIT = DescentPolicy(steps=60, tolerance=1e-3, damping=WARM_DAMPING)
+# A refit that ends this far beyond the drop need not be exact. It may have started badly, and gets a second start.
+_FAR_OUTSIDE = 1
+# The line through the last two points is followed for at most this many ordinary moves in any unknown.
+_LONGEST_EXTRAPOLATION = 3
 
 
-class Branch(NamedTuple):
-    """One side of a profile: its points, and the x at which it crosses the drop, or NaN if it never does."""
-
-    points: list[Point]
+class ProfileSide(NamedTuple):
+    points: list[Evaluation]
     end: float
+    """The x at which the profile crosses the drop, or NaN if it never does."""
 
 
-class Improved(Exception):
-    """A profile has found a better optimum, from which all profiles must start again."""
+Profiles = dict[int, dict[int, ProfileSide]]
+"""For each profiled unknown, by its index, the sides `DOWN` and `UP`."""
 
-    def __init__(self, point: Point) -> None:
+
+class BetterOptimumFound(Exception):
+    """A profile has passed a point that beats the optimum, so all profiles must start again."""
+
+    def __init__(self, point: Evaluation) -> None:
         self.point = point
 
 
-def covariance(study: Study, point: Point, floor: float = 1e-6) -> np.ndarray:
-    """The inverse curvature, with a huge but finite variance in directions that have none."""
-    least = floor / study._coordinates.scale(point.x) ** 2
-    scale = np.sqrt(np.maximum(np.diag(point.curvature), 0) + least)
-    values, vectors = np.linalg.eigh((point.curvature + np.diag(least)) / np.outer(scale, scale))
-    return (vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T / np.outer(scale, scale)
-
-
-def reach(study: Study, x: np.ndarray) -> np.ndarray:
+def reach(coordinates: Coordinates, x: Position) -> Position:
     """How far from x an interval can end."""
-    return np.where(study._coordinates.log, np.log(_REACH), _REACH * study._coordinates.scale(x))
+    return np.where(coordinates.log, np.log(_REACH), _REACH * coordinates.scale(x))
 
 
 def profile_all(
     objective: Objective,
-    best: Point,
-    rivals: Sequence[Point],
+    best: Evaluation,
+    rivals: Sequence[Evaluation],
     chosen: Sequence[int],
     tick: Callable[[str], None],
-    better: float,
-) -> dict[tuple[int, int], Branch]:
-    """Both branches of each chosen unknown, keyed (index, -1 or 1). A gain above `better` raises `Improved`."""
-    branches = {}
-    for i in chosen:
-        tick(f"profile of {objective.study.names[i]}")
-        for direction in (-1, 1):
-            branches[i, direction] = _follow(objective, best, best, i, direction, better)
+    restart_below: float,
+) -> Profiles:
+    """The profiles of the `chosen` unknowns. A value under `restart_below` raises `BetterOptimumFound`."""
+
+    def walk(unknown: int, direction: int, start: Evaluation) -> ProfileSide:
+        return _ProfileWalk(objective, best, unknown, direction, start).run(restart_below)
+
+    profiles: Profiles = {}
+    for unknown in chosen:
+        tick(f"profile of {objective.study.names[unknown]}")
+        profiles[unknown] = {direction: walk(unknown, direction, best) for direction in (DOWN, UP)}
+
     # A profile follows one valley. Any good point beyond its end, from a rival or another profile, shows a second.
-    pool = [*rivals, *(point for branch in branches.values() for point in branch.points)]
-    pool = [point for point in pool if point.value < best.value + DROP - 0.02]
-    for (i, direction), branch in branches.items():
-        furthest = max(pool, key=lambda point: direction * point.x[i], default=best)
-        if direction * (furthest.x[i] - branch.end) > 0:
-            further = _follow(objective, best, furthest, i, direction, better)
-            branches[i, direction] = Branch([*branch.points, furthest, *further.points], further.end)
-    return branches
+    visited = [point for sides in profiles.values() for side in sides.values() for point in side.points]
+    good = [point for point in (*rivals, *visited) if point.value < best.value + DROP - SIGNIFICANT_GAIN]
+    for unknown, sides in profiles.items():
+        for direction, side in sides.items():
+            furthest = max(good, key=lambda point: direction * point.x[unknown], default=best)
+            if direction * (furthest.x[unknown] - side.end) > 0:
+                further = walk(unknown, direction, furthest)
+                sides[direction] = ProfileSide([*side.points, furthest, *further.points], further.end)
+    return profiles
 
 
-def _follow(objective: Objective, best: Point, last: Point, i: int, direction: int, better: float) -> Branch:
-    """Walk from `last` until the signed root of the likelihood ratio reaches Z95, then close in on that point."""
-    study, (low, high), scale = objective.study, objective.bounds, objective.study._coordinates.scale
-    edge = float(np.clip(best.x[i] + direction * reach(study, best.x)[i], low[i], high[i]))
-    fixed = np.arange(len(best.x)) == i
-    column = covariance(study, last, 1e-2)[i]
-    tangent, stride = column / column[i], min(np.sqrt(column[i]), 0.3 * scale(last.x)[i])
-    points: list[Point] = []
-    beyond: Point | None = None
+class _ProfileWalk:
+    """One side of one profile. It is in its outward phase while `outside` is None, and bracketed otherwise."""
 
-    def root(point: Point) -> float:
-        return float(np.sqrt(2 * max(point.value - best.value, 0)))
+    def __init__(self, objective: Objective, best: Evaluation, unknown: int, direction: int, start: Evaluation) -> None:
+        self.objective = objective.with_ceiling(best.value + DROP + _FAR_OUTSIDE)
+        self.coordinates = objective.study.coordinates
+        self.best = best
+        self.unknown = unknown
+        self.direction = direction
+        self.edge = float(objective.bounds.clip(best.x + direction * reach(self.coordinates, best.x))[unknown])
 
-    for _ in range(60):
-        if beyond is not None:
-            share = (Z95 - root(last)) / (root(beyond) - root(last))
-            gap = beyond.x[i] - last.x[i]
-            if min(Z95 - root(last), root(beyond) - Z95) < 0.005 or abs(gap) < 1e-3 * abs(last.x[i] - best.x[i]):
-                return Branch(points, last.x[i] + share * gap)
-            target = last.x[i] + np.clip(share, 0.1 if root(beyond) > 3 else 0.0, 1.0) * gap
-        elif direction * (edge - last.x[i]) <= 0 or stride < 1e-9:
-            break
-        else:
-            target = last.x[i] + direction * min(stride, abs(edge - last.x[i]))
-            target = edge if abs(edge - target) < 1e-12 else target
-        point = _conditional(objective, last, fixed, target, tangent, best.value + DROP)
-        if not np.isfinite(point.value):
-            stride, beyond = abs(target - last.x[i]) / 4, None
-            continue
-        if point.value < best.value - better:
-            raise Improved(point)
-        points.append(point)
-        if root(point) >= Z95:
-            beyond = point
-            continue
-        moved = point.x[i] - last.x[i]
-        growth = min(0.8, Z95 + 0.1 - root(point)) / max(root(point) - root(last), 1e-9)
-        stride = min(abs(moved) * np.clip(growth, 0.3, 3), 1.5 * scale(point.x)[i])
-        tangent, last = (point.x - last.x) / moved, point
-        # The step that overshot may only have lost the valley, so it is taken again from close by.
-        if beyond is not None and root(beyond) > Z95 + 0.3 and abs(beyond.x[i] - last.x[i]) < 4 * abs(moved):
-            stride, beyond = abs(beyond.x[i] - last.x[i]), None
-    return Branch(points, np.nan if beyond is None else beyond.x[i])
+        self.inside = start
+        """The furthest point that is known to lie within the interval."""
+        self.outside: Evaluation | None = None
+        column = covariance(self.coordinates, start, _TANGENT_FLOOR)[unknown]
+        self.tangent = column / column[unknown]
+        """How all unknowns move along the valley, for each unit of this one."""
+        self.stride = min(np.sqrt(column[unknown]), _LONGEST_FIRST_STRIDE * self._ordinary_move(start))
 
+    def run(self, restart_below: float) -> ProfileSide:
+        points: list[Evaluation] = []
+        for _ in range(_MOST_REFITS):
+            if self.outside is None:
+                if self.direction * (self.edge - self._place(self.inside)) <= 0 or self.stride < _LEAST_STRIDE:
+                    break
+                target = self._next_outward()
+            elif self._end_is_found(self.outside):
+                return ProfileSide(points, self._interpolated(self.outside, least_share=0.0))
+            else:
+                steep = self._root(self.outside) > _STEEP_ROOT
+                target = self._interpolated(self.outside, least_share=_LEAST_SHARE if steep else 0.0)
 
-def _conditional(
-    objective: Objective, last: Point, fixed: np.ndarray, target: float, tangent: np.ndarray, limit: float
-) -> Point:
-    """The optimum with one unknown at `target`, from the valley's tangent and, if that ends far off, from `last`."""
-    points, objective = [], objective.but(ceiling=limit + 1)
-    most = 3 * objective.study._coordinates.scale(last.x)
-    for start in (last.x + np.clip(tangent * (target - last.x[fixed]), -most, most), last.x):
-        point, _ = descend(objective, np.where(fixed, target, start), fixed=fixed, steps=60, damping=0.01)
-        points.append(point)
-        if points[-1].value < limit + 1:
-            break
-    return min(points, key=lambda point: point.value)
+            point = self._refit(target)
+            if not point.solved:
+                self.stride = abs(target - self._place(self.inside)) / _BACK_OFF
+                self.outside = None
+                continue
+            if point.value < restart_below:
+                raise BetterOptimumFound(point)
+            points.append(point)
+            if self._root(point) >= Z95:
+                self.outside = point
+            else:
+                self._advance_to(point)
+        return ProfileSide(points, np.nan if self.outside is None else self._place(self.outside))
+
+    def _place(self, point: Evaluation) -> float:
+        return point.x[self.unknown]
+
+    def _root(self, point: Evaluation) -> float:
+        return float(np.sqrt(2 * max(point.value - self.best.value, 0)))
+
+    def _ordinary_move(self, point: Evaluation) -> float:
+        return self.coordinates.scale(point.x)[self.unknown]
+
+    def _next_outward(self) -> float:
+        here = self._place(self.inside)
+        target = here + self.direction * min(self.stride, abs(self.edge - here))
+        return self.edge if abs(self.edge - target) < _AT_EDGE else target
+
+    def _end_is_found(self, outside: Evaluation) -> bool:
+        here = self._place(self.inside)
+        root_is_close = min(Z95 - self._root(self.inside), self._root(outside) - Z95) < _ROOT_TOLERANCE
+        return root_is_close or abs(self._place(outside) - here) < _NARROW_BRACKET * abs(here - self._place(self.best))
+
+    def _interpolated(self, outside: Evaluation, least_share: float) -> float:
+        """Where in the bracket the root would reach 1.96, if it were linear there."""
+        share = (Z95 - self._root(self.inside)) / (self._root(outside) - self._root(self.inside))
+        here = self._place(self.inside)
+        return here + np.clip(share, least_share, 1.0) * (self._place(outside) - here)
+
+    def _advance_to(self, point: Evaluation) -> None:
+        moved = self._place(point) - self._place(self.inside)
+        gained = max(self._root(point) - self._root(self.inside), _LEAST_ROOT_GAIN)
+        wanted = min(_ROOT_PER_STRIDE, Z95 + _OVERSHOOT - self._root(point))
+        growth = np.clip(wanted / gained, _LEAST_GROWTH, _MOST_GROWTH)
+        self.stride = min(abs(moved) * growth, _LONGEST_STRIDE * self._ordinary_move(point))
+        self.tangent = (point.x - self.inside.x) / moved
+        self.inside = point
+        if self.outside is not None:
+            gap = abs(self._place(self.outside) - self._place(point))
+            if self._root(self.outside) > Z95 + _SUSPECT_EXCESS and gap < _SUSPECT_STRIDES * abs(moved):
+                self.stride = gap
+                self.outside = None
+
+    def _refit(self, target: float) -> Evaluation:
+        """The optimum with the unknown at `target`: from along the tangent and, if that ends far off, from `inside`."""
+        fixed = np.arange(len(self.inside.x)) == self.unknown
+        longest = _LONGEST_EXTRAPOLATION * self.coordinates.scale(self.inside.x)
+        along = np.clip(self.tangent * (target - self._place(self.inside)), -longest, longest)
+
+        def from_start(start: Position) -> Evaluation:
+            return descend(self.objective, np.where(fixed, target, start), _REFIT, fixed).point
+
+        first = from_start(self.inside.x + along)
+        return first if first.value < self.objective.ceiling else lowest([first, from_start(self.inside.x)])

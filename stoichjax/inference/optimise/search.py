@@ -1,7 +1,22 @@
-"""The global search: many seeded local searches, of three kinds because each fails on different data."""
+"""The global search: many quick local searches from seeded starts, whose agreement says how sure their best is.
 
+The likelihood of a cycling series has an optimum for every way of getting the phase wrong, and a descent ends in the
+nearest. So the search repeats three phases:
+
+1. Choose a start. Most are *fresh*: the first guess, and then random points. Later on, some are *hops* from the good
+   optima found so far, as in basin hopping.
+2. Bring a fresh start closer by one of three `Approach`es in turn, because each fails on different data.
+3. Descend to a rough optimum.
+
+Only fresh searches are independent, so only they count as *hits* when they end at the best optimum. The search stops
+early if there are many hits, and runs longest if there are few.
+"""
+
+import dataclasses
+import enum
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -9,161 +24,192 @@ import optax
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
-from stoichjax.inference.likelihood.jar_effects import reseated
-from stoichjax.inference.likelihood.objective import Objective, Point
+from stoichjax.inference.likelihood.jar_effects import with_jars_freed
+from stoichjax.inference.likelihood.objective import Objective, SearchBounds
+from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood, SolveOptions
+from stoichjax.inference.optimise.curvature import lowest, ranked
 from stoichjax.inference.optimise.descent import descend
-from stoichjax.inference.study.study import Study
+from stoichjax.inference.optimise.scoring import DescentPolicy
+from stoichjax.inference.optimise.starts import fresh_start, hop
+from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.unknowns import Position, Role
 
-# Searches that end this close in log likelihood count as having found the same optimum.
-SAME = 0.3
+# How many searches are made. These counts are empirical: they trade time against the risk of missing an optimum.
+_MOST_SEARCHES = 256
+# After this many searches, this many hits are enough: three quarters of the fresh ones at first, and later a few.
+_ENOUGH_HITS = {48: 33, 128: 3}
+# Hops begin after this many searches, when there are optima worth hopping from, and are then one search in this many.
+_FIRST_HOP = 32
+_HOP_EVERY = 4
+# If this many searches find no point that can be solved, more will not either.
+_HOPELESS_SEARCHES = 8
+# Searches that end this close in log likelihood count as having found the same optimum. Rough descents stop up to about
+# that far short.
+_SAME_OPTIMUM = 0.3
+
+CONTENDING = 5
+"""An optimum within this much of the best log likelihood may bear on an interval, whose drop is 1.92. A descent with
+no prospect of getting so close is given up."""
+
+# The search only has to rank optima, so it solves and descends loosely. The best are polished afterwards.
 _ROUGH_RTOL = 1e-4
-_ADAM = optax.adam(0.15, b2=0.9)
-_adam_update = jax.jit(_ADAM.update)
+_ROUGH = DescentPolicy(steps=50, tolerance=2e-2)
+# With latent values integrated out a step costs several solves, but starts near its goal.
+_ROUGH_MARGINAL = _ROUGH._replace(steps=30)
+# A noise scale without a range stays within e^-5 of its guess. Below that it would near the size of the rough solver's
+# errors, and each search would fit those.
+_NOISE_FALL = 5
+# Every other fresh search shifts the logarithms of its spreads by these, to start with jars nearly alike and segments
+# loosely tied. Jars then cannot excuse a wrong centre, and segments need not agree on the phase.
+_JAR_SPREAD_SHIFT = -3.0
+_DRIFT_SHIFT = 1.0
+
+# The windows hold these shares of the measurements. Each is about 1.6 times the last, so that the fit of one still has
+# the phase right over the next.
 _WINDOWS = (0.06, 0.1, 0.16, 0.25, 0.4, 0.63)
-_SOUGHT = ("parameter", "start", "factor")
+_IN_WINDOW = DescentPolicy(steps=8, tolerance=0.01)
+# A short window leaves much undetermined. A normal pull with this precision, or a standard deviation of about 3 in x,
+# keeps that from running off.
+_WINDOW_PULL = 0.1
+
+# Each of Adam's steps moves every unknown by about its rate, so these can cross a factor of 40. Its memory of the
+# gradient's size is short, because that falls by orders of magnitude on the way.
+_ADAM = optax.adam(learning_rate=0.15, b2=0.9)
+_ADAM_STEPS = 25
+_adam_update = jax.jit(_ADAM.update)
 
 
-class Search(NamedTuple):
-    """The ends of all local searches, best first, and how many of the `fresh` ones reached the best."""
+class Approach(enum.Enum):
+    """What a fresh search does before it descends."""
 
-    ends: list[Point]
-    hits: int
-    fresh: int
+    DIRECT = enum.auto()
+    """Nothing, which is quickest where the likelihood has one broad optimum."""
+    WINDOWS = enum.auto()
+    """Fit ever longer beginnings of the series, so that a cycle's period is found before its phase is lost."""
+    MOMENTUM = enum.auto()
+    """Take steps of Adam, whose momentum carries it over small dips in which a Newton method would stop."""
 
 
-def search(study: Study, rng: np.random.Generator, starts: int | None, tick: Callable[[str], None]) -> Search:
-    """The first search starts from the model's own values, and a quarter of the later ones from a good optimum.
+class SearchOutcome(NamedTuple):
+    ends: list[Evaluation]
+    """Where the local searches ended, best first."""
+    fresh_values: list[float]
+    """The values at the ends of the fresh ones."""
 
-    By default there are 128: only 48 if nearly all agree, and 256 if the best was reached less than three times.
-    """
-    # Noise may not fall to the size of the rough solver's errors, or each search would fit those.
-    noise = np.array([unknown.role == "noise" and not unknown.ranged for unknown in study.unknowns])
-    *_, low, high, guess = study._coordinates
-    objective = Objective(study, _ROUGH_RTOL, box=(np.where(noise, np.maximum(low, guess - 5), low), high))
-    # Every other search starts with jars nearly alike and segments loosely tied.
-    spreads = study._spreads
-    other = spreads * np.array([1.0 if unknown.group == "drift" else -3.0 for unknown in study.unknowns])
-    scales = spreads | np.array([unknown.role == "noise" for unknown in study.unknowns])
-    found: list[Point] = []
-    fresh: list[float] = []
-    hits = 0
-    for count in range(starts or 256):
-        if starts is None and ((count == 48 and hits >= 33) or (count == 128 and hits >= 3)):
+    @property
+    def fresh(self) -> int:
+        return len(self.fresh_values)
+
+    @property
+    def hits(self) -> int:
+        return sum(value < self.ends[0].value + _SAME_OPTIMUM for value in self.fresh_values)
+
+    @property
+    def ceiling(self) -> float:
+        return self.ends[0].value + CONTENDING if self.ends else np.inf
+
+    def including(self, end: Evaluation, *, fresh: bool) -> "SearchOutcome":
+        if not end.solved:
+            return self
+        return SearchOutcome(ranked([*self.ends, end]), [*self.fresh_values, end.value] if fresh else self.fresh_values)
+
+
+def search(
+    likelihood: Likelihood, rng: np.random.Generator, starts: int | None, tick: Callable[[str], None]
+) -> SearchOutcome:
+    """Make `starts` local searches, or by default as many as their agreement calls for."""
+    study = likelihood.study
+    objective = Objective(likelihood, SolveOptions(_ROUGH_RTOL), own_bounds=_rough_bounds(study))
+    found = SearchOutcome(ends=[], fresh_values=[])
+    for done in range(starts or _MOST_SEARCHES):
+        if starts is None and done in _ENOUGH_HITS and found.hits >= _ENOUGH_HITS[done]:
             break
-        tick(f"search {count + 1}")
-        hop = count >= 32 and count % 4 == 3 and bool(found)
-        x = np.where(spreads, found[0].x, _hop(study, rng, found)) if hop else _start(objective, rng, first=count == 0)
-        if x is None and not found and count >= 7:
-            break
-        if x is None:
+        tick(f"search {done + 1}")
+        hops = done >= _FIRST_HOP and (done + 1) % _HOP_EVERY == 0 and bool(found.ends)
+        if hops:
+            x = hop(study, found.ends, rng)
+        elif (start := fresh_start(objective, rng, from_guess=done == 0)) is not None:
+            x = _approached(objective, start, done)
+        elif found.ends or done + 1 < _HOPELESS_SEARCHES:
             continue
-        if count % 2 and not hop:
-            x = np.clip(x + other, *objective.bounds)
-        if count % 3 == 1 and not hop:
-            x = _through_windows(objective, x, scales)
-        elif count % 3 == 2 and not hop:
-            x = _by_adam(objective, x, spreads)
-        point = rough_optimum(objective, x, found[0].value + 5 if found else np.inf, rng)
-        if np.isfinite(point.value):
-            found = sorted([*found, point], key=lambda point: point.value)
-            fresh += [] if hop else [point.value]
-            hits = sum(value < found[0].value + SAME for value in fresh)
-    if not found:
-        for series in study.data.series_names:
-            require_start(*study.at(study._coordinates.values(study._coordinates.guess), series=series))
-        raise StoichjaxError(
-            f"{study.model.name} could not be solved from any start of the search. Check with `simulate` that it runs, "
-            "set values or ranges nearer the truth, or, if it is stiff or the series are long, raise max_steps."
-        )
-    return Search(found, hits, len(fresh))
-
-
-def _draw(study: Study, rng: np.random.Generator) -> np.ndarray:
-    """A random point: anywhere in a range that the user gave, and otherwise around the model's own value."""
-    coordinates, width = study._coordinates, rng.choice([0.5, 1.0, 2.0])
-    x = coordinates.guess.copy()
-    shared: dict[str, tuple[float, float]] = {}
-    for i, unknown in enumerate(study.unknowns):
-        low, high = coordinates.low[i], coordinates.high[i]
-        # The levels of one parameter are likely to be alike.
-        normal, uniform = shared.setdefault(unknown.group, (rng.normal(), rng.uniform()))
-        if unknown.role in _SOUGHT and unknown.ranged and np.isfinite(unknown.high - unknown.low) and width > 0.5:
-            low = high - np.log(1e3) if unknown.low == 0 else low
-            x[i] = low + uniform * (high - low)
-        elif unknown.role in _SOUGHT:
-            x[i] += width * normal
-        x[i] += 0.2 * rng.normal() * (unknown.role in (*_SOUGHT, "own_start") and unknown.level is not None)
-    # Reflection keeps starts off the bounds.
-    x = np.where(x > coordinates.high, 2 * coordinates.high - x, np.maximum(x, 2 * coordinates.low - x))
-    return centred(study, x)
-
-
-def centred(study: Study, x: np.ndarray) -> np.ndarray:
-    """x within its bounds, and with every jar at the value around which it varies."""
-    for effect in study._ledger.effects:
-        if effect.centre >= 0:
-            values = study._coordinates.values(np.clip(x, study._coordinates.low, study._coordinates.high))
-            values[effect.value] = values[effect.centre]
-            x[effect.value] = study._coordinates.of(values)[effect.value]
-    return np.clip(x, study._coordinates.low, study._coordinates.high)
-
-
-def _start(objective: Objective, rng: np.random.Generator, first: bool) -> np.ndarray | None:
-    """The best of a few random points at which the model can be solved."""
-    if first and np.isfinite(
-        objective(guess := centred(objective.study, objective.study._coordinates.guess.copy())).value
-    ):
-        return guess
-    solved = []
-    for _ in range(40):
-        if np.isfinite((point := objective(_draw(objective.study, rng))).value):
-            solved.append(point)
-        if len(solved) == 3:
+        else:
             break
-    return min(solved, key=lambda point: point.value).x if solved else None
+        found = found.including(rough_optimum(objective, x, found.ceiling, rng), fresh=not hops)
+    if not found.ends:
+        _explain_failure(study)
+    return found
 
 
-def _hop(study: Study, rng: np.random.Generator, found: list[Point]) -> np.ndarray:
-    """A good optimum with some unknowns drawn anew or taken from another: one jar can be trapped on its own."""
-    base, other = (found[min(rng.geometric(p) - 1, len(found) - 1)] for p in (0.5, 0.1))
-    donor = _draw(study, rng) if rng.uniform() < 0.7 else other.x
-    idle = np.diag(base.curvature) < 1e-3
-    return np.where((rng.uniform(size=len(donor)) < 0.25) | idle, donor, base.x + 0.1 * rng.normal(size=len(donor)))
-
-
-def rough_optimum(objective: Objective, x: np.ndarray, ceiling: float, rng: np.random.Generator) -> Point:
+def rough_optimum(objective: Objective, x: Position, ceiling: float, rng: np.random.Generator) -> Evaluation:
     """The end of a short descent. Latent values are then integrated out, while that may get it below `ceiling`."""
     # A spread would collapse onto latent values that are not integrated out, so at first it is held.
-    point, _ = descend(objective, x, fixed=objective.study._spreads, steps=50, tolerance=2e-2)
-    if not objective.study._latent.any() or not np.isfinite(point.value):
+    point = descend(objective, x, _ROUGH, fixed=objective.study.spreads).point
+    if not (objective.study.has_latent and point.solved):
         return point
-    objective = objective.but(marginal=True, ceiling=ceiling)
-    point, _ = descend(objective, point.x, steps=30, tolerance=2e-2)
-    if point.value < objective.ceiling and (moved := reseated(objective, point.x, rng)) is not None:
-        return min(point, descend(objective, moved, steps=30, tolerance=2e-2)[0], key=lambda point: point.value)
+    objective = objective.marginalised().with_ceiling(ceiling)
+    point = descend(objective, point.x, _ROUGH_MARGINAL).point
+    if point.value < ceiling and (freed := with_jars_freed(objective, point.x, rng)) is not None:
+        return lowest([point, descend(objective, freed, _ROUGH_MARGINAL).point])
     return point
 
 
-def _through_windows(objective: Objective, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Fit ever longer beginnings of the series, so that a cycle's period is found before its phase is lost."""
-    times = objective.study._likelihood.times
-    for until in np.unique(np.quantile(times, _WINDOWS)):
-        # A short window leaves much undetermined, and a weak pull keeps that from running off.
-        def pull(moved: np.ndarray, anchor: np.ndarray = x) -> tuple[float, np.ndarray, np.ndarray]:
-            return 0.05 * float(np.sum((moved - anchor) ** 2)), 0.1 * (moved - anchor), 0.1 * np.eye(len(moved))
+def _rough_bounds(study: CompiledStudy) -> SearchBounds:
+    coordinates = study.coordinates
+    open_noise = study.with_role(Role.NOISE) & [not unknown.ranged for unknown in study.unknowns]
+    floors = np.maximum(coordinates.low, coordinates.guess - _NOISE_FALL)
+    return SearchBounds(np.where(open_noise, floors, coordinates.low), coordinates.high)
 
-        x = descend(objective.but(until=until, prior=pull), x, fixed=fixed, steps=8, tolerance=0.01)[0].x
+
+def _approached(objective: Objective, x: Position, number: int) -> Position:
+    """The start of the fresh search with this `number`, after its approach. Six in a row try every combination."""
+    study = objective.study
+    if number % 2:
+        shifts = np.array([_DRIFT_SHIFT if one.group == "drift" else _JAR_SPREAD_SHIFT for one in study.unknowns])
+        x = objective.bounds.clip(x + np.where(study.spreads, shifts, 0.0))
+    match list(Approach)[number % len(Approach)]:
+        case Approach.DIRECT:
+            return x
+        case Approach.WINDOWS:
+            return _through_windows(objective, x)
+        case Approach.MOMENTUM:
+            return _with_momentum(objective, x)
+
+
+def _through_windows(objective: Objective, x: Position) -> Position:
+    # A few measurements can be fitted exactly, so the scales are held: they would fall to zero.
+    scales = objective.study.with_role(Role.NOISE, Role.SPREAD)
+    for until in np.unique(np.quantile(objective.likelihood.times, _WINDOWS)):
+        window = dataclasses.replace(
+            objective, options=objective.options._replace(until=until), penalty=functools.partial(_pull, x)
+        )
+        x = descend(window, x, _IN_WINDOW, fixed=scales).point.x
     return x
 
 
-def _by_adam(objective: Objective, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Momentum carries the search over small dips in which a Newton method would stop."""
-    state, best = _ADAM.init(x), objective(x)
-    point = best
-    for _ in range(25):
-        update, state = _adam_update(point.gradient * ~fixed, state)
-        point = objective(np.clip(point.x + np.asarray(update), *objective.bounds))
-        if not np.isfinite(point.value):
+def _pull(anchor: Position, x: Position) -> Evaluation:
+    distance = x - anchor
+    value = _WINDOW_PULL / 2 * float(np.sum(distance**2))
+    return Evaluation(x, value, _WINDOW_PULL * distance, _WINDOW_PULL * np.eye(len(x)))
+
+
+def _with_momentum(objective: Objective, x: Position) -> Position:
+    """The best point on Adam's way, with the spreads held."""
+    state = _ADAM.init(x)
+    best = point = objective(x)
+    for _ in range(_ADAM_STEPS):
+        update, state = _adam_update(point.gradient * ~objective.study.spreads, state)
+        point = objective(objective.bounds.clip(point.x + np.asarray(update)))
+        if not point.solved:
             break
-        best = min(best, point, key=lambda point: point.value)
+        best = lowest([best, point])
     return best.x
+
+
+def _explain_failure(study: CompiledStudy) -> NoReturn:
+    """A start outside the model's domain has an error of its own, which names the cause."""
+    for series in study.data.series_names:
+        require_start(*study.at(study.coordinates.values(study.coordinates.guess), series=series))
+    raise StoichjaxError(
+        f"{study.model.name} could not be solved from any start of the search. Check with `simulate` that it runs, "
+        f"set values or ranges nearer the truth, or, if the series are long, {study.solver_remedy}."
+    )

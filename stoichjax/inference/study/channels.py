@@ -3,31 +3,40 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from stoichjax.core.declarations import as_float
 from stoichjax.core.errors import StoichjaxError, unknown_name
-from stoichjax.inference.likelihood.noise import KINDS, Noise
+from stoichjax.inference.study.noise import KINDS, Noise
+from stoichjax.inference.study.options import StudyOptions
+from stoichjax.results.notes import Note
 from stoichjax.tables.observations import Observations
 
+# The probability of a count below a limit is a sum with one term for each count, in every evaluation.
 _LARGEST_COUNT_LIMIT = 1000
+# For a first guess, what was not detected stands at this share of the limit, or of the least positive value.
+_UNDETECTED = 0.5
+# A column without any positive value gives no hint of its size.
+_LEVEL_WITHOUT_HINT = 0.1
 
 
 class Channel(NamedTuple):
-    """The measurements of one state or derived quantity, in the column's own units.
-
-    Where `below` is set, `value` is a detection limit. A measurement's scale is `noise.NAME` times its `error`.
-    """
+    """The measurements of one state or derived quantity, in the column's own units."""
 
     name: str
     column: str
     factor: float
+    """The quantity is the column times this."""
     kind: str
-    series: np.ndarray
-    time: np.ndarray
-    value: np.ndarray
-    below: np.ndarray
-    error: np.ndarray
-    note: str
+    series: Int[np.ndarray, " measurement"]
+    time: Float[np.ndarray, " measurement"]
+    value: Float[np.ndarray, " measurement"]
+    below: Bool[np.ndarray, " measurement"]
+    """Whether `value` is a detection limit that the measurement stayed below."""
+    error: Float[np.ndarray, " measurement"]
+    """A measurement's scale is `noise.NAME` times this."""
+    note: Note | str
+    """A warning about how the column was read, or the empty text."""
 
     @property
     def noise(self) -> Noise:
@@ -35,24 +44,36 @@ class Channel(NamedTuple):
 
     def level_near(self, series: int, time: float) -> float:
         """A rough positive value of the observed quantity, from the measurements nearest to `time`."""
-        mine = np.flatnonzero(self.series == series) if series in self.series else np.arange(len(self.series))
-        distance = np.abs(self.time[mine] - time)
-        values = np.where(self.below, 0.5, 1.0) * self.value
-        least = 0.5 * np.min(values[values > 0], initial=np.inf)
-        return self.factor * max(
-            float(np.mean(values[mine[distance == distance.min()]])), least if least < np.inf else 0.1
+        rows = np.flatnonzero(self.series == series) if series in self.series else np.arange(len(self.series))
+        distance = np.abs(self.time[rows] - time)
+        values = np.where(self.below, _UNDETECTED, 1.0) * self.value
+        nearest = float(np.mean(values[rows[distance == distance.min()]]))
+        positive = values[values > 0]
+        least = _UNDETECTED * positive.min() if len(positive) else _LEVEL_WITHOUT_HINT
+        return self.factor * max(nearest, least)
+
+
+def read_channels(data: Observations, options: StudyOptions) -> tuple[Channel, ...]:
+    for name in (*options.noise, *options.errors, *options.limits):
+        if name not in data.observe:
+            raise unknown_name("observed quantity", name, data.observe)
+    return tuple(
+        _read_channel(
+            data, name, options.noise.get(name, "lognormal"), options.errors.get(name), options.limits.get(name)
         )
+        for name in data.observe
+    )
 
 
-def read_channel(data: Observations, name: str, kind: str, errors: str | None, limit: float | None) -> Channel:
+def _read_channel(data: Observations, name: str, kind: str, errors: str | None, limit: float | None) -> Channel:
     """`errors` names a column of known standard errors, and `limit` is a detection limit for the whole column."""
     if kind not in KINDS:
         raise unknown_name("kind of noise", kind, KINDS)
+    noise = KINDS[kind]
     column, factor = data.observe[name]
     series, time, value, below, line = data.measurements(column)
-    noise, note = KINDS[kind], ""
 
-    def refuse(wrong: np.ndarray, problem: str) -> None:
+    def refuse(wrong: Bool[np.ndarray, " measurement"], problem: str) -> None:
         if wrong.any():
             raise StoichjaxError(f"Line {line[wrong][0]}, column {column!r}: {value[wrong][0]:g} {problem}")
 
@@ -61,23 +82,29 @@ def read_channel(data: Observations, name: str, kind: str, errors: str | None, l
     if limit is not None:
         if not 0 < (limit := float(as_float(f"The detection limit of {name}", limit))) < np.inf:
             raise StoichjaxError(f"The detection limit of {name} must be positive, but is {limit:g}.")
-        value, below = np.maximum(value, limit), below | (value < limit)
+        below = below | (value < limit)
+        value = np.maximum(value, limit)
     if noise.logarithmic:
         refuse(value < 0, f"is negative, which {kind} noise cannot give. Use --noise {name}=normal or --limit.")
         refuse(below & (value == 0), "cannot be a detection limit.")
     if noise.counts:
         refuse(~below & (value != np.round(value)), f"is not a count, as {kind} noise needs. Give the raw counts.")
         refuse(below & (value > _LARGEST_COUNT_LIMIT), "is too large a limit for counts. Use lognormal noise.")
-    elif noise.logarithmic and (zero := value == 0).any():
+
+    note = ""
+    if kind == "lognormal" and (zero := value == 0).any():
         if zero.all():
             raise StoichjaxError(f"Column {column!r} holds only zeros. Give its detection limit: --limit {name}=VALUE.")
         least = value[~zero].min()
-        value, below = np.where(zero, least, value), below | zero
-        note = (
+        below = below | zero
+        value = np.where(zero, least, value)
+        note = Note(
+            "zeros_below_limit",
             f"Lognormal noise cannot give a zero, so the {zero.sum()} zero(s) of {column!r} count as below a detection "
             f"limit of {least:g}, its smallest positive value. Set the true limit with --limit {name}=VALUE, or use "
-            f"--noise {name}=negbin for counts."
+            f"--noise {name}=negbin for counts.",
         )
+
     error = np.ones_like(value)
     if errors is not None:
         if noise.counts:
@@ -85,5 +112,6 @@ def read_channel(data: Observations, name: str, kind: str, errors: str | None, l
         error = data.numbers(errors)[data.to_pandas()[data.find(column)].notna().to_numpy()]
         refuse(~(error > 0), f"needs a positive standard error in column {errors!r}.")
         if noise.logarithmic:
+            # The standard deviation of the logarithm of a lognormal law with this coefficient of variation.
             error = np.sqrt(np.log1p((error / value) ** 2))
     return Channel(name, column, factor, kind, series, time, value, below, error, note)

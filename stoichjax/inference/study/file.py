@@ -1,81 +1,91 @@
-"""A study as text: a TOML file with the command line's options, and the record inside a saved result."""
+"""A study as a TOML file, whose keys are the command line's flags."""
 
 import dataclasses
 import inspect
-import json
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
-import numpy as np
-
-from stoichjax.core.errors import StoichjaxError, unknown_name, warn
+from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.inference.study.study import Study
-from stoichjax.inference.study.unknowns import as_entries, parse_entries
+from stoichjax.inference.study.entries import as_entries, parse_entries
 from stoichjax.models.catalogue import model as find_model
-from stoichjax.numerics.steppers.choice import AUTOMATIC, chosen_stepper
 from stoichjax.results.files import PathLike
 from stoichjax.simulation.schedule import Event, Input
 from stoichjax.tables.observations import Observations
 
-if TYPE_CHECKING:
-    import xarray as xr
+Description: TypeAlias = dict[str, Any]
+"""A TOML table. Its values are whatever the user wrote, and are checked by those who take them."""
 
-# A file's keys are the flags' names. These are the keywords of `Study` that they fill.
+RUN_SETTINGS = ("seed", "starts", "intervals", "chains", "draws", "warmup", "target_accept", "max_depth")
+"""The keys that belong to `fit` or `sample`, and not to the study."""
+
+# The keyword of `Study` that each key fills.
 _KEYWORDS = {
-    "set": "known", "init": "initial", "noise": "noise", "error": "errors", "limit": "limits", "prior": "priors",
-    "input": "inputs", "event": "events", "free": "free", "vary": "vary", "start": "start", "segment": "segment",
+    "set": "known",
+    "init": "initial",
+    "noise": "noise",
+    "error": "errors",
+    "limit": "limits",
+    "prior": "priors",
+    "input": "inputs",
+    "event": "events",
+    "free": "free",
+    "vary": "vary",
+    "start": "start",
+    "segment": "segment",
     "max_steps": "max_steps",
     "solver": "solver",
-}  # fmt: skip
-_TABLES = ("set", "init", "noise", "error", "limit", "prior", "input", "observe", "read", "branch")
-RUN_SETTINGS = ("seed", "starts", "intervals", "chains", "draws", "warmup", "target_accept", "max_depth")
+}
 _KEYS = ("model", "table", "time", "series", "observe", "read", "smooth", "branch", *_KEYWORDS, *RUN_SETTINGS)
+_KEYS_OF_TABLES = ("set", "init", "noise", "error", "limit", "prior", "input", "observe", "read", "branch")
+_KEYS_WITH_DOTTED_NAMES = ("set", "prior", "free")
 
 
-def read_description(path: PathLike) -> dict[str, Any]:
+def read_toml(path: Path, what: str) -> Description:
+    """`what` says what the file is, as in "the study file"."""
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
+        raise StoichjaxError(f"Cannot read {what} {path}: {getattr(error, 'strerror', error)}.") from None
+
+
+def with_dotted_names(table: Mapping[str, object]) -> Description:
+    """TOML reads the key init.P as a table within a table. This makes it one name again."""
+    plain = {name: value for name, value in table.items() if not isinstance(value, Mapping)}
+    nested = {prefix: inner for prefix, inner in table.items() if isinstance(inner, Mapping)}
+    return plain | {f"{prefix}.{name}": value for prefix, inner in nested.items() for name, value in inner.items()}
+
+
+def read_description(path: PathLike) -> Description:
     """The checked keys of a study file, with its paths taken from the file's own folder."""
     path = Path(path)
-    try:
-        description = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
-        raise StoichjaxError(f"Cannot read the study file {path}: {getattr(error, 'strerror', error)}.") from None
+    description = read_toml(path, "the study file")
     for key, value in description.items():
         if key not in _KEYS:
             raise unknown_name(f"key in {path}", key, _KEYS)
-        if key in _TABLES and not isinstance(value, dict):
+        if key in _KEYS_OF_TABLES and not isinstance(value, dict):
             raise StoichjaxError(f"In {path}, {key} must be a table: a line [{key}], then NAME = VALUE lines.")
     for key in ("model", "table"):
         if not isinstance(description.get(key), str):
             raise StoichjaxError(f'{path} needs a line {key} = "...", above its first [section].')
-    for key in {"set", "prior", "free"} & description.keys():
-        description[key] = _dotted(description[key])
+    for key in _KEYS_WITH_DOTTED_NAMES:
+        if isinstance(description.get(key), dict):
+            description[key] = with_dotted_names(description[key])
     description["table"] = path.parent / Path(description["table"]).expanduser()
     if ".py" in description["model"]:
         description["model"] = str(path.parent / description["model"])
     return description
 
 
-def _dotted(table: Any) -> Any:
-    """TOML reads the key init.P as a table within a table."""
-    if not isinstance(table, dict):
-        return table
-    inner = {f"{key}.{k}": v for key, value in table.items() if isinstance(value, dict) for k, v in value.items()}
-    return {key: value for key, value in table.items() if not isinstance(value, dict)} | inner
-
-
-def with_overrides(description: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+def with_overrides(description: Description, flags: Description) -> Description:
     """Flags replace a file's entries name by name, and add to its events. None and empty flags change nothing."""
     merged = dict(description)
     for key, value in flags.items():
         if key in ("free", "vary"):
-            kept = [
-                one
-                for one in as_entries(key, merged.get(key, []))
-                if parse_entries([one]).keys() - parse_entries(value)
-            ]
+            replaced = parse_entries(value).keys()
+            kept = [text for text in as_entries(key, merged.get(key, [])) if parse_entries([text]).keys() - replaced]
             merged[key] = kept + value
         elif key == "event":
             merged[key] = [*_listed(merged.get(key, [])), *value]
@@ -84,12 +94,8 @@ def with_overrides(description: Mapping[str, Any], flags: Mapping[str, Any]) -> 
     return merged
 
 
-def _listed(value: Any) -> list:
-    return value if isinstance(value, list) else [value]
-
-
-def build_study(description: Mapping[str, Any]) -> Study:
-
+def study_arguments(description: Description) -> tuple[Model, Observations, Description]:
+    """The model, the table and the keywords for `Study`."""
     from stoichjax.tables.read import read_table
 
     model = find_model(description["model"]).on_branch(**description.get("branch", {}))
@@ -101,56 +107,29 @@ def build_study(description: Mapping[str, Any]) -> Study:
             raise unknown_name("option for reading the table", name, known)
     reading |= {key: description[key] for key in ("time", "series", "observe") if key in description}
     options = {keyword: description[key] for key, keyword in _KEYWORDS.items() if key in description}
-    return Study(model, read_table(description["table"], **reading), **_with_objects(options))
+    return model, read_table(description["table"], **reading), with_schedule_objects(options)
 
 
-def study_from_file(path: PathLike) -> Study:
-    description = read_description(path)
-    if unused := [key for key in RUN_SETTINGS if key in description]:
-        warn(f"A Study does not hold {', '.join(unused)} of {path}. From Python, pass them to fit or sample.")
-    return build_study(description)
-
-
-def _with_objects(options: dict[str, Any]) -> dict[str, Any]:
-    """Turn the tables that stand for events and inputs into those objects."""
-
-    def made(cls: type, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        fields = [field.name for field in dataclasses.fields(cls)]
-        for key in given:
-            if key not in fields:
-                raise unknown_name(f"key of an {cls.__name__.lower()}", key, fields)
-        try:
-            return cls(**given)
-        except TypeError:
-            raise StoichjaxError("An input needs both times and values.") from None
-
+def with_schedule_objects(options: Description) -> Description:
+    """Keywords for `Study`, with the tables that stand for events and inputs turned into those objects."""
     return options | {
-        "events": [made(Event, event) for event in _listed(options.get("events", []))],
-        "inputs": {name: made(Input, given) for name, given in options.get("inputs", {}).items()},
+        "events": [_from_table(Event, event) for event in _listed(options.get("events", []))],
+        "inputs": {name: _from_table(Input, given) for name, given in options.get("inputs", {}).items()},
     }
 
 
-def study_groups(study: Study) -> dict[str, "xr.Dataset"]:
-    """The netCDF group from which `study_from_tree` rebuilds a study."""
-    from stoichjax.inference.study.prior_text import stored
-
-    def encode(value: Any) -> Any:
-        return vars(value) if isinstance(value, Event | Input) else np.asarray(value).tolist()
-
-    options = study._options | {"priors": {name: stored(prior) for name, prior in study._options["priors"].items()}}
-    stepper = chosen_stepper(options["solver"])
-    options["solver"] = AUTOMATIC if stepper is None else stepper.name
-    return {"study": study.data.to_xarray().assign_attrs(options=json.dumps(options, default=encode))}
-
-
-def study_from_tree(tree: "xr.DataTree", model: Model) -> Study:
-    group = tree.children["study"].to_dataset(inherit=False)
-    options = json.loads(group.attrs["options"])
+def _from_table(cls: type[Event | Input], given: object) -> object:
+    if not isinstance(given, dict):
+        return given
+    fields = [field.name for field in dataclasses.fields(cls)]
+    for key in given:
+        if key not in fields:
+            raise unknown_name(f"key of an {cls.__name__.lower()}", key, fields)
     try:
-        chosen_stepper(options.get("solver"))
-    except StoichjaxError:
-        # The solver was a user's own class, of which the file holds only the name.
-        options["solver"] = None
-    return Study(model, Observations.from_xarray(group), **_with_objects(options))
+        return cls(**given)
+    except TypeError:
+        raise StoichjaxError("An input needs both times and values.") from None
+
+
+def _listed(value: object) -> list[object]:
+    return value if isinstance(value, list) else [value]

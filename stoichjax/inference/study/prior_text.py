@@ -1,63 +1,88 @@
-"""Priors as text, such as `normal(1, 0.5)`, and numpyro objects as data that a result can store."""
+"""Priors as text, such as `normal(1, 0.5)`, and numpyro objects as data that a result can store.
+
+numpyro is loaded on use, since a fit that is saved with the texts of its priors does not need it.
+"""
 
 import inspect
 import math
 import re
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
+from stoichjax.core.arrays import Scalar
 from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.inference.study.options import GivenPrior
 
-# The numpyro class of each family, and its arguments. Those marked + must be positive.
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+Record: TypeAlias = str | float | list | dict | None
+"""A prior, or a part of one, in JSON's types. A dict holds a "class" with its "arguments", a "list" of records, or
+the name of a class that was "lost"."""
+
+
+class PriorFamily(NamedTuple):
+    numpyro_class: str
+    arguments: tuple[str, ...]
+    """As an error message shows them. Those that end in "> 0" must be positive."""
+
+
 FAMILIES = {
-    "normal": ("Normal", "mean, +sd"),
-    "lognormal": ("LogNormal", "mean of log, +sd of log"),
-    "halfnormal": ("HalfNormal", "+sd"),
-    "uniform": ("Uniform", "low, high"),
-    "loguniform": ("LogUniform", "+low, +high"),
-    "exponential": ("Exponential", "+rate"),
-    "gamma": ("Gamma", "+shape, +rate"),
-    "inversegamma": ("InverseGamma", "+shape, +rate"),
-    "beta": ("Beta", "+a, +b"),
-    "cauchy": ("Cauchy", "centre, +scale"),
-    "halfcauchy": ("HalfCauchy", "+scale"),
-    "studentt": ("StudentT", "+df, centre, +scale"),
+    "normal": PriorFamily("Normal", ("mean", "sd > 0")),
+    "lognormal": PriorFamily("LogNormal", ("mean of log", "sd of log > 0")),
+    "halfnormal": PriorFamily("HalfNormal", ("sd > 0",)),
+    "uniform": PriorFamily("Uniform", ("low", "high")),
+    "loguniform": PriorFamily("LogUniform", ("low > 0", "high > 0")),
+    "exponential": PriorFamily("Exponential", ("rate > 0",)),
+    "gamma": PriorFamily("Gamma", ("shape > 0", "rate > 0")),
+    "inversegamma": PriorFamily("InverseGamma", ("shape > 0", "rate > 0")),
+    "beta": PriorFamily("Beta", ("a > 0", "b > 0")),
+    "cauchy": PriorFamily("Cauchy", ("centre", "scale > 0")),
+    "halfcauchy": PriorFamily("HalfCauchy", ("scale > 0",)),
+    "studentt": PriorFamily("StudentT", ("df > 0", "centre", "scale > 0")),
 }
+
+# A stored prior must give back the original's density at those of these points that lie in its support.
+_PROBES = np.concatenate([-np.geomspace(1e-4, 1e4, 9), np.geomspace(1e-4, 1e4, 33)])
+# numpyro keeps this argument under another name.
+_ATTRIBUTES = {"base_distribution": "base_dist"}
 
 
 def parse(text: str) -> tuple[str, tuple[float, ...]]:
     """The family and the arguments."""
-    if not (match := re.fullmatch(r"\s*([A-Za-z_-]+)\s*\((.*)\)\s*", text)):
+    if not (parts := re.fullmatch(r"\s*(?P<family>[A-Za-z_-]+)\s*\((?P<arguments>.*)\)\s*", text)):
         raise StoichjaxError(f"Expected a prior such as normal(1, 0.5), but got {text!r}.")
-    if (family := re.sub("[_-]", "", match[1].lower())) not in FAMILIES:
-        raise unknown_name("prior", match[1], FAMILIES)
-    names = FAMILIES[family][1].split(", ")
+    if (family := re.sub("[_-]", "", parts["family"].lower())) not in FAMILIES:
+        raise unknown_name("prior", parts["family"], FAMILIES)
+    names = FAMILIES[family].arguments
     try:
-        values = tuple(float(part) for part in match[2].split(","))
-        valid = all(math.isfinite(v) and (v > 0 or name[0] != "+") for name, v in zip(names, values, strict=True))
+        values = tuple(float(part) for part in parts["arguments"].split(","))
+        valid = all(
+            math.isfinite(value) and (value > 0 or not name.endswith("> 0"))
+            for name, value in zip(names, values, strict=True)
+        )
     except ValueError:
         valid = False
     if not valid or (family.endswith("uniform") and values[0] >= values[1]):
-        form = ", ".join(f"{name[1:]} > 0" if name[0] == "+" else name for name in names)
-        raise StoichjaxError(f"Expected {family}({form}), but got {text!r}.")
+        raise StoichjaxError(f"Expected {family}({', '.join(names)}), but got {text!r}.")
     return family, values
 
 
-def distribution(family: str, values: Any) -> Any:
+def distribution(family: str, arguments: Iterable[Scalar]) -> "Distribution":
     from numpyro import distributions
 
-    return getattr(distributions, FAMILIES[family][0])(*values, validate_args=False)
+    return getattr(distributions, FAMILIES[family].numpyro_class)(*arguments, validate_args=False)
 
 
-def stored(prior: Any) -> Any:
+def stored(prior: GivenPrior) -> Record:
     """A prior in JSON's types. One that cannot be made again from its arguments is stored by name alone."""
     if isinstance(prior, str | dict):
         return prior
     try:
         record = _encoded(prior)
-        points = np.concatenate([-np.geomspace(1e-4, 1e4, 9), np.geomspace(1e-4, 1e4, 33)])
-        points = points[np.asarray(prior.support(points))]
+        points = _PROBES[np.asarray(prior.support(_PROBES))]
         if np.allclose(restored(record).log_prob(points), prior.log_prob(points), equal_nan=True):
             return record
     except (AttributeError, TypeError, ValueError, StoichjaxError):
@@ -65,23 +90,19 @@ def stored(prior: Any) -> Any:
     return {"lost": type(prior).__name__}
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: object) -> Record:
     if isinstance(value, list | tuple):
         return {"list": [_encoded(item) for item in value]}
     if not type(value).__module__.startswith("numpyro.distributions"):
         return None if value is None else np.asarray(value, dtype=float).tolist()
-    aliases = {"base_distribution": "base_dist"}
-    names = [
-        name
-        for name, p in inspect.signature(type(value).__init__).parameters.items()
-        if p.kind == p.POSITIONAL_OR_KEYWORD
-    ]
-    arguments = {name: _encoded(getattr(value, aliases.get(name, name))) for name in names[1:] if name != "domain"}
+    _self, *parameters = inspect.signature(type(value).__init__).parameters.values()
+    names = [one.name for one in parameters if one.kind == one.POSITIONAL_OR_KEYWORD and one.name != "domain"]
+    arguments = {name: _encoded(getattr(value, _ATTRIBUTES.get(name, name))) for name in names}
     return {"class": type(value).__name__, "arguments": arguments}
 
 
-def restored(record: Any) -> Any:
-    """The inverse of `stored`. It makes only numpyro's own distributions and transforms."""
+def restored(record: Record) -> "Distribution":
+    """The inverse of `stored`, and of its parts. It makes only numpyro's own distributions and transforms."""
     from numpyro import distributions
     from numpyro.distributions import transforms
 
@@ -98,7 +119,7 @@ def restored(record: Any) -> Any:
     return cls(**{key: restored(value) for key, value in record["arguments"].items()})
 
 
-def describe(record: Any) -> str:
+def describe(record: Record) -> str:
     """A stored prior in one line."""
     if not isinstance(record, dict):
         return f"{record:g}" if isinstance(record, float) else str(record)

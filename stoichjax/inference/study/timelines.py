@@ -1,31 +1,36 @@
-"""The course of each series: when it starts, what is done to it, and where it is cut into segments."""
+"""The timeline of each series: when it starts, what is done to it, and where it is cut into segments."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from stoichjax.core.declarations import as_float
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
 from stoichjax.inference.study.channels import Channel
-from stoichjax.inference.study.ledger import Ledger
-from stoichjax.inference.study.unknowns import Unknown
+from stoichjax.inference.study.options import StudyOptions
+from stoichjax.inference.study.references import ReferenceBuilder, is_unknown
+from stoichjax.inference.study.unknowns import Role, Unknown
 from stoichjax.simulation.schedule import Event, Input, Schedule, make_schedule
 from stoichjax.tables.observations import Observations
 
 
 class Timeline(NamedTuple):
-    """Segment k begins at `begins[k]`, from the states that the references `starts[k]` point to."""
+    """A series without segments counts as one segment."""
 
-    begins: np.ndarray
+    begins: Float[np.ndarray, " segment"]
     end: float
-    starts: np.ndarray
+    starts: Int[np.ndarray, "segment state"]
+    """References to the states from which each segment begins."""
     schedule: Schedule
 
 
-def start_times(data: Observations, channels: Sequence[Channel], start: Any) -> np.ndarray:
+def start_times(
+    data: Observations, channels: Sequence[Channel], start: float | str | None
+) -> Float[np.ndarray, " series"]:
     count = len(data.series_names)
     if isinstance(start, str):
         if start != "each":
@@ -38,98 +43,124 @@ def start_times(data: Observations, channels: Sequence[Channel], start: Any) -> 
     return np.full(count, time)
 
 
-def series_schedule(
-    model: Model, data: Observations, series: int, inputs: Mapping[str, Any], events: Sequence[Event], start: float
-) -> Schedule:
+def series_schedule(model: Model, data: Observations, options: StudyOptions, series: int, begin: float) -> Schedule:
     """The inputs and events of one series, with every "@column" read from its rows."""
-
-    def read(reference: str) -> tuple[np.ndarray, np.ndarray]:
-        if not reference.startswith("@"):
-            raise StoichjaxError(f'Expected a column, as in "@{reference}", but got {reference!r}.')
-        values = data.numbers(reference[1:])
-        rows = (data.series == series) & ~np.isnan(values)
-        times, values = np.unique(np.stack([data.time[rows], values[rows]]), axis=1)
-        if len(twice := times[1:][np.diff(times) == 0]):
-            raise StoichjaxError(f"Column {reference[1:]!r} has two different values at time {twice[0]:g}.")
-        return times, values
-
-    def as_input(given: Any) -> Any:
-        if not isinstance(given, str):
-            return given
-        times, values = read(given.removesuffix(",linear"))
-        if not len(times):
-            raise StoichjaxError(f"The input column {given[1:]!r} is empty.")
-        return Input(times, values, linear=given.endswith(",linear"))
-
-    def as_events(event: Event) -> list[Event]:
-        amounts = {("dilute", ""): event.dilute} | {
-            (action, state): amount
-            for action in ("multiply", "add")
-            for state, amount in getattr(event, action).items()
-        }
-        columns = {key: dict(zip(*read(text), strict=True)) for key, text in amounts.items() if isinstance(text, str)}
-        if not columns:
-            return [event]
-        if event.time is not None:
-            raise StoichjaxError("An event that reads its amounts from a column takes its times from there too.")
-        found = []
-        for time in sorted({time for column in columns.values() for time in column}):
-            now = amounts | {key: column.get(time, float(key[0] == "multiply")) for key, column in columns.items()}
-            by_state = {act: {s: v for (a, s), v in now.items() if a == act} for act in ("multiply", "add")}
-            found.append(Event(time, dilute=now["dilute", ""], **by_state))
-        return found
-
     try:
-        read_events = [one for event in events for one in as_events(event)]
-        return make_schedule(model, {name: as_input(one) for name, one in inputs.items()}, read_events, start)
+        events = [one for event in options.events for one in _read_events(data, series, event)]
+        inputs = {name: _read_input(data, series, given) for name, given in options.inputs.items()}
+        return make_schedule(model, inputs, events, begin)
     except StoichjaxError as error:
         if len(data.series_names) == 1:
             raise
         raise StoichjaxError(f"In series {data.series_names[series]!r}: {error}") from None
 
 
-def absent(model: Model, ledger: Ledger, start: np.ndarray, schedule: Schedule, time: float) -> np.ndarray:
-    """Which states are certainly zero at `time`: those of a population that is left out, or removed and not added."""
-    zero = np.array([reference < 0 and ledger.guess(reference) == 0 for reference in start])
-    for k in np.flatnonzero(schedule.time < time):
-        zero = (zero | (schedule.keep[k] == 0)) & (schedule.add[k] == 0)
-    roles = state_roles(model)
-    return zero & roles.biomass & zero[roles.owner]
+def _read_column(data: Observations, series: int, text: str) -> dict[float, float]:
+    """The value of "@column" at each time at which the series has one, in order."""
+    if not text.startswith("@"):
+        raise StoichjaxError(f'Expected a column, as in "@{text}", but got {text!r}.')
+    values = data.numbers(text[1:])
+    rows = (data.series == series) & ~np.isnan(values)
+    times, values = np.unique(np.stack([data.time[rows], values[rows]]), axis=1)
+    if len(twice := times[1:][np.diff(times) == 0]):
+        raise StoichjaxError(f"Column {text[1:]!r} has two different values at time {twice[0]:g}.")
+    return dict(zip(times, values, strict=True))
 
 
-def make_timeline(
-    model: Model,
-    ledger: Ledger,
-    channels: Sequence[Channel],
-    series: int,
-    opening: tuple[float, np.ndarray],
-    schedule: Schedule,
-    length: float | None,
-) -> Timeline:
-    """A series from its `opening` time and state, restarted at the first sample after each `length` of time."""
-    name, (begin, start) = ledger.data.series_names[series], opening
-    times = np.unique(np.concatenate([[begin], *(channel.time[channel.series == series] for channel in channels)]))
-    observed = {channel.name: channel for channel in channels}
-    for i, state in enumerate(model.state_names):
-        if state in observed and (channel := observed[state]).noise.logarithmic:
-            seen = channel.time[(channel.series == series) & (channel.value > 0) & ~channel.below]
-            for time in seen if start[i] < 0 or (schedule.keep == 0).any() else ():
-                if absent(model, ledger, start, schedule, time)[i]:
+def _read_input(data: Observations, series: int, given: Input | str) -> Input:
+    if not isinstance(given, str):
+        return given
+    if not (by_time := _read_column(data, series, given.removesuffix(",linear"))):
+        raise StoichjaxError(f"The input column {given[1:]!r} is empty.")
+    return Input(np.array(list(by_time)), np.array(list(by_time.values())), linear=given.endswith(",linear"))
+
+
+def _read_events(data: Observations, series: int, event: Event) -> list[Event]:
+    """An event that reads amounts from columns happens at each time at which one of them is filled."""
+    amounts = (event.dilute, *event.multiply.values(), *event.add.values())
+    columns = {text: _read_column(data, series, text) for text in amounts if isinstance(text, str)}
+    if not columns:
+        return [event]
+    if event.time is not None:
+        raise StoichjaxError("An event that reads its amounts from a column takes its times from there too.")
+
+    def at(time: float) -> Event:
+        def amount(given: float | str, if_blank: float) -> float:
+            return columns[given].get(time, if_blank) if isinstance(given, str) else given
+
+        return Event(
+            time,
+            dilute=amount(event.dilute, if_blank=0.0),
+            multiply={state: amount(given, if_blank=1.0) for state, given in event.multiply.items()},
+            add={state: amount(given, if_blank=0.0) for state, given in event.add.items()},
+        )
+
+    return [at(time) for time in sorted({time for column in columns.values() for time in column})]
+
+
+class SeriesOutline(NamedTuple):
+    """One series before it is cut into segments."""
+
+    model: Model
+    channels: Sequence[Channel]
+    references: ReferenceBuilder
+    series: int
+    begin: float
+    start: Int[np.ndarray, " state"]
+    """References to the initial states."""
+    schedule: Schedule
+
+    @property
+    def name(self) -> str:
+        return self.references.data.series_names[self.series]
+
+    def timeline(self, segment: float | None) -> Timeline:
+        """The series, restarted at the first sample after each `segment` of time."""
+        self._refuse_measured_absences()
+        sampled = (channel.time[channel.series == self.series] for channel in self.channels)
+        times = np.unique(np.concatenate([[self.begin], *sampled]))
+        begins = [self.begin]
+        starts = [self.start]
+        for time in times[:-1]:
+            if segment and time >= begins[-1] + segment:
+                begins.append(time)
+                starts.append(self._segment_start(time))
+        return Timeline(np.array(begins), times[-1], np.array(starts), self.schedule)
+
+    def _absent(self, time: float) -> Bool[np.ndarray, " state"]:
+        """The states that are certainly zero: those of a population that is left out, or removed and not added."""
+        zero = np.array([not is_unknown(one) and self.references.guess(one) == 0 for one in self.start])
+        for k in np.flatnonzero(self.schedule.time < time):
+            zero = (zero | (self.schedule.keep[k] == 0)) & (self.schedule.add[k] == 0)
+        roles = state_roles(self.model)
+        return zero & roles.biomass & zero[roles.owner]
+
+    def _refuse_measured_absences(self) -> None:
+        """A positive measurement of an absent state has no likelihood at any value of the unknowns."""
+        observed = {channel.name: channel for channel in self.channels if channel.noise.logarithmic}
+        for i, state in enumerate(self.model.state_names):
+            may_be_absent = not is_unknown(self.start[i]) or (self.schedule.keep == 0).any()
+            if state not in observed or not may_be_absent:
+                continue
+            channel = observed[state]
+            for time in channel.time[(channel.series == self.series) & (channel.value > 0) & ~channel.below]:
+                if self._absent(time)[i]:
                     raise StoichjaxError(
-                        f"{state} is zero in series {name!r} at time {time:g}, by its start or an event, but is "
+                        f"{state} is zero in series {self.name!r} at time {time:g}, by its start or an event, but is "
                         "measured there. A sample at the time of an event counts as taken before it."
                     )
-    begins, starts = [begin], [start]
-    for time in times[:-1]:
-        if length and time >= begins[-1] + length:
-            zero, level = absent(model, ledger, start, schedule, time), f"{name}, {time:.15g}"
-            references = []
-            for i, state in enumerate(model.state_names):
-                guess = observed[state].level_near(series, time) if state in observed else ledger.guess(start[i])
-                unknown = Unknown(
-                    f"segment.{state}", level, "segment", 0.0, np.inf, guess or model.states[i].initial or 1.0
-                )
-                references.append(ledger.constant(0) if zero[i] else ledger.add(unknown))
-            begins.append(time)
-            starts.append(np.array(references))
-    return Timeline(np.array(begins), times[-1], np.array(starts), schedule)
+
+    def _segment_start(self, time: float) -> Int[np.ndarray, " state"]:
+        """An unknown for each state that is present at `time`."""
+        observed = {channel.name: channel for channel in self.channels}
+        found = []
+        for state, opening, absent in zip(self.model.states, self.start, self._absent(time), strict=True):
+            if absent:
+                found.append(self.references.constant(0))
+                continue
+            channel = observed.get(state.name)
+            guess = channel.level_near(self.series, time) if channel else self.references.guess(opening)
+            level = f"{self.name}, {time:.15g}"
+            unknown = Unknown(f"segment.{state.name}", level, Role.SEGMENT, 0.0, np.inf, guess or state.initial or 1.0)
+            found.append(self.references.unknown(unknown))
+        return np.array(found)

@@ -1,40 +1,75 @@
-"""The unknowns of a study, the coordinates in which they are sought, and how `free` names them."""
+"""The unknowns of a study, and the coordinates x in which they are sought."""
 
 import dataclasses
+import enum
 import math
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple, TypeAlias, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
-from stoichjax.core.errors import StoichjaxError
+Position: TypeAlias = Float[np.ndarray, " unknown"]
+"""All unknowns in the coordinates x, or a move or a gradient in them."""
 
-# Where a range is open, the search ends this factor away from the first guess.
+UnknownMask: TypeAlias = Bool[np.ndarray, " unknown"]
+
+Numbers = TypeVar("Numbers", np.ndarray, Array)
+
+# Where a range is open, the search ends this factor away from the first guess. Bounds must be finite, so that an
+# unknown which runs off to zero or infinity comes to rest somewhere.
 _REACH = 1e8
-# Jar effects and the starts of segments have a distribution, and are integrated out of a fit's likelihood.
-LATENT = ("effect", "segment")
+# The range of an unknown of either sign spans this many units of x, so that a step of 1 is large but stays inside.
+_UNITS_IN_RANGE = 4
+
+
+class Role(enum.StrEnum):
+    PARAMETER = "parameter"
+    START = "start"
+    """An initial state that the user freed."""
+    OWN_START = "own_start"
+    """The initial state of one series, which is estimated unasked because that state is measured."""
+    FACTOR = "factor"
+    """From the units of a measured column to those of the model."""
+    NOISE = "noise"
+    SPREAD = "spread"
+    """The standard deviation of a jar effect, or the drift between segments."""
+    EFFECT = "effect"
+    """One jar's own value of something that varies at random."""
+    SEGMENT = "segment"
+    """A state at the start of a later segment."""
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+LATENT_ROLES = (Role.EFFECT, Role.SEGMENT)
+"""These have a distribution, and are integrated out of a fit's likelihood."""
+
+STRUCTURAL_ROLES = (Role.PARAMETER, Role.START, Role.FACTOR)
+"""These set the expected measurements of a typical jar."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Unknown:
-    """One estimated number, such as `b[high]`: `group` is "b" and `level` is "high".
-
-    `role` is parameter, start, own_start, factor, noise, spread (of a jar effect, or the drift), effect or segment.
-    `ranged` says that the user gave `low` and `high`, within the `valid` range that the model declares. `least` and
-    `most` end the search inside an open range.
-    """
+    """One estimated number, such as `b[high]`: `group` is "b" and `level` is "high"."""
 
     group: str
     level: str | None
-    role: str
+    role: Role
     low: float
     high: float
     guess: float
     ranged: bool = False
+    """Whether the user gave `low` and `high`."""
     valid: tuple[float, float] = (0.0, math.inf)
+    """The range that the model declares."""
     least: float = 0.0
     most: float = math.inf
+    """`least` and `most` end the search inside an open range."""
 
     @property
     def name(self) -> str:
@@ -44,86 +79,79 @@ class Unknown:
 class Coordinates(NamedTuple):
     """Unknowns are sought as x: the logarithm of one that cannot be negative, and otherwise its value over `unit`."""
 
-    log: np.ndarray
-    unit: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    guess: np.ndarray
+    log: UnknownMask
+    unit: Float[np.ndarray, " unknown"]
+    low: Position
+    high: Position
+    guess: Position
 
-    def values(self, x: Any, xp: Any = np) -> Any:
+    def values(self, x: Numbers, xp: ModuleType = np) -> Numbers:
         return xp.where(self.log, xp.exp(xp.where(self.log, x, 0.0)), x * self.unit)
 
-    def of(self, values: Any, xp: Any = np) -> Any:
+    def of(self, values: Numbers, xp: ModuleType = np) -> Numbers:
+        """The inverse of `values`."""
         return xp.where(self.log, xp.log(xp.where(self.log, values, 1.0)), values / self.unit)
 
-    def scale(self, x: np.ndarray) -> np.ndarray:
+    def slopes(self, values: Numbers, xp: ModuleType = np) -> Numbers:
+        """The derivative of each of the `values` by its own coordinate."""
+        return xp.where(self.log, values, self.unit)
+
+    def scale(self, x: Position) -> Position:
         """A move of ordinary size at x. An unknown of either sign may have outgrown the guess that set its `unit`."""
         return np.where(self.log, 1.0, np.maximum(1.0, np.abs(x)))
 
-
-def coordinates(unknowns: Sequence[Unknown]) -> Coordinates:
-    rows = []
-    for u in unknowns:
-        if u.low >= 0:
-            low = u.low or min(u.least or u.guess / _REACH, u.guess)
-            high = next(end for end in (u.high, max(u.most, u.guess), u.guess * _REACH) if end < math.inf)
-            rows.append((True, 1.0, *np.log([low, high, u.guess])))
-        else:
-            unit = (u.high - u.low) / 4 if math.isfinite(u.high - u.low) else abs(u.guess) or 1.0
-            rows.append((False, unit, max(u.low / unit, -_REACH), min(u.high / unit, _REACH), u.guess / unit))
-    return Coordinates(*(np.array(column) for column in zip(*rows, strict=True)))
+    def clip(self, x: Position) -> Position:
+        return np.clip(x, self.low, self.high)
 
 
-def inside(guess: float, low: float, high: float) -> float:
-    """`guess` if the search can start there, and otherwise a central point of the range."""
-    if low <= guess <= high and (guess > 0 or low < 0):
+class Parametrisation(NamedTuple):
+    """The map from x to every number that a reference can point to, for compiled code."""
+
+    coordinates: Coordinates
+    constants: Float[np.ndarray, " constant"]
+
+    def __call__(self, x: Float[Array, " unknown"]) -> tuple[Float[Array, " number"], Float[Array, " number"]]:
+        """All unknowns and then all constants, and the derivative of each by its own coordinate."""
+        unknowns = self.coordinates.values(x, jnp)
+        slopes = self.coordinates.slopes(unknowns, jnp)
+        return jnp.concatenate([unknowns, self.constants]), jnp.concatenate([slopes, jnp.zeros_like(self.constants)])
+
+
+def coordinates_for(unknowns: Sequence[Unknown]) -> Coordinates:
+    rows = [_logarithmic(unknown) if unknown.low >= 0 else _linear(unknown) for unknown in unknowns]
+    return Coordinates._make(np.array(column) for column in zip(*rows, strict=True))
+
+
+class _Coordinate(NamedTuple):
+    log: bool
+    unit: float
+    low: float
+    high: float
+    guess: float
+
+
+def _logarithmic(unknown: Unknown) -> _Coordinate:
+    low = unknown.low or min(unknown.least or unknown.guess / _REACH, unknown.guess)
+    upper_ends = (unknown.high, max(unknown.most, unknown.guess), unknown.guess * _REACH)
+    high = next(end for end in upper_ends if end < math.inf)
+    return _Coordinate(True, 1.0, *np.log([low, high, unknown.guess]))
+
+
+def _linear(unknown: Unknown) -> _Coordinate:
+    width = unknown.high - unknown.low
+    unit = width / _UNITS_IN_RANGE if math.isfinite(width) else abs(unknown.guess) or 1.0
+    low = max(unknown.low / unit, -_REACH)
+    high = min(unknown.high / unit, _REACH)
+    return _Coordinate(False, unit, low, high, unknown.guess / unit)
+
+
+def feasible_guess(guess: float, low: float, high: float) -> float:
+    """`guess` if the search can start there, and otherwise a point well inside the range."""
+    has_coordinate = guess > 0 or low < 0
+    if low <= guess <= high and has_coordinate:
         return guess
     if math.isfinite(high - low):
         return math.sqrt(low * high) if low > 0 else (low + high) / 2
-    return high - max(abs(high), 1) if math.isinf(low) else 2 * low if low > 0 else low + (abs(low) or 0.1)
-
-
-class Wish(NamedTuple):
-    """One entry of `free` or `vary`."""
-
-    range: tuple[float, float] | None = None
-    column: str | None = None
-
-
-def as_entries(what: str, given: Any) -> list[str]:
-    """`free` or `vary` as a list of NAME[=LO:HI][@COL]. A mapping gives each name a pair (LO, HI), a text or None."""
-    if isinstance(given, str):
-        return [entry.strip() for entry in given.split(",") if entry.strip()]
-    if isinstance(given, Mapping):
-        return [_entry(str(key), value) for key, value in given.items()]
-    given = list(given) if isinstance(given, Iterable) else [given]
-    if not all(isinstance(entry, str) for entry in given):
-        raise StoichjaxError(f'{what} must list names, as in ["b=0.1:5@light", "beta"].')
-    return [part for entry in given for part in ([entry] if "@" in entry else as_entries(what, entry))]
-
-
-def _entry(key: str, value: Any) -> str:
-    name, at, column = key.partition("@")
-    if value is None or isinstance(value, str):
-        return f"{name}{'=' if value and not value.startswith('@') else ''}{value or ''}{at}{column}"
-    if np.shape(value) != (2,):
-        raise StoichjaxError(f"The range of {name} must be a pair (low, high), but is {value!r}.")
-    return f"{name}={value[0]}:{value[1]}{at}{column}"
-
-
-def parse_entries(entries: Sequence[str]) -> dict[str, Wish]:
-    wishes: dict[str, Wish] = {}
-    for entry in entries:
-        match = re.fullmatch(r"([^=@]+)(?:=([^:@]+):([^:@]+))?(?:@(.+))?", entry.strip())
-        try:
-            ends = (float(match[2]), float(match[3])) if match and match[2] else None
-        except ValueError:
-            match = None
-        if not match:
-            raise StoichjaxError(f"Expected NAME, NAME=LO:HI, NAME@COL or NAME=LO:HI@COL, but got {entry!r}.")
-        if ends and not ends[0] < ends[1]:
-            raise StoichjaxError(f"The range in {entry!r} must run from low to high.")
-        if (name := match[1].strip()) in wishes:
-            raise StoichjaxError(f"{name} is named twice among the unknowns.")
-        wishes[name] = Wish(ends, match[4] and match[4].strip())
-    return wishes
+    if math.isinf(low):
+        return high - max(abs(high), 1)
+    return 2 * low if low > 0 else low + (abs(low) or 0.1)

@@ -1,0 +1,111 @@
+"""Unknowns that act only through one side of a switch, such as the uptake of a nutrient that may never limit.
+
+To find them, each kink is held on each side in turn. An unknown that is idle then, but not otherwise, acts only under
+the other side. If the fit never uses that side, the data say nothing of the unknown. If it does, a profile can still
+mislead: a brief spell of limitation can always fit some noise, and then seems to pin its parameters down. So the fit
+with the switch held is compared with the full one, by a likelihood ratio test.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import chi2
+
+from stoichjax.inference.likelihood.objective import Objective
+from stoichjax.inference.likelihood.protocol import Evaluation
+from stoichjax.inference.optimise.descent import descend
+from stoichjax.inference.optimise.scoring import DescentPolicy
+from stoichjax.inference.study.unknowns import Position, Role, UnknownMask
+from stoichjax.results.notes import Note
+
+# A limitation must earn its parameters at this level. It is strict, because without the limitation they are undefined,
+# so the fit is free to put the spell where the noise suits it best and chi-squared understates the chance.
+_NEEDED_LEVEL = 1e-3
+# Noise passes that test now and then, so evidence short of this level draws a warning.
+_DECISIVE_LEVEL = 1e-6
+# For the same reason, the test counts at least this many degrees of freedom.
+_LEAST_FREEDOM = 2
+# The fit without the limitation starts from the best optimum and this many rivals. It need not be exact, and is given
+# up once it stays this far behind in log likelihood, which is decisive for up to six unknowns.
+_RIVALS = 3
+_REFIT = DescentPolicy(steps=100, tolerance=1e-2)
+_FAR_BEHIND = 20
+
+
+class HiddenUnknowns(NamedTuple):
+    reasons: dict[int, str]
+    """Why the data do not determine an unknown, by its index."""
+    warnings: list[Note]
+    """For those that rest on slight evidence."""
+
+
+class _Limitation(NamedTuple):
+    """One side of a switch."""
+
+    name: str
+    used: bool
+    """Whether it is ever in force in the fitted runs."""
+    without: Objective
+    """With the switch held on its other side."""
+    own: UnknownMask
+    """The unknowns that act only under it."""
+
+
+def hidden_unknowns(objective: Objective, best: Evaluation, rivals: Sequence[Evaluation]) -> HiddenUnknowns:
+    """The parameters and starts that have no effect, or only one for which the data give no evidence."""
+    study = objective.study
+    fitted = objective.likelihood.summary(best.x, objective.options)
+    reasons: dict[int, str] = {}
+    slight: dict[str, list[int]] = {}
+    for limitation in _limitations(objective, best.x, fitted.influential, fitted.sides_used):
+        only_under = f"it acts only under {limitation.name}"
+        where = "in the series that it applies to" if limitation.used else "in the fitted runs"
+        for i in _indices(limitation.own & ~fitted.influential):
+            reasons[i] = f"{only_under}, which is never active {where}"
+        if not (acting := _indices(limitation.own & fitted.influential)):
+            continue
+        without = limitation.without.with_ceiling(best.value + _FAR_BEHIND)
+        gain = min(descend(without, start.x, _REFIT).point.value for start in (best, *rivals[:_RIVALS])) - best.value
+        needed, decisive = chi2.isf([_NEEDED_LEVEL, _DECISIVE_LEVEL], max(limitation.own.sum(), _LEAST_FREEDOM)) / 2
+        if gain < needed:
+            for i in acting:
+                reasons.setdefault(i, f"{only_under}, and the data fit about as well if that is never active")
+        elif gain < decisive:
+            slight[f"{limitation.name}, which gains only {gain:.1f} in log likelihood"] = acting
+
+    warnings = [
+        Note(
+            "slight_limitation",
+            f"The estimate of {', '.join(names)} rests wholly on {evidence}. Noise can mimic that much, if rarely, and "
+            "then the interval is wrong. Measure the limitation itself, such as the quota, to be sure.",
+        )
+        for evidence, acting in slight.items()
+        if (names := [study.names[i] for i in acting if i not in reasons])
+    ]
+    for i in _indices(study.with_role(Role.PARAMETER, Role.START) & ~fitted.influential):
+        reasons.setdefault(i, "it has no effect on anything that was measured")
+    return HiddenUnknowns(reasons, warnings)
+
+
+def _limitations(
+    objective: Objective, x: Position, influential: UnknownMask, sides_used: dict[int, tuple[bool, bool]]
+) -> Iterator[_Limitation]:
+    """Each side of each kink, unless the model cannot be solved without it."""
+    study = objective.study
+    parameters = study.with_role(Role.PARAMETER, Role.START)
+    for switch, used in sides_used.items():
+        name, side_names = study.model.switches[switch]
+        held = [objective.with_options(objective.options._replace(hold=(switch, side))) for side in (0, 1)]
+        runs = [objective.likelihood.summary(x, one.options) for one in held]
+        for side, other in ((1, 0), (0, 1)):
+            if not runs[other].solved:
+                continue
+            # Where the model cannot be solved on this side alone, any unknown may act under it.
+            may_act = runs[side].influential | influential | (not runs[side].solved)
+            own = parameters & may_act & ~runs[other].influential
+            yield _Limitation(f"the limitation {name}={side_names[side]}", used[side], held[other], own)
+
+
+def _indices(mask: UnknownMask) -> list[int]:
+    return np.flatnonzero(mask).tolist()

@@ -1,0 +1,165 @@
+"""What the search, profiles, NUTS, diagnostics and design may ask of a likelihood.
+
+They know nothing else of how measurements follow from the unknowns. `TrajectoryLikelihood` takes each series to follow
+the model exactly. Another kind, such as a filter for process noise, supplies the same members, and `Study` chooses it.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.unknowns import Position, UnknownMask
+from stoichjax.numerics.sensitivities import first_order_only
+
+
+class Evaluation(NamedTuple):
+    """Minus a log density at x, which is the form in which it is minimised."""
+
+    x: Position
+    value: float
+    """Infinite where the model cannot be solved."""
+    gradient: Position
+    curvature: Float[np.ndarray, "unknown unknown"]
+    """It stands in for the Hessian: as a rule the Fisher information, which needs only first derivatives."""
+
+    @classmethod
+    def unsolved(cls, x: Position) -> "Evaluation":
+        return cls(x, np.inf, np.zeros(len(x)), np.eye(len(x)))
+
+    @property
+    def solved(self) -> bool:
+        return math.isfinite(self.value)
+
+    def checked(self) -> "Evaluation":
+        """Itself, or an unsolved point if anything has overflowed."""
+        finite = math.isfinite(self.value + self.gradient.sum() + self.curvature.trace())
+        return self if finite else Evaluation.unsolved(self.x)
+
+
+class SolveOptions(NamedTuple):
+    rtol: float
+    until: float = np.inf
+    """Measurements that are later than this in `Likelihood.times` are left out."""
+    hold: tuple[int, int] | None = None
+    """A switch, by its place among the model's, and the side on which it is held."""
+
+
+class Pointwise(NamedTuple):
+    """The law of each measurement, in the order of the study's channels. All is NaN if the model cannot be solved."""
+
+    log_density: Float[np.ndarray, " measurement"]
+    mean: Float[np.ndarray, " measurement"]
+    """In the units of the measured column. For lognormal noise it is the median."""
+    scale: Float[np.ndarray, " measurement"]
+
+
+class RunSummary(NamedTuple):
+    """What diagnostics need to know of the runs at one x."""
+
+    solved: bool
+    log_densities: Float[np.ndarray, " term"]
+    """The terms whose sum is the joint log density."""
+    influential: UnknownMask
+    """The unknowns that move some expected measurement."""
+    sides_used: dict[int, tuple[bool, bool]]
+    """For each kink, by its place among the model's switches, whether each side was ever in force."""
+    lowest: dict[str, float]
+    """The least value of each state and each quantity of the model's region, as a share of its largest size."""
+
+
+class LatentGroups(NamedTuple):
+    """Latent values fall into groups, such as jars, that are independent given the other unknowns."""
+
+    of_unknown: Int[np.ndarray, " unknown"]
+    """The group of each unknown, which is `total` for one that is not latent."""
+    total: int
+
+
+class GroupDensities(NamedTuple):
+    groups: Float[np.ndarray, " group"]
+    """The joint log density of each group's measurements and of its latent values, as a density of x."""
+    rest: float
+    """That of the measurements that depend on no latent value."""
+
+
+class FittedCurves(NamedTuple):
+    """The expected measurements of one series. Each segment has both its ends, so a time repeats at a jump."""
+
+    times: Float[np.ndarray, " time"]
+    means: Float[np.ndarray, "draw channel time"]
+
+
+class TracedLikelihood(Protocol):
+    """A likelihood for compiled code. It is a pytree, so that studies of one shape share what is compiled."""
+
+    def value_and_gradient(
+        self, x: Float[Array, " unknown"]
+    ) -> tuple[Float[Array, ""], Float[Array, " unknown"], Bool[Array, ""]]:
+        """The log density, its gradient, and whether the model was solved. If not, they are -inf and zero."""
+
+
+class Likelihood(Protocol):
+    @property
+    def study(self) -> CompiledStudy: ...
+
+    # For the search, profiles, posterior modes and design.
+
+    @property
+    def times(self) -> Float[np.ndarray, " measurement"]:
+        """How long after the start of its run each measurement was taken, in any order."""
+
+    def joint(self, x: Position, options: SolveOptions) -> Evaluation:
+        """The density of the measurements and the latent values together."""
+
+    def marginal(self, x: Position, options: SolveOptions, below: float = np.inf) -> Evaluation:
+        """The density of the measurements with the latent values integrated out, once x is optimal in those.
+
+        The derivatives need only be right where the value is `below` that number, since a descent rejects the rest.
+        """
+
+    # For NUTS and users' own samplers.
+
+    def traced(self, rtol: float, *, latent: bool = True) -> TracedLikelihood:
+        """The joint density, or without `latent` that of the measurements given the latent values."""
+
+    # For studies with latent values.
+
+    @property
+    def latent_groups(self) -> LatentGroups: ...
+
+    def group_densities(self, x: Position, options: SolveOptions) -> GroupDensities | None:
+        """None if the model cannot be solved."""
+
+    # For diagnostics and figures.
+
+    def pointwise(self, x: Position, rtol: float) -> Pointwise: ...
+
+    def summary(self, x: Position, options: SolveOptions) -> RunSummary: ...
+
+    def curves(self, xs: Float[np.ndarray, "draw unknown"], points: int) -> list[FittedCurves]:
+        """Those of each series, at about this many `points`. They are NaN where a run has failed."""
+
+
+@jax.custom_jvp
+def _log_density(likelihood: TracedLikelihood, x: Float[Array, " unknown"]) -> Float[Array, ""]:
+    value, _, _ = likelihood.value_and_gradient(x)
+    return value
+
+
+@_log_density.defjvp
+def _log_density_jvp(
+    primals: tuple[TracedLikelihood, Array], tangents: tuple[TracedLikelihood, Array]
+) -> tuple[Array, Array]:
+    likelihood, x = primals
+    _, x_tangent = tangents
+    value, gradient, _ = likelihood.value_and_gradient(first_order_only(x))
+    return value, gradient @ x_tangent
+
+
+differentiable = jax.jit(_log_density)
+"""`differentiable(traced, x)` is the log density as a JAX function of x, whose derivative is the likelihood's own."""

@@ -1,0 +1,122 @@
+"""How a fit finds the maximum of its likelihood.
+
+1. `search.py` makes many rough local searches, from the starts of `starts.py`.
+2. The best few distinct ends are polished at full accuracy. `descent.py` and `scoring.py` do all local work.
+3. `profiles.py` walks away from the best of them along each unknown. A walk that comes upon a better point has found
+   what the search missed: that point is polished, and the profiles start again from it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.inference.likelihood.objective import Objective
+from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood, SolveOptions
+from stoichjax.inference.optimise.curvature import MOST_DISTINCT, distinct
+from stoichjax.inference.optimise.descent import polish
+from stoichjax.inference.optimise.profiles import SIGNIFICANT_GAIN, BetterOptimumFound, Profiles, profile_all
+from stoichjax.inference.optimise.scoring import Descent
+from stoichjax.inference.optimise.search import CONTENDING, SearchOutcome, search
+from stoichjax.inference.study.unknowns import Position
+
+# The solver's tolerance for all that a fit reports, and the log likelihood to which its optimum is polished.
+_RTOL = 1e-8
+_TOLERANCE = 1e-6
+# Laplace's method errs by far more than the solver does at this tolerance. It is dear, so fewer optima are polished.
+_LATENT_RTOL = 1e-6
+_LATENT_DISTINCT = 4
+# Profiles that keep finding better optima are given up after this many rounds, and the fit has not converged.
+_MOST_ROUNDS = 12
+
+# Where the objective nears its limit at zero or infinity as c exp(x), its slope in x equals its curvature, or exceeds
+# the Fisher information, and also equals all that is left to gain. At a true optimum the slope vanishes first. So an
+# unknown is tried at its bound if its slope is more than this share of its curvature...
+_RUNAWAY_SHARE = 0.4
+# ...and lies between these: above rounding, and so small that the descent may have stopped for lack of gain.
+_LEAST_SLOPE = 1e-12
+_MOST_SLOPE = 1e-2
+# It stays there unless the value is worse by more than the solver's error.
+_NO_WORSE = 1e-7
+
+
+class Maximum(NamedTuple):
+    objective: Objective
+    """The accurate one, with latent values integrated out, to which all the points below belong."""
+    point: Evaluation
+    converged: bool
+    profiles: Profiles
+    rivals: list[Evaluation]
+    """The distinct optima of the search, polished and best first. As a rule `point` is the first."""
+    search: SearchOutcome
+
+
+def find_maximum(
+    likelihood: Likelihood,
+    rng: np.random.Generator,
+    starts: int | None,
+    profiled: Sequence[int],
+    tick: Callable[[str], None],
+) -> Maximum:
+    """`starts` is the number of local searches, if fixed, and `profiled` lists the unknowns to profile."""
+    study = likelihood.study
+    found = search(likelihood, rng, starts, tick)
+
+    tick("polishing")
+    objective = Objective(likelihood, SolveOptions(_LATENT_RTOL if study.has_latent else _RTOL), marginal=True)
+    optima: list[Descent] = []
+    for end in distinct(found.ends, _LATENT_DISTINCT if study.has_latent else MOST_DISTINCT):
+        ceiling = optima[0].point.value + CONTENDING if optima else np.inf
+        optima.append(_polished(objective.with_ceiling(ceiling), end.x))
+        optima.sort(key=lambda optimum: optimum.point.value)
+    if not optima[0].point.solved:
+        raise StoichjaxError(
+            f"The best point of the search cannot be solved accurately. To mend that, {study.solver_remedy}."
+        )
+
+    rivals = [optimum.point for optimum in optima]
+    best, profiles = _profiled(objective, optima[0], rivals, profiled, tick)
+    return Maximum(objective, best.point, best.converged, profiles, rivals, found)
+
+
+def _polished(objective: Objective, x: Position) -> Descent:
+    point, converged = polish(objective, x, _TOLERANCE)
+    return Descent(_snapped_to_bounds(objective, point), converged)
+
+
+def _snapped_to_bounds(objective: Objective, point: Evaluation) -> Evaluation:
+    """On a log scale an optimum at zero or infinity is only approached. Move such unknowns to the search's end."""
+    study = objective.study
+    for i in np.flatnonzero(study.coordinates.log & ~study.latent):
+        slope = point.gradient[i]
+        if _LEAST_SLOPE < abs(slope) < _MOST_SLOPE and abs(slope) > _RUNAWAY_SHARE * point.curvature[i, i]:
+            x = point.x.copy()
+            x[i] = objective.bounds.high[i] if slope < 0 else objective.bounds.low[i]
+            if (at_bound := objective(x)).value <= point.value + _NO_WORSE:
+                point = at_bound
+    return point
+
+
+def _profiled(
+    objective: Objective,
+    best: Descent,
+    rivals: list[Evaluation],
+    profiled: Sequence[int],
+    tick: Callable[[str], None],
+) -> tuple[Descent, Profiles]:
+    """The best optimum, which the profiles may have improved on, and the profiles around it."""
+    restart_below = best.point.value - SIGNIFICANT_GAIN
+    for _ in range(_MOST_ROUNDS):
+        try:
+            return best, profile_all(objective, best.point, rivals, profiled, tick, restart_below)
+        except BetterOptimumFound as found:
+            better = _polished(objective, found.point.x)
+        rivals = [*rivals, better.point]
+        if better.point.value <= best.point.value - SIGNIFICANT_GAIN / 2:
+            best = better
+            restart_below = best.point.value - SIGNIFICANT_GAIN
+        else:
+            # The gain did not survive polishing, and the same false alarm would end every further round.
+            restart_below = -np.inf
+    return best._replace(converged=False), {}

@@ -1,0 +1,163 @@
+"""A study with everything looked up and checked, as plain fields. Likelihoods, searches and diagnostics take this."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from stoichjax.core.arrays import AnyArray, Scalar
+from stoichjax.core.declarations import as_float, is_traced
+from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.core.model import Model
+from stoichjax.inference.study.channels import Channel
+from stoichjax.inference.study.options import StudyOptions
+from stoichjax.inference.study.references import JarEffects, References, in_table_order, series_levels
+from stoichjax.inference.study.timelines import Timeline
+from stoichjax.inference.study.unknowns import (
+    LATENT_ROLES,
+    Coordinates,
+    Parametrisation,
+    Role,
+    Unknown,
+    UnknownMask,
+)
+from stoichjax.numerics.steppers.base import Stepper
+from stoichjax.numerics.thresholds import TINY
+from stoichjax.tables.observations import Observations
+
+UnknownValues: TypeAlias = Mapping[str, Scalar] | Sequence[Scalar] | Float[AnyArray, " unknown"]
+"""Every unknown in its own units, by name or in order. The numbers may be traced."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CompiledStudy:
+    model: Model
+    """With the known parameters set."""
+    data: Observations
+    options: StudyOptions
+    stepper: Stepper | None
+    """That of the chosen diffrax solver, or None for the default."""
+    channels: tuple[Channel, ...]
+    unknowns: tuple[Unknown, ...]
+    coordinates: Coordinates
+    constants: Float[np.ndarray, " constant"]
+    sources: dict[str, References]
+    """Where each series takes a parameter, `init.STATE`, `factor.NAME`, `noise.NAME` or `drift` from.
+
+    A parameter that is neither set, free nor varying is not listed, and keeps its value in `model`.
+    """
+    typical: dict[str, References]
+    """The same for a typical jar, in which whatever varies at random is at its centre."""
+    columns: dict[str, str]
+    """The column that a name takes its values or its levels from."""
+    effects: JarEffects
+    timelines: tuple[Timeline, ...]
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(unknown.name for unknown in self.unknowns)
+
+    def with_role(self, *roles: Role) -> UnknownMask:
+        return np.array([unknown.role in roles for unknown in self.unknowns])
+
+    @functools.cached_property
+    def latent(self) -> UnknownMask:
+        """The jar effects and the starts of segments."""
+        return self.with_role(*LATENT_ROLES)
+
+    @functools.cached_property
+    def has_latent(self) -> bool:
+        return bool(self.latent.any())
+
+    @functools.cached_property
+    def spreads(self) -> UnknownMask:
+        return self.with_role(Role.SPREAD)
+
+    @property
+    def parametrisation(self) -> Parametrisation:
+        return Parametrisation(self.coordinates, self.constants)
+
+    @property
+    def observations(self) -> int:
+        return sum(len(channel.value) for channel in self.channels)
+
+    @property
+    def solver_remedy(self) -> str:
+        """What to advise where solves fail, as the end of a sentence. The default solver copes with stiffness."""
+        if self.stepper is None:
+            return "raise --max-steps"
+        return "raise --max-steps, or use --solver auto, which also copes with stiffness"
+
+    def by_channel(self, array: Float[np.ndarray, "... measurement"]) -> list[np.ndarray]:
+        """Split the last axis, along which the measurements of the channels follow each other."""
+        return np.split(array, np.cumsum([len(channel.value) for channel in self.channels])[:-1], axis=-1)
+
+    def with_constants(self, values: Float[np.ndarray, "*draw unknown"]) -> Float[np.ndarray, "*draw number"]:
+        """The vectors that references point into."""
+        constants = np.broadcast_to(self.constants, (*values.shape[:-1], len(self.constants)))
+        return np.concatenate([values, constants], axis=-1)
+
+    def vector(self, values: UnknownValues) -> Float[AnyArray, " unknown"]:
+        """A user's values of the unknowns, checked and in order."""
+        if isinstance(values, Mapping):
+            if missing := [name for name in self.names if name not in values]:
+                raise StoichjaxError(f"A value is needed for every unknown, and {missing[0]} has none.")
+            values = [values[name] for name in self.names]
+        vector = as_float("The value of each unknown", values)
+        if np.shape(vector) != (len(self.names),):
+            raise StoichjaxError(f"Expected one number for each of the {len(self.names)} unknowns in study.names.")
+        return vector
+
+    @functools.cached_property
+    def treatments(self) -> dict[str, tuple[str, ...]]:
+        """The series of each treatment: those that share all parameters, jar effects aside. One alone is "all"."""
+        every = range(len(self.timelines))
+        columns = dict.fromkeys(self.columns[name] for name in self.model.declared if name in self.columns)
+        levels = {column: series_levels(self.data, column) for column in columns}
+        for name in self.options.inputs:
+            levels[f"mean {name}"] = [f"{self._input_means(series)[name]:.6g}" for series in every]
+        differing = {title: each for title, each in levels.items() if len(set(each)) > 1}
+        members: dict[str, list[str]] = {}
+        for series in in_table_order(self.data, every):
+            label = ", ".join(f"{title}={each[series]}" for title, each in differing.items())
+            members.setdefault(label or "all", []).append(self.data.series_names[series])
+        return {label: tuple(names) for label, names in members.items()}
+
+    def series_of(self, treatment: str) -> list[int]:
+        return [self.data.series_names.index(name) for name in self.treatments[treatment]]
+
+    def at(
+        self, values: UnknownValues, *, treatment: str | None = None, series: str | None = None
+    ) -> tuple[Model, Float[AnyArray, " state"]]:
+        """The model and initial state of one series, or of a typical jar of one treatment."""
+        sources = self.typical if series is None else self.sources
+        members = self._chosen_series(treatment, series)
+        unknowns = self.vector(values)
+        xp = jnp if is_traced(unknowns) else np
+        numbers = xp.concatenate([unknowns, self.constants])
+        parameters = {name: numbers[sources[name][members[0]]] for name in self.model.declared if name in sources}
+        start = xp.stack([numbers[sources[f"init.{name}"][members]].mean() for name in self.model.state_names])
+        return self.model.replace(**parameters, **self._input_means(members[0])), start
+
+    def _chosen_series(self, treatment: str | None, series: str | None) -> list[int]:
+        if series is not None:
+            if str(series) not in self.data.series_names:
+                raise unknown_name("series", series, self.data.series_names)
+            return [self.data.series_names.index(str(series))]
+        if treatment is None and len(self.treatments) == 1:
+            (treatment,) = self.treatments
+        if treatment is None or treatment not in self.treatments:
+            raise StoichjaxError(f"Name one of the treatments: {'; '.join(self.treatments)}.")
+        return self.series_of(treatment)
+
+    def _input_means(self, series: int) -> dict[str, float]:
+        """Each input averaged over a series. It is linear within a stretch, so its middle stands for the stretch."""
+        timeline = self.timelines[series]
+        begin = timeline.begins[0]
+        edges = np.clip([begin, *timeline.schedule.time[1:], timeline.end], begin, timeline.end)
+        values = timeline.schedule.driven(self.model, (edges[1:] + edges[:-1]) / 2).parameters
+        return {name: float(np.average(values[name], weights=np.diff(edges) + TINY)) for name in self.options.inputs}
