@@ -51,7 +51,6 @@ def both_ways(result, quantity, parameter):
     return result.one_sided_derivative.sel(quantity=quantity, parameter=parameter).values
 
 
-@pytest.mark.slow
 def test_the_command_differentiates_a_nonsmooth_fold(cli, tmp_path):
     # It lies at s = (m - g)*k.
     options = ("--set", "g=3", "--set", "k=1.5", "--no-cycles", "--json", "--plot", tmp_path / "a.png")
@@ -152,7 +151,6 @@ def test_an_eigenvalue_that_is_zero_but_for_rounding_has_a_derivative_and_no_ela
     assert result.elasticity.isnull().all()
 
 
-@pytest.mark.slow
 def test_a_cycle_has_its_closed_form():
     slopes = sj.sensitivity(sj.cycles(Ring()), parameters=["mu", "w", "c"]).derivative[0]
     radius = 0.5 / math.sqrt(0.5)

@@ -74,7 +74,7 @@ def test_a_damaged_file_gives_a_table_or_a_message(read):
             assert len(str(error)) < 1000
 
 
-def test_any_grid_of_likely_cells_gives_a_table_or_a_message(read):
+def test_any_sheet_of_likely_cells_gives_a_table_or_a_message(read):
     names = [
         "day",
         "day",
