@@ -6,11 +6,13 @@ CPU times, which add up all cores.
 """
 
 import argparse
+import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import xarray as xr
 
 import stoichjax as sj
 
@@ -18,16 +20,57 @@ import sweep_peers as peers  # isort: skip
 import jax  # isort: skip
 
 PLANES = {"lin": {"b": (0.1, 6), "N_T": (0.01, 0.3)}, "lin_two_producers": {"b1": (0.1, 6), "b2": (0.1, 6)}}
+# An end state lies in the sweep's range if it is within this share of it, and that much more.
+RELATIVE_SLACK = 1e-3
+ABSOLUTE_SLACK = 1e-6
+
+Result = TypeVar("Result")
 
 
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[np.ndarray, Any]:
+class Seconds(NamedTuple):
+    wall: float
+    cpu: float
+
+
+class Contender(NamedTuple):
+    name: str
+    peer: peers.Peer
+    stride: int
+    """It does every so many cells along each axis."""
+    warm_up: int
+    """The cells of a first call, which compiles it."""
+    cores: int = peers.CORES
+
+
+def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[Seconds, Result]:
     """The least wall time and the least CPU time of some calls, and the result."""
     times = []
     for _ in range(repeats):
-        began = np.array([time.perf_counter(), time.process_time()])
+        began = Seconds(time.perf_counter(), time.process_time())
         result = work()
-        times.append([time.perf_counter(), time.process_time()] - began)
-    return np.min(times, axis=0), result
+        times.append(Seconds(time.perf_counter() - began.wall, time.process_time() - began.cpu))
+    return Seconds(*np.min(times, axis=0)), result
+
+
+def contenders(model: sj.Model, size: int, on_cpu: bool) -> list[Contender]:
+    """A CPU does samples of the grid with `vmap`, and an accelerator, which needs many lanes, all of it."""
+    whole = 64**2 if on_cpu else size**2
+    batch = 128 if on_cpu else min(size**2, 16384)
+    return [
+        Contender("numba", peers.numba_loop(model), size // 64, 16),
+        Contender("plain vmap", peers.plain_vmap(model, whole), size // 64 if on_cpu else 1, whole),
+        Contender("split vmap", peers.plain_vmap(model, batch), size // 32 if on_cpu else 1, batch),
+        Contender("LSODA", peers.lsoda(model), size // 8, 1, cores=1),
+    ]
+
+
+def share_in_range(ends: np.ndarray, atlas: xr.Dataset) -> float:
+    """The share of the cells in which every population ends between its extremes on the attractor."""
+    low, high = (atlas[extreme].values.reshape(ends.shape) for extreme in ("minimum", "maximum"))
+    inside = (ends > (1 - RELATIVE_SLACK) * low - ABSOLUTE_SLACK) & (
+        ends < (1 + RELATIVE_SLACK) * high + ABSOLUTE_SLACK
+    )
+    return inside[:, atlas["state"].isin(atlas["population"].values).values].all(axis=1).mean()
 
 
 def main() -> None:
@@ -35,43 +78,44 @@ def main() -> None:
     parser.add_argument("model", nargs="?", default="lin", choices=PLANES)
     parser.add_argument("--size", type=int, default=256, help="values on each axis, a multiple of 64")
     parser.add_argument("--device", default="cpu", help="of the sweep and of plain vmap")
+    parser.add_argument("--solver", default="auto", help="of the sweep")
     options = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", False)
-    model, size, on_cpu = sj.model(options.model), options.size, options.device == "cpu"
+    model = sj.model(options.model)
+    size = options.size
     axes = {name: np.linspace(*span, size) for name, span in PLANES[options.model].items()}
 
-    cold, _ = timed(lambda: sj.sweep(model, axes, device=options.device, progress=False))
-    warm, atlas = timed(lambda: sj.sweep(model, axes, device=options.device, progress=False), 2)
-    resolved = float(atlas["attractor"].isin([1, 2, 3]).mean())
+    def sweep() -> xr.Dataset:
+        return sj.sweep(model, axes, device=options.device, solver=options.solver, progress=False)
+
+    cold, _ = timed(sweep)
+    warm, atlas = timed(sweep, 2)
+    resolved = float((atlas["reason"] == 0).mean())
     print(f"{model.name}, {size} x {size}, {peers.CORES} cores, {options.device}, jax {jax.__version__}")
-    print(f"sweep: cold {cold[0]:.1f} s wall and {cold[1]:.1f} s CPU, {resolved:.3%} resolved")
+    print(f"sweep: cold {cold.wall:.1f} s wall and {cold.cpu:.1f} s CPU, {resolved:.3%} resolved")
     titles = ("cells", "wall s", "ratio", "CPU s", "ratio", "steps/cell", "CPU ns/step", "in range")
     print(" " * 10, *(f"{title:>11}" for title in titles))
 
-    def report(name: str, cells: int, seconds: np.ndarray, steps: float, inside: str = "") -> None:
-        times = (f"{value:11.1f}" for pair in zip(seconds, seconds / warm, strict=True) for value in pair)
-        cost = seconds[1] / size**2 / steps * 1e9
-        print(f"{name:10}", f"{cells:11}", *times, f"{steps:11.0f}", f"{cost:11.0f}", f"{inside:>11}", flush=True)
+    def report(name: str, cells: int, seconds: Seconds, steps: float, inside: str = "") -> None:
+        times = (seconds.wall, seconds.wall / warm.wall, seconds.cpu, seconds.cpu / warm.cpu)
+        cost = seconds.cpu / size**2 / steps * 1e9
+        columns = (cells, *(f"{value:.1f}" for value in times), f"{steps:.0f}", f"{cost:.0f}", inside)
+        print(f"{name:10}", *(f"{column:>11}" for column in columns), flush=True)
 
     report("sweep", size**2, warm, float(atlas["steps"].mean()))
     values = model.parameters | dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     table = np.stack(np.broadcast_arrays(*values.values()), axis=-1)
     jax.config.update("jax_default_device", jax.local_devices(backend=options.device)[0])
-    whole, batch = (64**2, 128) if on_cpu else (size**2, min(size**2, 16384))
-    for name, peer, stride, warm_up, cores in (
-        ("numba", peers.numba_loop(model), size // 64, 16, peers.CORES),
-        ("plain vmap", peers.plain_vmap(model, whole), size // 64 if on_cpu else 1, whole, peers.CORES),
-        ("split vmap", peers.plain_vmap(model, batch), size // 32 if on_cpu else 1, batch, peers.CORES),
-        ("LSODA", peers.lsoda(model), size // 8, 1, 1),
-    ):
-        sample = (slice(stride // 2, None, stride),) * 2
-        rows = table[sample].reshape(-1, table.shape[-1])
-        peer(rows[:warm_up])
-        seconds, (ends, steps) = timed(lambda peer=peer, rows=rows: peer(rows), 2)
-        low, high = (atlas[end].values[sample].reshape(ends.shape) for end in ("minimum", "maximum"))
-        inside = ((ends > 0.999 * low - 1e-6) & (ends < 1.001 * high + 1e-6))[:, : len(model.populations)].all(axis=1)
+    for contender in contenders(model, size, options.device == "cpu"):
+        sample = slice(contender.stride // 2, None, contender.stride)
+        rows = table[sample, sample].reshape(-1, table.shape[-1])
+        contender.peer(rows[: contender.warm_up])
+        seconds, (ends, steps) = timed(functools.partial(contender.peer, rows), 2)
         # A peer on one core is credited with perfect scaling to all.
-        report(name, len(rows), seconds * stride**2 * [cores / peers.CORES, 1], steps.mean(), f"{inside.mean():.1%}")
+        scale = contender.stride**2
+        on_grid = Seconds(scale * seconds.wall * contender.cores / peers.CORES, scale * seconds.cpu)
+        inside = share_in_range(ends, atlas.isel(dict.fromkeys(axes, sample)))
+        report(contender.name, len(rows), on_grid, steps.mean(), f"{inside:.1%}")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import diffrax
 import jax
@@ -16,10 +15,14 @@ from scipy.integrate import solve_ivp
 
 import stoichjax as sj
 
-END, RTOL, ATOL = 2000.0, 1e-6, 1e-8
+END = 2000.0
+RTOL = 1e-6
+ATOL = 1e-8
+FIRST_STEP = 0.01
+MAX_STEPS = 100_000
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 Peer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
+"""Takes one row of parameters for each cell, and gives the end states and the counts of steps."""
 
 # States and parameters are tuples, which numba keeps in registers. With arrays the loop is several times slower.
 kernel = numba.njit(fastmath=True, error_model="numpy")
@@ -29,7 +32,8 @@ kernel = numba.njit(fastmath=True, error_model="numpy")
 def _lin(z: tuple, p: tuple) -> tuple:
     alpha, h, gamma, q, d_C, N_T, b, lam, d_P, beta = p
     P, C, Q = np.exp(max(z[0], -150.0)), np.exp(max(z[1], -150.0)), z[2]
-    g, k = b - lam * P, alpha / (h + P)
+    g = b - lam * P
+    k = alpha / (h + P)
     return g - d_P - k * C, min(gamma, Q / q) * k * P - d_C, (beta * (N_T - q * C - Q * P) - Q) * g
 
 
@@ -38,8 +42,10 @@ def _two_producers(z: tuple, p: tuple) -> tuple:
     alpha, h, gamma, q, d_C, N_T, b1, b2, lam11, lam12, lam21, lam22, d_P1, d_P2, beta1, beta2 = p
     P1, P2, C, Q1, Q2 = np.exp(max(z[0], -150.0)), np.exp(max(z[1], -150.0)), np.exp(max(z[2], -150.0)), z[3], z[4]
     g1, g2 = max(b1 - lam11 * P1 - lam12 * P2, 0.0), max(b2 - lam21 * P1 - lam22 * P2, 0.0)
-    N, k = Q1 * P1 + Q2 * P2, alpha / (h + P1 + P2)
-    M, food = N_T - q * C - N, min(gamma * (P1 + P2), N / q)
+    N = Q1 * P1 + Q2 * P2
+    k = alpha / (h + P1 + P2)
+    M = N_T - q * C - N
+    food = min(gamma * (P1 + P2), N / q)
     return g1 - d_P1 - k * C, g2 - d_P2 - k * C, food * k - d_C, (beta1 * M - Q1) * g1, (beta2 * M - Q2) * g2
 
 
@@ -55,21 +61,31 @@ RATES = {"lin": _lin, "lin_two_producers": _two_producers}
 
 
 def _start(model: sj.Model) -> tuple[np.ndarray, np.ndarray]:
-    logged, start = np.array([state.population for state in model.states]), model.initial_state()
+    """Which states are logged, and the start in those coordinates."""
+    logged = np.array([state.population for state in model.states])
+    start = model.initial_state()
     return logged, np.where(logged, np.log(start), start)
 
 
 def numba_loop(model: sj.Model) -> Peer:
-    """A hand-written Tsit5 loop, in parallel over cells. Like the others it maps parameter rows to ends and steps."""
-    rates, (logged, start), width = RATES[model.name], _start(model), len(model.parameters)
+    """A hand-written Tsit5 loop, in parallel over cells."""
+    rates = RATES[model.name]
+    logged, start = _start(model)
+    width = len(model.parameters)
+    n = len(start)
     a, b, c, d, e, f = (tuple(row) for row in diffrax.Tsit5.tableau.a_lower)
-    w, first, n = tuple(diffrax.Tsit5.tableau.b_error), tuple(start), len(start)
+    w = tuple(diffrax.Tsit5.tableau.b_error)
+    first = tuple(start)
 
     @kernel
     def solve(row: np.ndarray, end: np.ndarray) -> int:
-        p, z, t, dt, steps = to_fixed_tuple(row, width), first, 0.0, 0.01, 0
+        p = to_fixed_tuple(row, width)
+        z = first
+        t = 0.0
+        dt = FIRST_STEP
+        steps = 0
         k1 = rates(z, p)
-        while t < END and steps < 100_000:
+        while t < END and steps < MAX_STEPS:
             dt = min(dt, END - t)
             k2 = rates(_plus(z, dt * a[0], k1), p)
             k3 = rates(_plus(_plus(z, dt * b[0], k1), dt * b[1], k2), p)
@@ -79,12 +95,15 @@ def numba_loop(model: sj.Model) -> Peer:
             k6 = rates(_plus(_plus(early, dt * e[3], k4), dt * e[4], k5), p)
             early = _plus(_plus(_plus(z, dt * f[0], k1), dt * f[1], k2), dt * f[2], k3)
             new = _plus(_plus(_plus(early, dt * f[3], k4), dt * f[4], k5), dt * f[5], k6)
-            k7, error = rates(new, p), 1e-30
+            k7 = rates(new, p)
+            error = 1e-30
             for i in range(n):
                 slip = w[0] * k1[i] + w[1] * k2[i] + w[2] * k3[i] + w[3] * k4[i] + w[4] * k5[i] + w[5] * k6[i]
                 error += (dt * (slip + w[6] * k7[i]) / (ATOL + RTOL * max(abs(z[i]), abs(new[i])))) ** 2 / n
             if error <= 1:
-                z, k1, t = new, k7, t + dt
+                z = new
+                k1 = k7
+                t += dt
             dt *= min(10.0, max(0.2, 0.9 * error**-0.1))
             steps += 1
         for i in range(n):
@@ -93,7 +112,8 @@ def numba_loop(model: sj.Model) -> Peer:
 
     @numba.njit(parallel=True)
     def run(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends, steps = np.empty((len(rows), n)), np.zeros(len(rows))
+        ends = np.empty((len(rows), n))
+        steps = np.zeros(len(rows))
         for cell in numba.prange(len(rows)):
             steps[cell] = solve(rows[cell], ends[cell])
         return ends, steps
@@ -111,7 +131,7 @@ def plain_vmap(model: sj.Model, batch: int) -> Peer:
     """`jit(vmap(diffeqsolve))`, on all cells at once or, which is faster, on smaller batches of them in threads."""
     logged, start = _start(model)
 
-    def field(t: Any, z: jax.Array, row: jax.Array) -> jax.Array:
+    def field(t: jax.Array, z: jax.Array, row: jax.Array) -> jax.Array:
         state = jnp.where(logged, jnp.exp(jnp.maximum(z, -150.0)), z)
         rates = model.replace(**dict(zip(model.parameters, row, strict=True))).vector_field(state)
         return rates / jnp.where(logged, state, 1.0)
@@ -120,8 +140,8 @@ def plain_vmap(model: sj.Model, batch: int) -> Peer:
     @jax.vmap
     def run(row: jax.Array) -> tuple[jax.Array, jax.Array]:
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field), diffrax.Tsit5(), 0.0, END, 0.01, start, row,
-            stepsize_controller=diffrax.PIDController(RTOL, ATOL), max_steps=100_000, throw=False,
+            diffrax.ODETerm(field), diffrax.Tsit5(), 0.0, END, FIRST_STEP, start, row,
+            stepsize_controller=diffrax.PIDController(RTOL, ATOL), max_steps=MAX_STEPS, throw=False,
         )  # fmt: skip
         return jnp.where(logged, jnp.exp(solution.ys[0]), solution.ys[0]), solution.stats["num_steps"]
 
@@ -136,9 +156,10 @@ def plain_vmap(model: sj.Model, batch: int) -> Peer:
 
 def lsoda(model: sj.Model) -> Peer:
     """SciPy's LSODA on one core, calling the compiled rates."""
-    rates, (logged, start) = RATES[model.name], _start(model)
-
-    width, n = len(model.parameters), len(start)
+    rates = RATES[model.name]
+    logged, start = _start(model)
+    width = len(model.parameters)
+    n = len(start)
 
     @kernel
     def field(t: float, z: np.ndarray, row: np.ndarray) -> tuple:

@@ -9,10 +9,18 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 
-def run(folder: Path, size: int) -> tuple[float, float, float, float]:
-    """Wall and CPU seconds, peak megabytes of memory, and megabytes of result for `lin` on a square grid."""
+class CommandCost(NamedTuple):
+    wall_seconds: float
+    cpu_seconds: float
+    peak_megabytes: float
+    result_megabytes: float
+
+
+def run(folder: Path, size: int) -> CommandCost:
+    """The cost of sweeping `lin` on a square grid."""
     out = folder / "map.nc"
     axes = [f"b=0.1:6:{size}", f"N_T=0.01:0.3:{size}"]
     environment = os.environ | dict.fromkeys(("STOICHJAX_CACHE", "JAX_COMPILATION_CACHE_DIR"), str(folder / "cache"))
@@ -26,7 +34,9 @@ def run(folder: Path, size: int) -> tuple[float, float, float, float]:
     if status:
         raise SystemExit("The sweep failed.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return time.perf_counter() - began, usage.ru_utime + usage.ru_stime, peak / 1e6, out.stat().st_size / 1e6
+    return CommandCost(
+        time.perf_counter() - began, usage.ru_utime + usage.ru_stime, peak / 1e6, out.stat().st_size / 1e6
+    )
 
 
 def main() -> None:

@@ -1,18 +1,25 @@
 """The regime map of a sweep."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool, Float, Int
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.plot.style import literal, panels
-from stoichjax.sweeps.dataset import regime_names
+from stoichjax.plot.style import GivenAxes, literal, panels
+from stoichjax.sweeps.dataset import RegimeLabel, regimes_of
+from stoichjax.sweeps.grid import SET_DIMENSION, START_PREFIX, AxisValues
 from stoichjax.sweeps.outcome import APERIODIC, CYCLE, EQUILIBRIUM, FAILED, UNRESOLVED
+
+RegimeNumbers: TypeAlias = Int[np.ndarray, "*cell"]
+CellMask: TypeAlias = Bool[np.ndarray, "*cell"]
 
 # A kind keeps its hues from map to map, and they are pale enough to carry curves. The first is for all populations.
 _SHADES = {
@@ -24,9 +31,21 @@ _SHADES = {
 }
 _LIFELESS = "#F3F0E8"
 _HATCH = "////"
+_HATCH_COLOUR = "0.15"
+
+# On a map of starts, attractors of one regime are one if their means agree to this, which is well above their error.
+# The absolute part serves a state that rests at zero.
+_SAME_MEAN = 5e-3
+_ZERO_MEAN = 1e-9
+# More attractors of one regime than this are taken for a continuum, and keep one colour.
+_MOST_BASINS = 5
+# An axis is logarithmic if its ratios agree to the first of these and its ends differ by the second. Over a narrower
+# range the two scales look alike.
+_SAME_RATIO = 1e-6
+_LEAST_LOG_RANGE = 1.5
 
 
-def regimes(dataset: xr.Dataset, axes: Any = None) -> Any:
+def regimes(dataset: xr.Dataset, axes: GivenAxes = None) -> Axes:
     """Colour each cell of a sweep by its kind of attractor and the populations that persist.
 
     The first swept name runs along x. Cells with several attractors are hatched, or ringed among scattered sets.
@@ -34,36 +53,30 @@ def regimes(dataset: xr.Dataset, axes: Any = None) -> Any:
     if not isinstance(dataset, xr.Dataset) or not {"attractor", "present"} <= set(dataset.data_vars):
         raise StoichjaxError("A regime map needs the dataset of stoichjax.sweep.")
     names = map_axes(dataset)
-    dataset = dataset.squeeze([name for name in dataset["attractor"].dims if name not in (*names, "set")])
-    if "set" not in dataset.dims:
+    dataset = dataset.squeeze([name for name in dataset["attractor"].dims if name not in (*names, SET_DIMENSION)])
+    scattered = SET_DIMENSION in dataset.dims
+    if not scattered:
         dataset = dataset.sortby(names).transpose(*names, ...)
-    ax = panels(axes, size=(7.5, 4.5 if len(names) == 2 else 1.6))[0, 0]
-    populations = dataset["population"].values.tolist()
-    numbers, found = regime_names(
-        dataset["attractor"].values, dataset["present"].values, dataset["lyapunov"].values, populations
-    )
-    if all(name.startswith("init.") for name in names):
-        numbers, found = _basins(dataset, numbers, found)
-    colours = _colours(found, len(populations))
+
+    numbers, labels = regimes_of(dataset)
+    if all(name.startswith(START_PREFIX) for name in names):
+        numbers, labels = _basins(dataset, numbers, labels)
+    colours = _colours(labels, dataset.sizes["population"])
     several = dataset["attractors"].values > 1 if "attractors" in dataset else np.zeros(numbers.shape, dtype=bool)
-    style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(found) - 0.5}
-    values = [dataset[name].values for name in names]
-    if "set" in dataset.dims:
-        x, y = (*values, np.zeros(len(numbers)))[:2]
-        ax.scatter(x, y, c=numbers, s=22, edgecolors=np.where(several, "black", "none"), **style)
-    else:
-        _fill(ax, values, numbers, several, style)
-    for name, set_label in zip(names, (ax.set_xlabel, ax.set_ylabel), strict=False):
-        set_label(axis_label(dataset[name]))
-    if len(names) == 1:
-        ax.set_yticks([])
-    order = sorted(
-        range(len(found)), key=lambda i: (found[i][0] in (UNRESOLVED, FAILED), found[i][0], len(found[i][1]))
+
+    ax = panels(axes, size=(7.5, 4.5 if len(names) == 2 else 1.6))[0, 0]
+    (_draw_points if scattered else _draw_cells)(
+        ax, [dataset[name].values for name in names], numbers, several, colours
     )
-    handles = [Patch(facecolor=colours[i], edgecolor="0.6", linewidth=0.5, label=literal(found[i][2])) for i in order]
+    ax.set_xlabel(axis_label(dataset[names[0]]))
+    if len(names) == 2:
+        ax.set_ylabel(axis_label(dataset[names[1]]))
+    else:
+        ax.set_yticks([])
+    handles = _legend_patches(labels, colours)
     if several.any():
-        hatch = None if "set" in dataset.dims else _HATCH
-        handles.append(Patch(facecolor="none", edgecolor="0.15", hatch=hatch, label="several attractors"))
+        hatch = None if scattered else _HATCH
+        handles.append(Patch(facecolor="none", edgecolor=_HATCH_COLOUR, hatch=hatch, label="several attractors"))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, frameon=False)
     return ax
 
@@ -71,9 +84,8 @@ def regimes(dataset: xr.Dataset, axes: Any = None) -> Any:
 def map_axes(dataset: xr.Dataset) -> list[str]:
     """The one or two swept names that a map shows."""
     kinds = dataset["attractor"]
-    names = [str(name) for name in kinds.coords if kinds[name].ndim and name != "set"] if "set" in kinds.dims else None
-    if names is not None:
-        return names[:2]
+    if SET_DIMENSION in kinds.dims:
+        return [str(name) for name in kinds.coords if kinds[name].ndim and name != SET_DIMENSION][:2]
     names = [str(name) for name in kinds.dims]
     if len(names) > 2:
         names = [name for name in names if kinds.sizes[name] > 1] or names[:1]
@@ -90,70 +102,117 @@ def axis_label(coordinate: xr.DataArray) -> str:
     return literal(f"{coordinate.name} ({unit})" if unit else coordinate.name)
 
 
-def is_logarithmic(values: np.ndarray) -> bool:
+def is_logarithmic(values: AxisValues) -> bool:
     """Whether sorted values are evenly spaced in their logarithm, and not also evenly spaced."""
-    if len(values) < 3 or values[0] <= 0 or values[-1] < 1.5 * values[0]:
+    if len(values) < 3 or values[0] <= 0 or values[-1] < _LEAST_LOG_RANGE * values[0]:
         return False
-    return bool(np.allclose(np.diff(np.log(values)), np.log(values[1] / values[0]), rtol=1e-6, atol=0))
+    return bool(np.allclose(np.diff(np.log(values)), np.log(values[1] / values[0]), rtol=_SAME_RATIO, atol=0))
 
 
-def _basins(dataset: xr.Dataset, numbers: np.ndarray, found: list[tuple]) -> tuple[np.ndarray, list[tuple]]:
+def _basins(
+    dataset: xr.Dataset, numbers: RegimeNumbers, labels: Sequence[RegimeLabel]
+) -> tuple[RegimeNumbers, list[RegimeLabel]]:
     """The regimes, with a few attractors of one kind told apart by the mean in which they differ most."""
-    means, split = np.nan_to_num(dataset["mean"].values), np.zeros_like(numbers)
-    parts: list[tuple] = []
-    for number, (kind, who, name) in enumerate(found):
-        left = numbers == number
-        groups: list[np.ndarray] = []
-        while left.any() and len(groups) < 5 and kind in (EQUILIBRIUM, CYCLE):
-            groups.append(left & np.isclose(means, means[left][0], rtol=5e-3, atol=1e-9).all(axis=-1))
-            left = left & ~groups[-1]
-        if left.any() or len(groups) < 2:
-            split[numbers == number] = len(parts)
-            parts.append((kind, who, name))
-            continue
-        centres = np.array([means[group][0] for group in groups])
-        state = np.argmax(np.ptp(centres, axis=0) / (np.abs(centres).max(axis=0) + 1e-9))
-        for group, centre in zip(groups, centres[:, state], strict=True):
-            split[group] = len(parts)
-            parts.append((kind, who, f"{name} (mean {dataset['state'].item(state)} = {centre:.3g})"))
-    return split, parts
+    means = np.nan_to_num(dataset["mean"].values)
+    split_numbers = np.zeros_like(numbers)
+    split_labels: list[RegimeLabel] = []
+    for number, label in enumerate(labels):
+        cells = numbers == number
+        basins = _group_by_mean(means, cells) if label.kind in (EQUILIBRIUM, CYCLE) else [cells]
+        names = [label.name]
+        if len(basins) > 1:
+            centres = np.array([means[basin][0] for basin in basins])
+            state = int(np.argmax(np.ptp(centres, axis=0) / (np.abs(centres).max(axis=0) + _ZERO_MEAN)))
+            names = [f"{label.name} (mean {dataset['state'].item(state)} = {mean:.3g})" for mean in centres[:, state]]
+        for basin, name in zip(basins, names, strict=True):
+            split_numbers[basin] = len(split_labels)
+            split_labels.append(label._replace(name=name))
+    return split_numbers, split_labels
 
 
-def _colours(found: list[tuple], populations: int) -> list[str]:
-    colours, used = [""] * len(found), dict.fromkeys(_SHADES, 0)
-    for i in sorted(range(len(found)), key=lambda i: len(found[i][1])):
-        kind, who, _ = found[i]
-        shades = _SHADES[kind]
-        if kind == EQUILIBRIUM and populations and not who:
+def _group_by_mean(means: Float[np.ndarray, "*cell state"], cells: CellMask) -> list[CellMask]:
+    """The cells in groups of equal means, or in one group if there are too many."""
+    groups: list[CellMask] = []
+    left = cells
+    while left.any():
+        if len(groups) == _MOST_BASINS:
+            return [cells]
+        groups.append(left & np.isclose(means, means[left][0], rtol=_SAME_MEAN, atol=_ZERO_MEAN).all(axis=-1))
+        left = left & ~groups[-1]
+    return groups
+
+
+def _colours(labels: Sequence[RegimeLabel], populations: int) -> list[str]:
+    colours = [""] * len(labels)
+    used = dict.fromkeys(_SHADES, 0)
+    for i, label in sorted(enumerate(labels), key=lambda item: len(item[1].populations)):
+        shades = _SHADES[label.kind]
+        if label.kind == EQUILIBRIUM and populations and not label.populations:
             colours[i] = _LIFELESS
-        elif len(shades) == 1 or (len(who) == populations and shades[0] not in colours):
+        elif len(shades) == 1 or (len(label.populations) == populations and shades[0] not in colours):
             colours[i] = shades[0]
         else:
-            used[kind] += 1
+            used[label.kind] += 1
+            # Neighbours in this palette are alike, so successive regimes take colours far apart.
             spare = mpl.colors.to_hex(mpl.colormaps["tab20b"]((7 * i) % 20))
-            colours[i] = shades[used[kind]] if used[kind] < len(shades) else spare
+            colours[i] = shades[used[label.kind]] if used[label.kind] < len(shades) else spare
     return colours
 
 
-def _edges(values: np.ndarray) -> np.ndarray:
+def _legend_patches(labels: Sequence[RegimeLabel], colours: Sequence[str]) -> list[Patch]:
+    """By kind and then by the number of populations, with the cells that have no attractor last."""
+
+    def place(entry: tuple[RegimeLabel, str]) -> tuple[bool, int, int]:
+        label, _ = entry
+        return label.kind in (UNRESOLVED, FAILED), label.kind, len(label.populations)
+
+    return [
+        Patch(facecolor=colour, edgecolor="0.6", linewidth=0.5, label=literal(label.name))
+        for label, colour in sorted(zip(labels, colours, strict=True), key=place)
+    ]
+
+
+def _one_colour_each(colours: Sequence[str]) -> Normalize:
+    return Normalize(-0.5, len(colours) - 0.5)
+
+
+def _draw_points(
+    ax: Axes, values: Sequence[AxisValues], numbers: RegimeNumbers, several: CellMask, colours: list[str]
+) -> None:
+    y = values[1] if len(values) == 2 else np.zeros(len(numbers))
+    rings = np.where(several, "black", "none").tolist()
+    ax.scatter(
+        values[0], y, 22, numbers, edgecolors=rings, cmap=ListedColormap(colours), norm=_one_colour_each(colours)
+    )
+
+
+def _draw_cells(
+    ax: Axes, values: Sequence[AxisValues], numbers: RegimeNumbers, several: CellMask, colours: list[str]
+) -> None:
+    x = _edges(values[0])
+    y = _edges(values[1]) if len(values) == 2 else np.array([0.0, 1.0])
+    for axis, set_scale in zip(values, (ax.set_xscale, ax.set_yscale), strict=False):
+        if is_logarithmic(axis):
+            set_scale("log")
+    by_row = numbers.reshape(len(x) - 1, -1).T
+    ax.pcolormesh(x, y, by_row, rasterized=True, cmap=ListedColormap(colours), norm=_one_colour_each(colours))
+
+    # One rectangle for each run of marked cells in a column.
+    marked = np.pad(several.reshape(len(x) - 1, -1), ((0, 0), (1, 1)))
+    columns, ends = (index.reshape(-1, 2) for index in np.nonzero(np.diff(marked, axis=1)))
+    boxes = [
+        [(x[i], y[bottom]), (x[i + 1], y[bottom]), (x[i + 1], y[top]), (x[i], y[top])]
+        for (i, _), (bottom, top) in zip(columns, ends, strict=True)
+    ]
+    if boxes:
+        ax.add_collection(
+            PolyCollection(boxes, facecolors="none", edgecolors=_HATCH_COLOUR, linewidths=0, hatch=_HATCH)
+        )
+
+
+def _edges(values: AxisValues) -> Float[np.ndarray, " value+1"]:
+    """The borders of cells with these centres. A single cell is a tenth as wide as its value."""
     if is_logarithmic(values):
         return np.exp(_edges(np.log(values)))
     steps = np.diff(values) if len(values) > 1 else np.array([0.1 * abs(values[0]) or 1.0])
     return np.hstack([values[0] - steps[0] / 2, (values[1:] + values[:-1]) / 2, values[-1] + steps[-1] / 2])
-
-
-def _fill(ax: Any, values: list[np.ndarray], numbers: np.ndarray, several: np.ndarray, style: dict[str, Any]) -> None:
-    x, y = (*map(_edges, values), np.array([0.0, 1.0]))[:2]
-    for axis, set_scale in zip(values, (ax.set_xscale, ax.set_yscale), strict=False):
-        if is_logarithmic(axis):
-            set_scale("log")
-    ax.pcolormesh(x, y, numbers.reshape(len(x) - 1, -1).T, rasterized=True, **style)
-    # One rectangle for each run of marked cells in a column.
-    marked = np.pad(several.reshape(len(x) - 1, -1), ((0, 0), (1, 1)))
-    column, ends = (index.reshape(-1, 2) for index in np.nonzero(np.diff(marked, axis=1)))
-    boxes = [
-        [(x[i], y[a]), (x[i + 1], y[a]), (x[i + 1], y[b]), (x[i], y[b])]
-        for (i, _), (a, b) in zip(column, ends, strict=True)
-    ]
-    if boxes:
-        ax.add_collection(PolyCollection(boxes, facecolors="none", edgecolors="0.15", linewidths=0, hatch=_HATCH))

@@ -1,18 +1,32 @@
 """The orbit diagram."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool
+from matplotlib.axes import Axes
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.plot.maps import axis_label, is_logarithmic
-from stoichjax.plot.style import colour, literal, panels
+from stoichjax.plot.style import GivenAxes, colour, literal, panels
 from stoichjax.sweeps.outcome import EQUILIBRIUM, UNRESOLVED
 
+# More points than this are drawn small, and as an image, which keeps a vector file light.
+_MANY_POINTS = 3000
 
-def orbit_diagram(dataset: xr.Dataset, axes: Any = None, *, states: Sequence[str] | str | None = None) -> Any:
+
+class _PointLayer(NamedTuple):
+    label: str
+    colour: str
+    cells: Bool[np.ndarray, " cell"]
+    variables: tuple[str, ...]
+
+
+def orbit_diagram(
+    dataset: xr.Dataset, axes: GivenAxes = None, *, states: Sequence[str] | str | None = None
+) -> np.ndarray:
     """Equilibria, peaks and troughs against the swept value, in one panel for each population or each of `states`."""
     if not isinstance(dataset, xr.Dataset) or "peaks" not in dataset or dataset["attractor"].ndim != 1:
         raise StoichjaxError("This plot needs the dataset of stoichjax.orbit_diagram.")
@@ -21,28 +35,36 @@ def orbit_diagram(dataset: xr.Dataset, axes: Any = None, *, states: Sequence[str
     for name in names:
         if name not in known:
             raise unknown_name("state", name, known)
-    along, kind = dataset[dataset["attractor"].dims[0]], dataset["attractor"].values
+
+    kind = dataset["attractor"].values
+    along = dataset[dataset["attractor"].dims[0]]
     moving = (kind != EQUILIBRIUM) & (kind != UNRESOLVED)
     layers = (
-        ("equilibrium", "black", kind == EQUILIBRIUM, ["peaks"]),
-        ("peaks", colour(1), moving, ["peaks"]),
-        ("troughs", colour(0), moving, ["troughs"]),
-        ("unresolved", "0.6", kind == UNRESOLVED, ["peaks", "troughs"]),
+        _PointLayer("equilibrium", "black", kind == EQUILIBRIUM, ("peaks",)),
+        _PointLayer("peaks", colour(1), moving, ("peaks",)),
+        _PointLayer("troughs", colour(0), moving, ("troughs",)),
+        _PointLayer("unresolved", "0.6", kind == UNRESOLVED, ("peaks", "troughs")),
     )
-    axes = panels(axes, len(names), sharex=True)[:, 0]
-    for ax, name in zip(axes, names, strict=True):
+    column = panels(axes, len(names), sharex=True)[:, 0]
+    for ax, name in zip(column, names, strict=True):
         one = dataset.sel(state=name)
-        for text, shade, chosen, variables in layers:
-            y = np.hstack([one[variable].values[chosen] for variable in variables])
-            x, drawn = np.broadcast_to(along.values[chosen, None], y.shape), np.isfinite(y)
-            if drawn.any():
-                size = 1 if drawn.sum() > 3000 else 2.5
-                ax.plot(x[drawn], y[drawn], ".", color=shade, markersize=size, label=text, rasterized=size == 1)
+        for layer in layers:
+            _draw_layer(ax, one, along, layer)
         ax.set_ylabel(literal(f"{name} ({unit})" if (unit := one["unit"].item()) else name))
         if is_logarithmic(np.sort(along.values)):
             ax.set_xscale("log")
-    axes[-1].set_xlabel(axis_label(along))
-    if axes[0].lines:
-        for handle in axes[0].legend(loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False).legend_handles:
+    column[-1].set_xlabel(axis_label(along))
+    if column[0].lines:
+        for handle in column[0].legend(loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False).legend_handles:
             handle.set_markersize(8)
-    return axes
+    return column
+
+
+def _draw_layer(ax: Axes, state: xr.Dataset, along: xr.DataArray, layer: _PointLayer) -> None:
+    y = np.hstack([state[variable].values[layer.cells] for variable in layer.variables])
+    x = np.broadcast_to(along.values[layer.cells, None], y.shape)
+    drawn = np.isfinite(y)
+    if drawn.any():
+        many = bool(drawn.sum() > _MANY_POINTS)
+        size = 1 if many else 2.5
+        ax.plot(x[drawn], y[drawn], ".", color=layer.colour, markersize=size, label=layer.label, rasterized=many)

@@ -1,1 +1,1 @@
-"""Attractors over many parameter sets: the kernels, the tests that confirm a label, and where chunks run."""
+"""Attractors over many parameter sets: the integration, the tests that confirm a label, and where chunks run."""

@@ -1,83 +1,105 @@
-"""A sweep's outcomes as an xarray dataset."""
+"""A sweep's outcomes as an xarray dataset, and that dataset as a table or as named regimes."""
 
+import enum
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Bool, Float, Int
 
 from stoichjax.core.errors import warn
 from stoichjax.core.model import Model
-from stoichjax.sweeps.grid import Grid
-from stoichjax.sweeps.outcome import (
-    APERIODIC,
-    CYCLE,
-    EQUILIBRIUM,
-    KINDS,
-    NOT_SETTLED,
-    OUTSIDE_DOMAIN,
-    REASONS,
-    SOLVER_FAILED,
-    STEP_LIMIT,
-)
+from stoichjax.core.roles import state_roles
+from stoichjax.results.notes import Note
+from stoichjax.sweeps.grid import SweepGrid
+from stoichjax.sweeps.outcome import APERIODIC, FAILED, UNRESOLVED, AttractorKind, Outcomes, StopReason, flag_names
 
 
-def _flags(meanings: Sequence[str]) -> dict[str, Any]:
-    return {"flag_values": np.arange(len(meanings), dtype=np.int8), "flag_meanings": " ".join(meanings)}
+class CellVariable(NamedTuple):
+    """How a variable of a dataset is laid out and described."""
+
+    long_name: str
+    dimensions: tuple[str, ...] = ()
+    """Those that it adds to the dimensions of the cells."""
+    flags: type[enum.IntEnum] | None = None
+
+    @property
+    def attributes(self) -> dict[str, object]:
+        if self.flags is None:
+            return {"long_name": self.long_name}
+        names = flag_names(self.flags)
+        numbers = np.arange(len(names), dtype=np.int8)
+        return {"long_name": self.long_name, "flag_values": numbers, "flag_meanings": " ".join(names)}
 
 
-# The dimension that each variable adds to those of the cells, and its attributes.
-_VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
-    "attractor": ((), {"long_name": "kind of attractor", **_flags(KINDS)}),
-    "present": (("population",), {"long_name": "the population persists on a confirmed attractor"}),
-    "minimum": (("state",), {"long_name": "least value on the attractor"}),
-    "maximum": (("state",), {"long_name": "greatest value on the attractor"}),
-    "mean": (("state",), {"long_name": "time average on the attractor"}),
-    "period": ((), {"long_name": "period of a cycle"}),
-    "lyapunov": ((), {"long_name": "largest Lyapunov exponent if aperiodic: positive for chaos, 0 for a torus"}),
-    "reason": ((), {"long_name": "why a cell is unresolved or failed", **_flags(REASONS)}),
-    "steps": ((), {"long_name": "solver steps spent on the cell"}),
+_OF_ONE_START = {
+    "attractor": CellVariable("kind of attractor", flags=AttractorKind),
+    "present": CellVariable("the population persists on a confirmed attractor", ("population",)),
+    "minimum": CellVariable("least value on the attractor", ("state",)),
+    "maximum": CellVariable("greatest value on the attractor", ("state",)),
+    "mean": CellVariable("time average on the attractor", ("state",)),
+    "period": CellVariable("period of a cycle"),
+    "lyapunov": CellVariable("largest Lyapunov exponent if aperiodic: positive for chaos, 0 for a torus"),
+    "reason": CellVariable("why a cell is unresolved or failed", flags=StopReason),
+    "steps": CellVariable("solver steps spent on the cell"),
 }
-_VARIABLES |= {f"each_{name}": (("rank", *extra), notes) for name, (extra, notes) in _VARIABLES.items()}
-_VARIABLES |= {
-    "attractors": ((), {"long_name": "number of distinct attractors found"}),
-    "share": (("rank",), {"long_name": "share of the sampled starts that reach each attractor"}),
+_OF_EVERY_ATTRACTOR = {
+    **{f"each_{name}": one._replace(dimensions=("rank", *one.dimensions)) for name, one in _OF_ONE_START.items()},
+    "attractors": CellVariable("number of distinct attractors found"),
+    "share": CellVariable("share of the sampled starts that reach each attractor", ("rank",)),
 }
 _REMEDIES = {
-    STEP_LIMIT: "unresolved at the step limit (raise max_steps, unless they lie on a bifurcation)",
-    NOT_SETTLED: "unresolved, as no stable equilibrium or cycle was confirmed (they may lie on a bifurcation)",
-    OUTSIDE_DOMAIN: "failed, as the start lies outside the model's domain (change the initial state)",
-    SOLVER_FAILED: "failed, as the rates blew up or became undefined (simulate one to see why)",
+    StopReason.STEP_LIMIT: "unresolved at the step limit (raise max_steps, unless they lie on a bifurcation)",
+    StopReason.NOT_SETTLED: (
+        "unresolved, as no stable equilibrium or cycle was confirmed (they may lie on a bifurcation)"
+    ),
+    StopReason.START_OUTSIDE_DOMAIN: "failed, as the start lies outside the model's domain (change the initial state)",
+    StopReason.SOLVER_FAILED: "failed, as the rates blew up or became undefined (simulate one to see why)",
 }
 
 
-def variables(model: Model, outcomes: np.ndarray) -> dict[str, np.ndarray]:
-    """The dataset's variables for an array of outcomes."""
-    confirmed = np.isin(outcomes["kind"], (EQUILIBRIUM, CYCLE, APERIODIC))
-    populations = np.array([state.population for state in model.states])
-    present = ~outcomes["gone"][..., populations] & confirmed[..., None]
-    named = {name: outcomes[name].copy() for name in _VARIABLES if name in (outcomes.dtype.names or ())}
-    return {"attractor": outcomes["kind"].copy(), "present": present} | named
+def variables(model: Model, outcomes: Outcomes) -> dict[str, np.ndarray]:
+    """The dataset's variables for these outcomes."""
+    return {
+        "attractor": outcomes.kind,
+        "present": ~outcomes.gone[..., state_roles(model).population] & outcomes.confirmed[..., None],
+        "minimum": outcomes.minimum,
+        "maximum": outcomes.maximum,
+        "mean": outcomes.mean,
+        "period": outcomes.period,
+        "lyapunov": outcomes.lyapunov,
+        "reason": outcomes.reason,
+        "steps": outcomes.steps,
+    }
 
 
 def on_grid(
-    grid: Grid, found: Mapping[str, np.ndarray], notes: Mapping[str, tuple], attrs: dict[str, Any]
+    grid: SweepGrid,
+    found: Mapping[str, np.ndarray],
+    attributes: Mapping[str, object],
+    further: Mapping[str, CellVariable] | None = None,
 ) -> xr.Dataset:
-    """The dataset of arrays by cell. `notes` gives the dimensions and attributes of any that a sweep lacks."""
-    notes, model = {**_VARIABLES, **notes}, grid.model
-    dimensions, coordinates = grid.coordinates(
-        {"unit", *notes, *(name for extra, _ in notes.values() for name in extra)}
-    )
+    """The dataset of arrays by cell. `further` describes any of them that a sweep lacks."""
+    known = {**_OF_ONE_START, **_OF_EVERY_ATTRACTOR, **(further or {})}
+    taken = {"unit", *known, *(dimension for variable in known.values() for dimension in variable.dimensions)}
+    dimensions, coordinates = grid.coordinates(taken)
     data = {
-        name: ((*dimensions, *notes[name][0]), values.reshape((*grid.shape, *values.shape[1:])), notes[name][1])
+        name: (
+            (*dimensions, *known[name].dimensions),
+            values.reshape((*grid.shape, *values.shape[1:])),
+            known[name].attributes,
+        )
         for name, values in found.items()
     }
+    model = grid.model
     if "present" in found:
-        coordinates |= {"state": list(model.state_names), "population": np.array(model.populations, dtype=str)}
+        coordinates["state"] = list(model.state_names)
+        coordinates["population"] = np.array(model.populations, dtype=str)
         coordinates["unit"] = ("state", [state.unit for state in model.states])
-    return xr.Dataset(data, coordinates, attrs | {"time_unit": model.time_unit})
+    return xr.Dataset(data, coordinates, {**attributes, "time_unit": model.time_unit})
 
 
 def to_table(dataset: xr.Dataset) -> pd.DataFrame:
@@ -96,30 +118,51 @@ def to_table(dataset: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def warn_of_gaps(reasons: np.ndarray) -> None:
+def warn_of_gaps(reasons: Int[np.ndarray, " cell"]) -> None:
+    """One warning for each reason why cells have no attractor. Its code is the name of the reason."""
     for reason, remedy in _REMEDIES.items():
         if count := np.count_nonzero(reasons == reason):
-            warn(f"{count:,} of {len(reasons):,} cells are {remedy}.")
+            warn(Note(reason.name.lower(), f"{count:,} of {len(reasons):,} cells are {remedy}."))
 
 
 def counts(dataset: xr.Dataset) -> dict[str, int]:
     """The number of cells of each kind."""
-    return dict(
-        zip(KINDS, np.bincount(dataset["attractor"].values.ravel(), minlength=len(KINDS)).tolist(), strict=True)
-    )
+    cells = np.bincount(dataset["attractor"].values.ravel(), minlength=len(AttractorKind))
+    return dict(zip(flag_names(AttractorKind), cells.tolist(), strict=True))
 
 
-def regime_names(kinds: np.ndarray, present: np.ndarray, exponent: np.ndarray, populations: Sequence[str]) -> tuple:
-    """A number for the regime of each cell, and for each number its kind, its populations and its name."""
+class RegimeLabel(NamedTuple):
+    """A kind of attractor with the populations that persist on it."""
+
+    kind: AttractorKind
+    populations: tuple[str, ...]
+    name: str
+
+
+def regime_names(
+    kinds: Int[np.ndarray, "*cell"],
+    present: Bool[np.ndarray, "*cell population"],
+    exponent: Float[np.ndarray, "*cell"],
+    populations: Sequence[str],
+) -> tuple[Int[np.ndarray, "*cell"], list[RegimeLabel]]:
+    """For each cell the number of its regime, and the regimes that occur."""
     torus = (kinds == APERIODIC) & (exponent == 0)
     columns = [kinds.ravel(), present.reshape(kinds.size, len(populations)), torus.ravel()]
     table = np.column_stack(columns).astype(np.int8, order="C")
-    _, at, numbers = np.unique(table.view(f"V{table.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    # Rows sort many times faster as strings of bytes.
+    _, first, numbers = np.unique(table.view(f"V{table.shape[1]}").ravel(), return_index=True, return_inverse=True)
     regimes = []
-    for kind, *living, quasiperiodic in table[at].tolist():
-        name = ("torus" if quasiperiodic else "chaos") if kind == APERIODIC else KINDS[kind]
-        who = tuple(str(one) for one, alive in zip(populations, living, strict=True) if alive)
-        if kind in (EQUILIBRIUM, CYCLE, APERIODIC) and len(populations):
-            name = f"{name}: {' + '.join(who) or 'no life'}"
-        regimes.append((kind, who, name))
+    for number, *living, is_torus in table[first].tolist():
+        kind = AttractorKind(number)
+        name = ("torus" if is_torus else "chaos") if kind == APERIODIC else kind.name.lower()
+        persisting = tuple(str(one) for one, alive in zip(populations, living, strict=True) if alive)
+        if kind not in (UNRESOLVED, FAILED) and len(populations):
+            name = f"{name}: {' + '.join(persisting) or 'no life'}"
+        regimes.append(RegimeLabel(kind, persisting, name))
     return numbers.reshape(kinds.shape), regimes
+
+
+def regimes_of(dataset: xr.Dataset) -> tuple[Int[np.ndarray, "*cell"], list[RegimeLabel]]:
+    """`regime_names` of a sweep."""
+    kinds, present, exponent = (dataset[name].values for name in ("attractor", "present", "lyapunov"))
+    return regime_names(kinds, present, exponent, dataset["population"].values.tolist())

@@ -1,32 +1,51 @@
-"""The Lyapunov spectrum and the Kaplan-Yorke dimension of the attractor that a model reaches."""
+"""The Lyapunov spectrum and the Kaplan-Yorke dimension of the attractor that a model reaches.
+
+A sweep first takes each cell to its attractor. At an equilibrium the exponents are then the real parts of the
+eigenvalues, and elsewhere they are averaged along the orbit by `integration.tangent`.
+"""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import xarray as xr
+from jaxtyping import Float
 
 from stoichjax.core.declarations import require_between, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
+from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice
 from stoichjax.results.netcdf import stamp
-from stoichjax.sweeps import dataset, outcome
+from stoichjax.results.notes import Note
+from stoichjax.sweeps import dataset
 from stoichjax.sweeps.confirm import linear
-from stoichjax.sweeps.execution.executors import choose
-from stoichjax.sweeps.execution.stages import Stages, chunk_size
-from stoichjax.sweeps.grid import Over, make_grid, require_room
-from stoichjax.sweeps.integration import lanes, tangent
-from stoichjax.sweeps.integration.system import System
-from stoichjax.sweeps.survey import MAX_STEPS, RTOL, Plan
+from stoichjax.sweeps.dataset import CellVariable
+from stoichjax.sweeps.execution.chunks import ChunkRunner, chunk_size
+from stoichjax.sweeps.execution.devices import DeviceChoice
+from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
+from stoichjax.sweeps.grid import GridCells, Over, make_grid, require_room
+from stoichjax.sweeps.integration import tangent
+from stoichjax.sweeps.integration.lane_model import LaneModel
+from stoichjax.sweeps.integration.lanes import FOREVER, Lanes, absent, lanes_at
+from stoichjax.sweeps.outcome import CYCLE, EQUILIBRIUM, FAILED, Outcomes
+from stoichjax.sweeps.plan import DEFAULT_MAX_STEPS, DEFAULT_RTOL, ChunkArrays, SweepPlan
+from stoichjax.sweeps.records import LaneVectors, PerLane, StateMask, take
 
-_NOTES = {
-    "exponents": (("order",), "Lyapunov exponents per unit of time, the largest first"),
-    "error": (("order",), "standard error of each exponent"),
-    "kaplan_yorke": ((), "Kaplan-Yorke dimension"),
-    "duration": ((), "time over which the exponents were averaged"),
+_VARIABLES = {
+    "exponents": CellVariable("Lyapunov exponents per unit of time, the largest first", ("order",)),
+    "error": CellVariable("standard error of each exponent", ("order",)),
+    "kaplan_yorke": CellVariable("Kaplan-Yorke dimension"),
+    "duration": CellVariable("time over which the exponents were averaged"),
 }
+# The default duration: so many periods of a cycle in each segment, and so many laps of anything else in all. The error
+# on chaos falls only with the square root of it.
+_PERIODS_PER_SEGMENT = 2
+_APERIODIC_LAPS = 512
+# The orbit is followed at this share of `rtol`, since nothing refines it afterwards.
+_TOLERANCE_SHARE = 0.1
+# In choosing the size of a chunk, a spectrum counts as this many starts of a sweep.
+_COST_IN_STARTS = 64
+_SHORTEST_DURATION = 1e-12
 
 
 def lyapunov(
@@ -36,90 +55,106 @@ def lyapunov(
     initial: Initial = None,
     count: int | None = None,
     duration: float | None = None,
-    rtol: float = RTOL,
+    rtol: float = DEFAULT_RTOL,
     max_steps: int = 20_000_000,
-    device: Any = None,
-    client: Any = None,
+    device: DeviceChoice = None,
+    client: DaskClient | None = None,
     progress: bool | None = None,
+    solver: SolverChoice = AUTOMATIC,
 ) -> xr.Dataset:
     """The `count` largest Lyapunov exponents (by default all), for one model or for each cell of a sweep `over`.
 
     They are averaged over `duration`, by default 32 periods of a cycle or 512 oscillations of anything else. At an
     equilibrium they are the real parts of its eigenvalues. An absent population adds its invasion rate. A conserved
-    total, a frozen quota and a population that starts at zero add none, and leave NaN at the end.
+    total, a frozen quota and a population that starts at zero add none, and leave NaN at the end. `solver` is as in
+    `sweep`.
     """
     grid = make_grid(model, {} if over is None else over, initial)
     count = len(model.states) if count is None else require_count("count", count)
     if count > len(model.states):
         raise StoichjaxError(f"{model.name} has {len(model.states)} states, so count can be no more than that.")
-    duration = None if duration is None else require_between("duration", duration, 1e-12, lanes.FOREVER)
-    require_room(grid.size, 16 * count + 24)
-    executor = choose(device, client)
-    plan = Plan.checked(grid, 1, 0, rtol, max_steps)
-    stages = Stages(grid, plan, executor, None, chunk_size(executor, grid.size, 64), progress)
-    found = stages.gather("Averaging", functools.partial(_spectra, count, duration))
+    duration = None if duration is None else require_between("duration", duration, _SHORTEST_DURATION, FOREVER)
+    numbers_per_cell = 2 * count + 3
+    require_room(grid.size, 8 * numbers_per_cell)
+    executor = choose_executor(device, client)
+    plan = SweepPlan.checked(grid, solver, rtol, max_steps)
+    runner = ChunkRunner(grid, plan, executor, chunk_size(executor, grid.size, _COST_IN_STARTS), progress)
+
+    found = runner.gather("Averaging", functools.partial(_spectra, count, duration))
     if missing := np.count_nonzero(np.isnan(found["exponents"][:, 0])):
         remedy = (
             "Simulate it to see whether it fails or drifts. Else give a duration, a smaller count or more max_steps."
         )
         if not grid.axes:
             raise StoichjaxError(f"The orbit of {model.name} gave no exponents. {remedy}")
-        warn(f"The orbit gave no exponents in {missing:,} of {grid.size:,} cells. {remedy}")
-    notes = {name: (extra, {"long_name": text}) for name, (extra, text) in _NOTES.items()}
+        warn(Note("no_exponents", f"The orbit gave no exponents in {missing:,} of {grid.size:,} cells. {remedy}"))
     settings = plan.settings | {"initial": grid.initial, "count": count, "duration": duration}
-    return dataset.on_grid(grid, found, notes, stamp("lyapunov", model, settings))
+    return dataset.on_grid(grid, found, stamp("lyapunov", model, settings), _VARIABLES)
 
 
-def _spectra(
-    count: int, duration: float | None, plan: Plan, values: Mapping[str, np.ndarray], own: np.ndarray
-) -> dict[str, np.ndarray]:
-    system, constants = plan.system, plan.system.constants(values, own)
-    outcomes = plan.classify(constants, own, min(plan.max_steps, MAX_STEPS))
-    kind, points = outcomes["kind"], lanes.resume(system, constants, outcomes, plan.rtol / 10)
-    active = ~lanes.empty(system, points) & ~outcomes["frozen"]
-    gone = outcomes["gone"] & active
-    # Whole periods, so that a cycle's stretching and squeezing along the way cancel.
-    turns = 2 if duration is None else np.ceil(duration / outcomes["period"] / tangent.SEGMENTS)
-    length = np.where(
-        kind == outcome.CYCLE, tangent.SEGMENTS * turns * outcomes["period"], duration or 512 * outcomes["lap"]
-    )
-    length[np.isin(kind, (outcome.EQUILIBRIUM, outcome.FAILED))] = np.nan
-    exponents, error = np.full((2, len(own), count), np.nan)
+def _spectra(count: int, duration: float | None, plan: SweepPlan, cells: GridCells) -> ChunkArrays:
+    model = plan.model
+    constants = plan.constants(cells)
+    outcomes = plan.classify(constants, cells.starts, min(plan.max_steps, DEFAULT_MAX_STEPS))
+    lanes = lanes_at(model, constants, outcomes.point, outcomes.logged, _TOLERANCE_SHARE * plan.rtol)
+    active = ~absent(model, lanes) & ~outcomes.frozen
+    gone = outcomes.gone & active
+    durations = _durations(outcomes, duration)
+
+    exponents = np.full((lanes.size, count), np.nan)
+    errors = np.full((lanes.size, count), np.nan)
     with np.errstate(all="ignore"):
-        if len(index := np.flatnonzero(np.isfinite(length))):
-            part = lanes.take(points, index)
-            rates = tangent.rates_of_growth(
-                system, part, active[index], gone[index], count, length[index], plan.max_steps
+        if len(moving := np.flatnonzero(np.isfinite(durations))):
+            rates, _ = tangent.growth_rates(
+                model, take(lanes, moving), active[moving], gone[moving], count, durations[moving], plan.max_steps
             )
-            exponents[index], error[index] = tangent.estimate(rates)
-        if len(index := np.flatnonzero(kind == outcome.EQUILIBRIUM)):
-            exponents[index] = _at_rest(system, lanes.take(points, index), active[index], gone[index])[:, :count]
-            error[index] = np.where(np.isnan(exponents[index]), np.nan, 0.0)
+            exponents[moving] = rates.exponents
+            errors[moving] = rates.standard_errors
+        if len(resting := np.flatnonzero(outcomes.kind == EQUILIBRIUM)):
+            exponents[resting] = _at_rest(model, take(lanes, resting), active[resting], gone[resting])[:, :count]
+            errors[resting] = np.where(np.isnan(exponents[resting]), np.nan, 0.0)
         order = np.argsort(-exponents, axis=1)
-        exponents, error = (np.take_along_axis(values, order, axis=1) for values in (exponents, error))
+        exponents = np.take_along_axis(exponents, order, axis=1)
         # The formula jumps with the sign of an exponent that is zero, so a confirmed kind gives the whole number.
-        whole = [kind == outcome.EQUILIBRIUM, kind == outcome.CYCLE, outcomes["lyapunov"] == 0]
-        dimension = np.select(whole, [0.0, 1.0, 2.0], kaplan_yorke(exponents))
-    return {"attractor": kind, "exponents": exponents, "error": error, "kaplan_yorke": dimension, "duration": length}
+        point_circle_or_torus = [outcomes.kind == EQUILIBRIUM, outcomes.kind == CYCLE, outcomes.lyapunov == 0]
+        dimension = np.select(point_circle_or_torus, [0.0, 1.0, 2.0], kaplan_yorke(exponents))
+    return {
+        "attractor": outcomes.kind,
+        "exponents": exponents,
+        "error": np.take_along_axis(errors, order, axis=1),
+        "kaplan_yorke": dimension,
+        "duration": durations,
+    }
 
 
-def _at_rest(system: System, points: np.ndarray, active: np.ndarray, gone: np.ndarray) -> np.ndarray:
+def _durations(outcomes: Outcomes, asked: float | None) -> PerLane:
+    """How long to average each orbit, or NaN for one that is not to be followed."""
+    # Whole periods in each segment, so that a cycle's stretching and squeezing along the way cancel.
+    periods = _PERIODS_PER_SEGMENT if asked is None else np.ceil(asked / outcomes.period / tangent.SEGMENTS)
+    of_cycles = tangent.SEGMENTS * periods * outcomes.period
+    durations = np.where(outcomes.kind == CYCLE, of_cycles, asked or _APERIODIC_LAPS * outcomes.lap)
+    return np.where(np.isin(outcomes.kind, (EQUILIBRIUM, FAILED)), np.nan, durations)
+
+
+def _at_rest(model: LaneModel, lanes: Lanes, active: StateMask, gone: StateMask) -> LaneVectors:
     """The real parts of the eigenvalues, within the conserved totals, the largest first."""
-    rate, jacobian = linear.linearised(system, points, points["z"])
-    fading = gone * np.take_along_axis(rate, tangent.heads(system, gone), axis=1)
-    size = np.where(points["logged"] > 0, np.exp(points["z"]), 1.0)
+    field = linear.linearised(model, lanes)
+    invasion_rates = gone * np.take_along_axis(field.rate, tangent.vanishes_with(model, gone), axis=1)
+    state_by_z = np.where(lanes.logged, np.exp(lanes.z), 1.0)
     exponents = np.full(active.shape, np.nan)
     for i, free in enumerate(active):
-        to_z = lanes.absolute(system, points["logged"][i], np.eye(system.size)).T
-        laws = [(weights * size[i]) @ to_z for weights, _, pull in system.laws(points["constants"][i]) if pull > 0]
-        basis = scipy.linalg.null_space(np.array(laws)[:, free]) if laws else np.eye(free.sum())
-        matrix = (jacobian[i] + np.diag(fading[i]))[np.ix_(free, free)]
+        z_by_ratios = model.from_ratios(np.eye(model.size), lanes.logged[i]).T
+        totals = (total for total in model.totals(lanes.constants[i]) if total.pull > 0)
+        normals = [(np.array(total.weights) * state_by_z[i]) @ z_by_ratios for total in totals]
+        basis = scipy.linalg.null_space(np.array(normals)[:, free]) if normals else np.eye(free.sum())
+        matrix = (field.jacobian[i] + np.diag(invasion_rates[i]))[np.ix_(free, free)]
         exponents[i, : basis.shape[1]] = -np.sort(-np.linalg.eigvals(basis.T @ matrix @ basis).real)
     return exponents
 
 
-def kaplan_yorke(exponents: np.ndarray) -> np.ndarray:
-    """The dimension at which volumes neither grow nor shrink, by rows. NaN if too few exponents are known."""
+def kaplan_yorke(exponents: Float[np.ndarray, "lane order"]) -> PerLane:
+    """The dimension at which volumes neither grow nor shrink. NaN if too few exponents are known."""
     sums = np.cumsum(exponents, axis=1)
-    first, rows = np.argmax(sums < 0, axis=1), np.arange(len(sums))
-    return np.where(sums[rows, first] < 0, first + 1 - sums[rows, first] / exponents[rows, first], np.nan)
+    first_negative = np.argmax(sums < 0, axis=1)
+    there = (np.arange(len(sums)), first_negative)
+    return np.where(sums[there] < 0, first_negative + 1 - sums[there] / exponents[there], np.nan)

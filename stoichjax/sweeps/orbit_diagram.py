@@ -1,83 +1,119 @@
-"""The peaks and troughs of every state on the attractor, along one parameter."""
+"""The peaks and troughs of every state on the attractor, along one parameter.
+
+A sweep first takes each cell to its attractor. From there each state has one lane for its maxima and one for minima.
+"""
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Initial, Model
+from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice
 from stoichjax.results.netcdf import stamp
-from stoichjax.sweeps import dataset, outcome
-from stoichjax.sweeps.execution.executors import choose
-from stoichjax.sweeps.execution.stages import Stages, chunk_size
-from stoichjax.sweeps.grid import make_grid, require_room
-from stoichjax.sweeps.integration import kernel, lanes
-from stoichjax.sweeps.survey import MAX_STEPS, RTOL, Plan
+from stoichjax.sweeps import dataset
+from stoichjax.sweeps.dataset import CellVariable
+from stoichjax.sweeps.execution.chunks import ChunkRunner, chunk_size
+from stoichjax.sweeps.execution.devices import DeviceChoice
+from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
+from stoichjax.sweeps.grid import GridCells, make_grid, require_room
+from stoichjax.sweeps.integration.lane_model import ConstantRows
+from stoichjax.sweeps.integration.lanes import LaneStatus, lanes_at, restarted, section_of, states_at
+from stoichjax.sweeps.integration.legs import finish
+from stoichjax.sweeps.outcome import EQUILIBRIUM, FAILED, Outcomes
+from stoichjax.sweeps.plan import DEFAULT_MAX_STEPS, DEFAULT_RTOL, ChunkArrays, SweepPlan
+from stoichjax.sweeps.records import take
 
-_NOTES = {
-    "peaks": (("state", "turn"), {"long_name": "successive local maxima"}),
-    "troughs": (("state", "turn"), {"long_name": "successive local minima"}),
+_VARIABLES = {
+    "peaks": CellVariable("successive local maxima", ("state", "turn")),
+    "troughs": CellVariable("successive local minima", ("state", "turn")),
 }
+# The orbit is followed at this share of `rtol`, since nothing refines its turns afterwards.
+_TOLERANCE_SHARE = 1e-2
+# A state may turn less often than the one whose laps were timed, so each turn is given this many laps.
+_LAPS_PER_TURN = 4
+# On a cycle the first turn must come within this many periods. The rest are those within that share of a period after
+# it, which stops just short of its repeat.
+_PERIODS_TO_FIRST_TURN = 2.0
+_SHORT_OF_REPEAT = 0.999
 
 
 def orbit_diagram(
     model: Model,
-    over: Mapping[str, Any],
+    over: Mapping[str, ArrayLike],
     *,
     initial: Initial = None,
     turns: int = 64,
-    rtol: float = RTOL,
-    max_steps: int = MAX_STEPS,
-    device: Any = None,
-    client: Any = None,
+    rtol: float = DEFAULT_RTOL,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    device: DeviceChoice = None,
+    client: DaskClient | None = None,
     progress: bool | None = None,
+    solver: SolverChoice = AUTOMATIC,
 ) -> xr.Dataset:
     """A sweep along one axis that also has each state's `peaks` and `troughs`, by `turn` and padded with NaN.
 
-    An equilibrium gives one of each, a cycle those of one period, and any other oscillation the next `turns`.
+    An equilibrium gives one of each, a cycle those of one period, and any other oscillation the next `turns`. `solver`
+    is as in `sweep`.
     """
     grid = make_grid(model, over, initial)
     if grid.scattered or len(grid.axes) != 1:
         raise StoichjaxError('An orbit diagram runs along one axis, as in {"K": numpy.linspace(0.1, 2, 200)}.')
-    require_room(grid.size, 16 * len(model.states) * (require_count("turns", turns) + 2))
-    executor = choose(device, client)
-    plan = Plan.checked(grid, 1, 0, rtol, max_steps)
-    stages = Stages(grid, plan, executor, None, chunk_size(executor, grid.size, 2 * len(model.states)), progress)
-    found = stages.gather("Following", functools.partial(_turning_points, turns))
+    lanes_per_cell = 2 * len(model.states)
+    # The variables of the sweep itself take about as much room as two more turns.
+    require_room(grid.size, 8 * lanes_per_cell * (require_count("turns", turns) + 2))
+    executor = choose_executor(device, client)
+    plan = SweepPlan.checked(grid, solver, rtol, max_steps)
+    runner = ChunkRunner(grid, plan, executor, chunk_size(executor, grid.size, lanes_per_cell), progress)
+
+    found = runner.gather("Following", functools.partial(_diagram, turns))
     dataset.warn_of_gaps(found["reason"])
     settings = plan.settings | {"initial": grid.initial, "turns": turns}
-    return dataset.on_grid(grid, found, _NOTES, stamp("orbit_diagram", model, settings))
+    return dataset.on_grid(grid, found, stamp("orbit_diagram", model, settings), _VARIABLES)
 
 
-def _turning_points(turns: int, plan: Plan, values: Mapping[str, np.ndarray], own: np.ndarray) -> dict[str, np.ndarray]:
-    system, constants = plan.system, plan.system.constants(values, own)
-    outcomes = plan.classify(constants, own)
-    found = np.full((2, len(own), system.size, turns), np.nan)
+def _diagram(turns: int, plan: SweepPlan, cells: GridCells) -> ChunkArrays:
+    constants = plan.constants(cells)
+    outcomes = plan.classify(constants, cells.starts)
+    with np.errstate(all="ignore"):
+        troughs, peaks = _turning_points(plan, constants, outcomes, turns)
+    return dataset.variables(plan.model.template, outcomes) | {"peaks": peaks, "troughs": troughs}
+
+
+def _turning_points(
+    plan: SweepPlan, constants: ConstantRows, outcomes: Outcomes, turns: int
+) -> Float[np.ndarray, "2 cell state turn"]:
+    """The successive minima, and then the maxima."""
+    model = plan.model
+    found = np.full((2, *outcomes.gone.shape, turns), np.nan)
     # These stand wherever a state does not turn.
-    found[0, ..., 0], found[1, ..., 0] = outcomes["maximum"], outcomes["minimum"]
-    swinging = np.isfinite(outcomes["lap"])[:, None] & ~outcomes["gone"] & ~outcomes["frozen"]
-    swinging &= ~np.isin(outcomes["kind"], (outcome.EQUILIBRIUM, outcome.FAILED))[:, None]
-    side, cell, state = np.nonzero([swinging, swinging])
-    orbits = lanes.resume(system, constants[cell], outcomes[cell], plan.rtol / 100)
-    lanes.aim(orbits, slice(None), state, 2.0 * side - 1)
-    # The clock starts at the first turn, and a cycle stops just short of that turn's repeat.
-    period, patience = outcomes["period"][cell], 4 * turns * outcomes["lap"][cell]
-    left, going = np.fmin(2 * period, patience), np.arange(len(cell))
+    found[..., 0] = outcomes.minimum, outcomes.maximum
+
+    oscillates = np.isfinite(outcomes.lap) & ~np.isin(outcomes.kind, (EQUILIBRIUM, FAILED))
+    swings = oscillates[:, None] & ~outcomes.gone & ~outcomes.frozen
+    is_maximum, cell, state = np.nonzero([swings, swings])
+    lanes = lanes_at(model, constants[cell], outcomes.point[cell], outcomes.logged[cell], _TOLERANCE_SHARE * plan.rtol)
+    lanes = lanes._replace(section=section_of(state, model.size, maxima=is_maximum.astype(bool)))
+
+    # The period is NaN for an orbit that is no cycle, which `fmin` passes over.
+    period = outcomes.period[cell]
+    longest = _LAPS_PER_TURN * turns * outcomes.lap[cell]
+    time_left = np.fmin(_PERIODS_TO_FIRST_TURN * period, longest)
+    going = np.arange(len(cell))
     for turn in range(turns):
-        part = lanes.restarted(lanes.take(orbits, going))
-        part["until"] = left[going]
-        with np.errstate(all="ignore"):
-            lanes.finish(system, part, plan.max_steps)
-            reached = lanes.states(part, part["z"])
-        lanes.put(orbits, going, part)
-        left[going] = np.fmin(0.999 * period, patience)[going] if turn == 0 else left[going] - part["t"]
-        returned = part["status"] == kernel.RETURNED
-        going = going[returned]
-        found[side[going], cell[going], state[going], turn] = reached[returned, state[going]]
         if not len(going):
             break
-    return dataset.variables(system.template, outcomes) | {"peaks": found[0], "troughs": found[1]}
+        lanes = finish(model, restarted(lanes)._replace(until=time_left), plan.max_steps)
+        time_left = np.fmin(_SHORT_OF_REPEAT * period, longest) if turn == 0 else time_left - lanes.t
+        returned = lanes.status == LaneStatus.RETURNED
+        going = going[returned]
+        time_left = time_left[returned]
+        lanes = take(lanes, returned)
+        values = states_at(lanes.z, lanes.logged)[np.arange(len(going)), state[going]]
+        found[is_maximum[going], cell[going], state[going], turn] = values
+    return found

@@ -1,21 +1,24 @@
 """Map a model's attractors over a grid, or over a list of parameter sets."""
 
-from typing import Any
-
-import numpy as np
 import xarray as xr
 
 from stoichjax.core.declarations import require_count
 from stoichjax.core.model import Initial, Model
+from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice
 from stoichjax.results.files import PathLike, check_output
 from stoichjax.results.netcdf import check_replaceable, save, stamp
-from stoichjax.sweeps import dataset, outcome, survey
-from stoichjax.sweeps.execution.executors import choose
-from stoichjax.sweeps.execution.stages import Stages, chunk_size
-from stoichjax.sweeps.execution.store import Store, identity
-from stoichjax.sweeps.grid import Over, make_grid, require_room
-from stoichjax.sweeps.multistability.census import Census
-from stoichjax.sweeps.survey import MAX_STEPS, RTOL, Plan
+from stoichjax.sweeps import dataset
+from stoichjax.sweeps.execution.chunks import ChunkRunner, chunk_size
+from stoichjax.sweeps.execution.devices import DeviceChoice
+from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
+from stoichjax.sweeps.execution.store import ChunkStore, identity
+from stoichjax.sweeps.grid import GridCells, Over, make_grid, require_room
+from stoichjax.sweeps.multistability.search import every_attractor
+from stoichjax.sweeps.outcome import unresolved
+from stoichjax.sweeps.plan import DEFAULT_MAX_STEPS, DEFAULT_RTOL, ChunkArrays, SweepPlan
+
+# The search for every attractor holds about this many outcomes for each cell, with the copies that it makes.
+_OUTCOMES_WITH_STARTS = 6
 
 
 def sweep(
@@ -25,13 +28,14 @@ def sweep(
     initial: Initial = None,
     starts: int = 1,
     seed: int = 0,
-    rtol: float = RTOL,
-    max_steps: int = MAX_STEPS,
+    rtol: float = DEFAULT_RTOL,
+    max_steps: int = DEFAULT_MAX_STEPS,
     out: PathLike | None = None,
     chunk: int | None = None,
-    device: Any = None,
-    client: Any = None,
+    device: DeviceChoice = None,
+    client: DaskClient | None = None,
     progress: bool | None = None,
+    solver: SolverChoice = AUTOMATIC,
 ) -> xr.Dataset:
     """The attractor that the model reaches from its initial state, in each cell.
 
@@ -44,20 +48,25 @@ def sweep(
 
     With `out`, finished chunks of `chunk` cells are stored beside that file, so that the same call resumes, and the
     result is saved there. `device` is "cpu", "gpu", "gpu:1" or JAX devices; `client` is a Dask client.
+
+    `solver` is "auto", for a tuned Tsit5 that hands stiff stretches to Rodas4, or any diffrax solver, by a name such
+    as "kvaerno5" or as an object. That solver then takes every step.
     """
     grid = make_grid(model, over, initial)
     several = require_count("starts", starts) > 1
-    require_room(grid.size, outcome.outcome_type(len(model.states)).itemsize * (6 if several else 1))
-    executor = choose(device, client)
+    outcome_bytes = sum(field.nbytes for field in unresolved(1, len(model.states)))
+    require_room(grid.size, outcome_bytes * (_OUTCOMES_WITH_STARTS if several else 1))
+    executor = choose_executor(device, client)
     chunk = chunk_size(executor, grid.size, starts) if chunk is None else require_count("chunk", chunk)
-    plan, store = Plan.checked(grid, starts, seed, rtol, max_steps), None
+    plan = SweepPlan.checked(grid, solver, rtol, max_steps, starts, seed)
+    store = None
     if out is not None:
         check_replaceable(check_output(out))
-        store = Store(check_output(out), identity(grid, plan.settings), chunk)
-    stages = Stages(grid, plan, executor, store, store.chunk if store else chunk, progress)
+        store = ChunkStore(check_output(out), identity(grid, plan), chunk)
+    runner = ChunkRunner(grid, plan, executor, store.chunk if store else chunk, progress, store)
 
-    found = _every_attractor(stages) if several else stages.gather("Sweeping", survey.from_own_start)
-    result = dataset.on_grid(grid, found, {}, stamp("sweep", model, plan.settings | {"initial": grid.initial}))
+    found = every_attractor(runner) if several else runner.gather("Sweeping", from_own_start)
+    result = dataset.on_grid(grid, found, stamp("sweep", model, plan.settings | {"initial": grid.initial}))
     if out is not None and store is not None:
         save(result, out)
         store.remove()
@@ -65,15 +74,6 @@ def sweep(
     return result
 
 
-def _every_attractor(stages: Stages) -> dict[str, np.ndarray]:
-    grid, census, stage = stages.grid, Census(stages.grid), 0
-    first = outcome.unknown(grid.size, len(grid.initial))
-    for cells, found in stages.run(stage, "Sweeping", survey.from_starts, range(grid.size)):
-        first[cells] = found["first"]
-        census.add(cells, found)
-    while len(borders := census.next_round()):
-        stage += 1
-        for cells, found in stages.run(stage, "From neighbours", survey.from_neighbours, borders, census.offers):
-            first["steps"][cells] += found["steps"]
-            census.add(cells, found)
-    return dataset.variables(grid.model, first) | census.variables()
+def from_own_start(plan: SweepPlan, cells: GridCells) -> ChunkArrays:
+    """The dataset's variables for one chunk."""
+    return dataset.variables(plan.model.template, plan.classify(plan.constants(cells), cells.starts))

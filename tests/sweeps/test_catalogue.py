@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from sweeps.toys import CYCLE, EQUILIBRIUM, FAILED
+from sweeps.toys import CYCLE, EQUILIBRIUM, FAILED, warning_codes
 
 import stoichjax as sj
 from support import REFERENCE
@@ -14,7 +14,9 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in ("lke", "lin") else pytest.mark.slow) for name in LIMITS]
+)
 def test_reference_limits(name):
     model, runs = sj.model(name), LIMITS[name]
     sets = [
@@ -69,6 +71,7 @@ def test_the_plane_of_lin_follows_the_closed_forms(plane):
             assert mean[i, j, 0] == pytest.approx(poor.max(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_cycles_of_lin_match_long_runs(plane):
     cycles = plane.stack(cell=("b", "N_T"))
     cycles = cycles.isel(cell=(cycles["attractor"] == CYCLE).values)
@@ -95,6 +98,7 @@ def test_labels_change_at_the_bifurcations_of_lin():
     assert atlas["present"].sum("population").values.tolist() == [0, 1, 1, 2, 2, 2, 2, 2, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_producer_invades_a_cycle_where_its_mean_growth_turns_positive():
     atlas = sj.sweep(sj.model("lin_two_producers", b2=2), {"b1": [0.2, 1.3895, 1.3897]}, initial={"P1": 1e-12})
     assert (atlas["attractor"] == CYCLE).all()
@@ -102,6 +106,7 @@ def test_a_producer_invades_a_cycle_where_its_mean_growth_turns_positive():
     np.testing.assert_allclose(atlas["period"][:2], 43.85385, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_frozen_quota_of_a_stalled_producer():
     atlas = sj.sweep(sj.model("lin_two_producers", b1=0.004), {"b2": [0.5, 2.0]})
     assert atlas["attractor"].values.tolist() == [EQUILIBRIUM, CYCLE]
@@ -110,6 +115,7 @@ def test_the_frozen_quota_of_a_stalled_producer():
     assert atlas["mean"][1].isnull().values.tolist() == [False, False, False, True, False]
 
 
+@pytest.mark.slow
 def test_a_conserved_total_is_kept_and_is_no_neutral_direction():
     free, K = np.array([0.01, 0.02]), [0.1, 0.25, 0.75, 1.0]
     full = sj.sweep(sj.model("wkl_full"), {"init.P": free, "K": K})
@@ -121,6 +127,12 @@ def test_a_conserved_total_is_kept_and_is_no_neutral_direction():
     np.testing.assert_allclose(spectrum, [*sj.lyapunov(sj.model("wkl", K=0.25))["exponents"], np.nan], rtol=1e-6)
 
 
+def test_a_cycle_with_a_second_pool_and_a_conserved_total():
+    atlas = sj.sweep(sj.model("wkl_full"), {"K": [0.75]}, initial={"P": 0.01})
+    assert atlas["period"].item() == pytest.approx(25.59798, rel=1e-4)
+
+
+@pytest.mark.slow
 def test_each_neutral_cycle_is_the_one_through_its_start():
     atlas = sj.sweep(sj.model("lotka_volterra"), {"init.x": [1.0, 30.0, 200.0]})
     assert (atlas["attractor"] == CYCLE).all()
@@ -132,13 +144,19 @@ def test_each_neutral_cycle_is_the_one_through_its_start():
     np.testing.assert_allclose(energy(atlas["minimum"][:, 0], 0.55 / 0.028), energy(atlas["init.x"], 4), atol=1e-4)
 
 
-def test_a_start_outside_the_domain_or_into_a_pole_fails():
-    with pytest.warns(sj.StoichjaxWarning, match="outside the model's domain"):
+def test_a_start_outside_the_domain_fails():
+    with pytest.warns(sj.StoichjaxWarning) as caught:
         atlas = sj.sweep(sj.model("lke"), {"P": [0.005, 0.025]})
+    assert warning_codes(caught) == {"start_outside_domain"}
     assert atlas["attractor"].values.tolist() == [FAILED, CYCLE]
+
+
+@pytest.mark.slow
+def test_an_orbit_into_a_pole_fails():
     # With this little phosphorus the quota reaches zero, where Droop's growth is infinite.
-    with pytest.warns(sj.StoichjaxWarning, match="blew up"):
+    with pytest.warns(sj.StoichjaxWarning) as caught:
         atlas = sj.sweep(
             sj.model("khe_droop", theta=0.05, q=0.0015, c=4.9, e=1), {"P_t": np.linspace(0.002, 0.009, 64)}
         )
+    assert warning_codes(caught) == {"solver_failed"}
     assert (atlas["attractor"] == FAILED).all()

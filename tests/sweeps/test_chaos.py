@@ -22,6 +22,7 @@ def test_the_spectrum_of_rossler():
     assert result["error"][0] < 0.003
 
 
+@pytest.mark.slow
 def test_two_grazers_are_chaotic():
     (expected,) = (entry for entry in REFERENCE["daphnia_competition"]["entries"] if entry["kind"] == "lyapunov")
     result = sj.lyapunov(sj.model("daphnia_competition"), count=3)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import stoichjax as sj
-from stoichjax.sweeps.execution.store import Store
+from stoichjax.sweeps.execution.store import ChunkStore
 
 distributed = pytest.importorskip("distributed")
 
@@ -49,6 +49,7 @@ def test_a_model_file_and_its_neighbour_reach_the_workers(client, cli, tmp_path)
     np.testing.assert_allclose(sj.load(out)["mean"][:, 0], [2, 4, 6, 8])
 
 
+@pytest.mark.slow
 def test_a_class_with_no_source_file_reaches_the_workers(client):
     factor = 3.0
 
@@ -62,15 +63,28 @@ def test_a_class_with_no_source_file_reaches_the_workers(client):
     np.testing.assert_allclose(sj.sweep(Local(), {"K": [1, 2]}, client=client)["mean"][:, 0], [3, 6])
 
 
+@pytest.mark.slow
+def test_a_diffrax_solver_reaches_the_workers(client):
+    import diffrax
+
+    options = {"over": {"K": [0.25, 0.75]}, "solver": diffrax.Kvaerno5()}
+    xr.testing.assert_identical(
+        sj.sweep(sj.model("lke"), client=client, **options), sj.sweep(sj.model("lke"), **options)
+    )
+
+
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(client, tmp_path, monkeypatch):
-    over, victims, write = {"K": np.linspace(0.2, 1.2, 40)}, list(client.run(os.getpid).values())[:1], Store.write
+    over = {"K": np.linspace(0.2, 1.2, 40)}
+    victims = list(client.run(os.getpid).values())[:1]
+    write = ChunkStore.write
 
     def write_and_kill(self, *chunk):
         write(self, *chunk)
         while victims:
             os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
-    monkeypatch.setattr(Store, "write", write_and_kill)
+    monkeypatch.setattr(ChunkStore, "write", write_and_kill)
     atlas = sj.sweep(sj.model("lke"), over, client=client, chunk=2, out=tmp_path / "map.nc")
     assert not victims
     xr.testing.assert_identical(atlas, sj.sweep(sj.model("lke"), over))

@@ -8,7 +8,7 @@ import stoichjax as sj
 @pytest.mark.parametrize(
     ("name", "fixed", "axis", "values"),
     [
-        ("zimmermann", {}, "r", [0.3, 0.474, 0.478, 0.7, 0.944, 0.949, 1.0]),
+        pytest.param("zimmermann", {}, "r", [0.3, 0.474, 0.478, 0.7, 0.944, 0.949, 1.0], marks=pytest.mark.slow),
         ("lke", {"P": 0.02}, "K", [0.6, 0.6780, 0.6787, 0.7, 0.7297, 0.7304, 0.8]),
     ],
 )
@@ -28,6 +28,7 @@ def test_shares_measure_the_basins():
     assert atlas["each_maximum"][0, 0] == pytest.approx(np.exp(np.sqrt(3)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_attractors_of_one_kind_are_kept_apart_and_found_from_saddles():
     atlas = sj.sweep(MayLeonard(a=1.5), {"b": [1.5, 2.0]}, starts=6)
     assert (atlas["attractors"] == 3).all()
@@ -47,6 +48,7 @@ def test_a_neutral_family_counts_once():
     assert sj.sweep(sj.model("lotka_volterra"), {"alpha": [0.5, 0.6]}, starts=3)["attractors"].values.tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_a_basin_map_finds_the_divide():
     start = {"P": 5, "S": 1, "p": 0.1, "c": 0.05, "s": 0.05}
     atlas = sj.sweep(sj.model("zimmermann"), {"init.C": [1.5, 1.5344, 1.5349, 1.6]}, initial=start)

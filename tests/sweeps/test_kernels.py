@@ -11,20 +11,31 @@ import stoichjax as sj
 from stoichjax.sweeps.integration import batches, kernel
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_without_callbacks(monkeypatch):
-    asked, original = set(), batches._slot
+    asked = set()
+    original = batches._slot
     monkeypatch.setattr(batches, "_slot", lambda *key: asked.add(key[:2]) or original(*key))
     sj.sweep(sj.model("wkl_full"), {"K": [0.75, 2.0]}, starts=2)
     sj.lyapunov(sj.model("lke"))
     sj.sweep(sj.model("lin"), {"b": [0.0]})
+    sj.sweep(sj.model("lke"), {"K": [0.25]}, solver="dopri5")
+    gpu = batches.batch_shape("gpu")
     names = set()
-    for build, static in asked:
-        gpu = batches.shape("gpu")
-        static = (*static[:2], gpu) if build is kernel.traced else (*static[:2], gpu.block, static[3])
-        names.add(static[1] if build is kernel.traced else static[0].__name__)
-        text = build(*static).lower(lowering_platforms=("cuda",)).as_text()
-        assert "callback" not in text
-    assert names == {False, True, "admissible", "enters", "_linearised", "_thawed", "_totals", "_follow"}
+    for trace, static in asked:
+        if trace is kernel.trace_leg:
+            model, stepper, _ = static
+            names.add(type(stepper).__name__)
+            traced = trace(model, stepper, gpu)
+        else:
+            function, model, _, *layout = static
+            names.add(function.__name__)
+            traced = trace(function, model, gpu.block, *layout)
+        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert names == {
+        *("Tsit5", "Rodas4", "DiffraxStepper", "_follow"),
+        *("check_start", "_total_constants", "_linearised_field", "flow_enters", "_resting_quotas"),
+    }
 
 
 def test_new_parameters_and_axes_compile_nothing():
@@ -40,18 +51,19 @@ def test_a_cell_does_not_depend_on_its_company():
     xr.testing.assert_identical(sj.sweep(sj.model("lin"), over, chunk=7), whole)
 
 
+@pytest.mark.slow
 def test_chunks_go_to_every_device(tmp_path):
     script = """
 import jax, numpy as np, stoichjax as sj, sys
-from stoichjax.sweeps.integration import lanes
-used, original = set(), lanes.compiled
+from stoichjax.sweeps.integration import legs
+used, original = set(), legs.compiled
 def watched(*static):
     def run(*arguments):
         result = original(*static)(*arguments)
         used.update(device.id for device in result.devices())
         return result
     return run
-lanes.compiled = watched
+legs.compiled = watched
 sj.sweep(sj.model("lke"), {"K": np.linspace(0.2, 0.5, 12)}, chunk=2, out=sys.argv[1])
 print(sorted(used))
 used.clear()

@@ -1,4 +1,5 @@
 import errno
+import json
 import shutil
 import signal
 import subprocess
@@ -9,7 +10,7 @@ import pytest
 import xarray as xr
 
 import stoichjax as sj
-from stoichjax.sweeps import survey
+from stoichjax.sweeps import sweep as sweep_module
 from stoichjax.sweeps.execution import store
 from support import SAMPLES
 
@@ -38,8 +39,13 @@ def break_off(monkeypatch, out, after, error=KeyboardInterrupt, **options):
 @pytest.fixture
 def computed(monkeypatch):
     """The number of cells in each chunk that is computed."""
-    counts, original = [], survey.from_own_start
-    monkeypatch.setattr(survey, "from_own_start", lambda *job: counts.append(len(job[2])) or original(*job))
+    counts, original = [], sweep_module.from_own_start
+
+    def counted(plan, cells):
+        counts.append(len(cells.starts))
+        return original(plan, cells)
+
+    monkeypatch.setattr(sweep_module, "from_own_start", counted)
     return counts
 
 
@@ -64,6 +70,7 @@ def test_a_search_for_every_attractor_resumes_in_any_pass(tmp_path, monkeypatch,
     xr.testing.assert_identical(run(tmp_path / "map.nc", starts=2), run(starts=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
 def test_the_same_command_resumes_after_a_signal(tmp_path, cli, computed, name):
     if not hasattr(signal, "SIGKILL"):
@@ -71,14 +78,14 @@ def test_the_same_command_resumes_after_a_signal(tmp_path, cli, computed, name):
     script = f"""
 import os, signal, sys
 from stoichjax.cli.main import main
-from stoichjax.sweeps.execution.store import Store
+from stoichjax.sweeps.execution.store import ChunkStore
 signal.signal(signal.SIGINT, signal.default_int_handler)
-write = Store.write
+write = ChunkStore.write
 def fatal(self, *chunk):
     write(self, *chunk)
     if len(list(self.folder.glob("*.npz"))) == 3:
         os.kill(os.getpid(), signal.{name})
-Store.write = fatal
+ChunkStore.write = fatal
 main(sys.argv[1:])
 """
     arguments = ["sweep", "lke", "K=0.6:0.8:12", "--set", "P=0.02", "--chunk", "2", "--out", tmp_path / "map.nc"]
@@ -101,12 +108,41 @@ def test_chunks_of_other_settings_are_refused(tmp_path, monkeypatch):
         "initial state": {"initial": {"x": 0.4}},
         "rtol": {"rtol": 1e-7},
         "starts": {"starts": 2},
+        "solver": {"solver": "dopri5"},
     }.items():
         with pytest.raises(sj.StoichjaxError, match=rf"other settings \({reason}\)"):
             run(out, **options)
     monkeypatch.setattr(store, "FORMAT_VERSION", 2)
     with pytest.raises(sj.StoichjaxError, match="format_version"):
         run(out)
+
+
+def test_a_store_resumes_only_with_the_solver_that_began_it(tmp_path, monkeypatch, computed):
+    import diffrax
+
+    out = tmp_path / "map.nc"
+    with pytest.raises(KeyboardInterrupt):
+        break_off(monkeypatch, out, 4, solver="dopri5")
+    for other in ("auto", "tsit5", diffrax.HalfSolver(diffrax.Dopri5())):
+        with pytest.raises(sj.StoichjaxError, match=r"other settings \(solver\)"):
+            run(out, solver=other)
+    computed.clear()
+    resumed = run(out, solver=diffrax.Dopri5())
+    assert computed == [2, 2]
+    xr.testing.assert_identical(resumed, run(solver="dopri5"))
+
+
+def test_a_store_that_names_no_solver_was_begun_with_the_default(tmp_path, monkeypatch, computed):
+    out = tmp_path / "map.nc"
+    with pytest.raises(KeyboardInterrupt):
+        break_off(monkeypatch, out, 4)
+    manifest = tmp_path / "map.nc.chunks" / "settings.json"
+    settings = json.loads(manifest.read_text())
+    del settings["solver"]
+    manifest.write_text(json.dumps(settings))
+    computed.clear()
+    run(out)
+    assert computed == [2, 2]
 
 
 def test_files_that_are_not_ours_are_left_alone(tmp_path):

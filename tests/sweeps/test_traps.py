@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sweeps.toys import APERIODIC, CYCLE, EQUILIBRIUM, FAILED, UNRESOLVED, MayLeonard, Polar, Twins
+from sweeps.toys import APERIODIC, CYCLE, EQUILIBRIUM, FAILED, UNRESOLVED, MayLeonard, Polar, Twins, warning_codes
 
 import stoichjax as sj
 
@@ -89,22 +89,26 @@ def test_stiffness_costs_few_steps():
 
 
 def test_a_cell_on_a_bifurcation_is_unresolved_and_says_so():
-    with pytest.warns(sj.StoichjaxWarning, match="unresolved"):
+    with pytest.warns(sj.StoichjaxWarning) as caught:
         atlas = sj.sweep(Polar(), [{"mu": 0.0, "g": 0.5}, {"mu": -1.0, "g": 0.0}], max_steps=15_000)
+    assert warning_codes(caught) <= {"step_limit", "not_settled"}
     assert (atlas["attractor"] == UNRESOLVED).all()
     assert not atlas["present"].any()
     assert atlas["mean"].isnull().all()
 
 
 def test_unbounded_growth_fails_in_its_own_cell_only():
-    with pytest.warns(sj.StoichjaxWarning, match="2 of 3 cells are failed"):
+    with pytest.warns(sj.StoichjaxWarning, match="2 of 3") as caught:
         atlas = sj.sweep(Polar(), [{"c": c, "crowding": crowding} for c, crowding in ((1, 1), (-1, 0), (-1, 1))])
+    assert warning_codes(caught) == {"solver_failed"}
     assert atlas["attractor"].values.tolist() == [FAILED, FAILED, CYCLE]
 
 
+@pytest.mark.slow
 def test_a_heteroclinic_cycle_is_no_extinction_cycle_or_chaos():
-    with pytest.warns(sj.StoichjaxWarning, match="unresolved"):
+    with pytest.warns(sj.StoichjaxWarning) as caught:
         atlas = sj.sweep(MayLeonard(), {"b": [0.9, 1.19, 1.21, 1.5, 3.0]}, max_steps=10_000)
+    assert warning_codes(caught) <= {"step_limit", "not_settled"}
     assert atlas["attractor"].values.tolist() == [EQUILIBRIUM] * 2 + [UNRESOLVED] * 3
     np.testing.assert_allclose(atlas["mean"][:2, 0], 1 / (1.8 + np.array([0.9, 1.19])))
 

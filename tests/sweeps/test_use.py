@@ -83,6 +83,7 @@ def test_a_basin_map_tells_two_equilibria_apart():
     assert sj.sweep(Switch(), {"period": [2.0]})["mean"].dims == ("parameter.period", "state")
 
 
+@pytest.mark.slow
 def test_each_reading_of_a_model_is_swept_as_it_is():
     class Limited(sj.Model):
         states = (sj.State("x", 1.0, population=True),)
@@ -112,6 +113,7 @@ def test_each_reading_of_a_model_is_swept_as_it_is():
         ("lin b=0:1:1e6 N_T=0:1:1e6", "1,000,000,000,000 cells"),
         ("lin b=0:1:3 --starts 0", "starts must be"),
         ("lin b=0:1:3 --rtol 0.1", "rtol must lie"),
+        ("lin b=0:1:3 --solver kvaerno", "Did you mean 'kvaerno"),
         ("lin b=0:1:3 --device tpu9", "Unknown device"),
         ("lin b=0:1:3 --device cpu:99", "no device"),
         ("lin b=0:1:3 N_T=0,1 --orbits", "one axis"),

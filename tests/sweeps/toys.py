@@ -73,3 +73,32 @@ class MayLeonard(sj.Model):
 
     def rates(self, state):
         return tuple(state[i] * (1 - state[i] - self.a * state[i - 2] - self.b * state[i - 1]) for i in range(3))
+
+
+class Chemostat(sj.Model):
+    """Phosphate, algae and rotifers in real units. The algae draw the phosphate down to where it turns over thousands
+    of times a day, while a cycle takes weeks.
+    """
+
+    states = (
+        sj.State("P", 1e-6, "mol/l"),
+        sj.State("A", 1e8, "cells/l", population=True),
+        sj.State("R", 1e3, "1/l", population=True),
+    )
+    supply: float = sj.parameter(5e-6, "mol/l")
+    dilution: float = sj.parameter(0.3, "1/d")
+
+    def rates(self, state):
+        P, A, R = state
+        growth = 2.0 * P / (1e-9 + P)
+        grazing = 1e5 * A / (4e8 + A)
+        return (
+            self.dilution * (self.supply - P) - 5e-15 * growth * A,
+            (growth - self.dilution) * A - grazing * R,
+            (1.2e-5 * grazing - self.dilution - 0.05) * R,
+        )
+
+
+def warning_codes(caught):
+    """The codes of the package's warnings, among those that `pytest.warns` recorded."""
+    return {one.message.args[0].code for one in caught if one.category is sj.StoichjaxWarning}

@@ -1,240 +1,310 @@
 """Follow each start until one of the tests confirms its attractor.
 
-Lanes run in short legs. Between legs those that are done leave, so that the rest fill whole blocks again. The rules
-here only choose when to try which test. They decide the cost, and never a label.
+Lanes run in short legs, and after each leg the scheduler chooses what is worth trying.
+
+- A lane that does not return, or swings little, is tested for an equilibrium.
+- One whose returns repeat is tested for a cycle.
+- One that has returned many times without either is tested for chaos or a torus.
+
+A test that fails leaves the lane further along its orbit, and is not tried again for a while. These rules decide the
+cost, and never a label.
 """
 
-import functools
+import enum
+from typing import NamedTuple
 
 import numpy as np
 
-from stoichjax.sweeps import outcome
-from stoichjax.sweeps.confirm import return_map
-from stoichjax.sweeps.confirm.aperiodic import judge
-from stoichjax.sweeps.confirm.cycle import close
-from stoichjax.sweeps.confirm.equilibrium import REACH, capture
-from stoichjax.sweeps.integration import kernel
-from stoichjax.sweeps.integration.batches import batched
-from stoichjax.sweeps.integration.lanes import (
-    advance,
-    aim,
+from stoichjax.sweeps.confirm import recurrence, return_map, sections
+from stoichjax.sweeps.confirm.aperiodic import confirm_aperiodic
+from stoichjax.sweeps.confirm.cycle.confirmation import confirm_cycles
+from stoichjax.sweeps.confirm.cycle.several_returns import MOST_RETURNS
+from stoichjax.sweeps.confirm.cycle.state import CycleCandidate
+from stoichjax.sweeps.confirm.equilibrium import FIRST_REACH, confirm_equilibria
+from stoichjax.sweeps.integration.batches import map_lanes
+from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel, check_start
+from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, restarted, start_lanes, take_logs
+from stoichjax.sweeps.integration.legs import LONGEST_LEG, advance
+from stoichjax.sweeps.outcome import FAILED, UNRESOLVED, AttractorKind, Outcomes, StopReason, unresolved
+from stoichjax.sweeps.records import (
+    LaneCounts,
+    LaneIndex,
+    LaneMask,
+    LaneVectors,
+    PerLane,
+    copied,
     largest,
     put,
-    relative,
-    restarted,
-    start,
+    replaced,
     take,
-    take_logs,
-    weights,
 )
-from stoichjax.sweeps.integration.system import System, admissible
 
-# The most minima of one state that a cycle can have and still be recognised.
-MEMORY = 32
-# A return costs about as much as this many steps, however few it took.
-_LAP_COST = 200
+# A leg adds a quarter to a lane's steps, so few are wasted after it could have been confirmed. Below this length the
+# work between legs would outweigh the steps.
+_SHORTEST_LEG = 64
+# A lane that has not returned within this many steps looks for another section. The span doubles each time.
+_FIRST_PATIENCE = 128
+
+# An orbit whose swing is below this multiple of its reach may lie within reach of the equilibrium in its middle.
+_SWING_WITHIN_REACH = 2.5
+# An orbit that swings less than this is left to the test for an equilibrium.
+_LEAST_CANDIDATE_SWING = 1e-4
+# A period of several returns is looked for only after this many, since most lanes are done by then.
+_RETURNS_BEFORE_SEVERAL = 6
+# A failed test for a cycle is repeated once the laps have grown by this factor, and by that many more.
+_CYCLE_BACKOFF = 1.5
+_CYCLE_BACKOFF_LAPS = 2
+# The test for chaos is the dearest. It waits until the longest cycle that is recognised could have run three times.
+_LAPS_BEFORE_APERIODIC = 3 * MOST_RETURNS
+# Each of its stages lasts this many times the laps so far, and it is repeated when they have grown by this factor.
+_APERIODIC_FACTOR = 2
+
+# A state beyond this has blown up. A product of a few such values is still finite.
 _HUGE = 1e60
-_RUN, _CLOSE, _WANDER, _DONE = range(4)
+# Beyond this, a logarithm has too few digits left for the ratios of its pools.
+_LONGEST_LOGARITHM = 1e9
+# Against the step limit, a return counts as this many steps however few it took, which is about what it costs.
+_STEPS_PER_RETURN = 200
+# Most of the limit is meant for long oscillations. An orbit that neither turns nor settles gets this share of it, or
+# that many steps if they are more.
+_SHARE_WITHOUT_RETURN = 0.01
+_STEPS_WITHOUT_RETURN = 20_000
 
 
-@functools.cache
-def _watch_type(n: int) -> np.dtype:
-    """`returns` counts those on the present section and `laps` all, the last after `turned` steps. Each `next_*` says
-    when a test is next worth its cost.
-    """
-    scalars: tuple[str, ...] = ("task", "returns", "laps", "turned", "gap", "lag", "reach", "window")
-    scalars += ("next_turn", "next_close", "next_wander")
-    return np.dtype([("origin", float, (n,)), *((name, float) for name in scalars)])
+class LaneTask(enum.IntEnum):
+    INTEGRATE = 0
+    TEST_CYCLE = 1
+    TEST_APERIODIC = 2
+    DONE = 3
 
 
-def classify(system: System, constants: np.ndarray, states: np.ndarray, tolerance: float, limit: int) -> np.ndarray:
-    """The outcome of each start, after at most about `limit` steps."""
+class _Bookkeeping(NamedTuple):
+    """What the scheduler knows of each lane. It changes these arrays in place."""
+
+    task: LaneCounts
+    origin: LaneVectors
+    """Where the present lap began."""
+    returns: LaneCounts
+    """On the present section, without a break."""
+    laps: LaneCounts
+    """All returns."""
+    gap: PerLane
+    """Of the last lap."""
+    returns_per_period: LaneCounts
+    """Of a candidate for a cycle."""
+    reach: PerLane
+    steps_at_return: LaneCounts
+    patience: LaneCounts
+    new_section_at: LaneCounts
+    """In steps. The next two are in laps."""
+    cycle_test_at: PerLane
+    aperiodic_test_at: LaneCounts
+
+    @classmethod
+    def start(cls, lanes: Lanes) -> "_Bookkeeping":
+        count = lanes.size
+        return cls(
+            task=np.full(count, LaneTask.INTEGRATE.value),
+            origin=lanes.z.copy(),
+            returns=np.zeros(count, int),
+            laps=np.zeros(count, int),
+            gap=np.full(count, np.inf),
+            returns_per_period=np.zeros(count, int),
+            reach=np.full(count, FIRST_REACH),
+            steps_at_return=np.zeros(count, int),
+            patience=np.full(count, _FIRST_PATIENCE),
+            new_section_at=np.full(count, _FIRST_PATIENCE),
+            cycle_test_at=np.zeros(count),
+            aperiodic_test_at=np.full(count, _LAPS_BEFORE_APERIODIC),
+        )
+
+
+def classify(model: LaneModel, constants: ConstantRows, states: LaneVectors, rtol: float, max_steps: int) -> Outcomes:
+    """The outcome of each start, after at most about `max_steps` steps."""
     # Overflow and NaN are how a lane or a test fails, and each comparison is written to treat them so.
     with np.errstate(all="ignore"):
-        valid, _, poles = batched(admissible, system, constants, states)
-        return _Watch(system, start(system, constants, states, tolerance), poles, limit).run(valid)
+        return _LaneScheduler(model, constants, states, rtol, max_steps).run()
 
 
-class _Watch:
-    def __init__(self, system: System, lanes: np.ndarray, poles: np.ndarray, limit: int) -> None:
-        self.system, self.lanes, self.poles, self.limit = system, lanes, poles, limit
-        self.outcomes = outcome.unknown(len(lanes), system.size)
-        self.watch = watch = np.zeros(len(lanes), _watch_type(system.size))
-        watch["origin"], watch["reach"], watch["next_wander"] = lanes["z"], REACH, 3 * MEMORY
-        watch["window"] = watch["next_turn"] = 128
-        # The latest returns, in a ring: the point, and the length of the lap that ended there.
-        self.points = np.empty((MEMORY + 1, len(lanes), system.size))
-        self.times = np.empty((MEMORY + 1, len(lanes)))
+class _LaneScheduler:
+    """Methods take the `index` of the lanes to work on, and where it is at hand their state as `lanes` or `laps`."""
 
-    def run(self, valid: np.ndarray) -> np.ndarray:
-        self._stop(np.flatnonzero(~valid), outcome.FAILED, outcome.OUTSIDE_DOMAIN)
-        task = self.watch["task"]
-        while (task != _DONE).any():
-            if len(index := np.flatnonzero(task == _RUN)):
-                self._leg(index)
-            elif len(index := np.flatnonzero(task == _CLOSE)):
-                self._close(index)
-            else:
-                self._wander(np.flatnonzero(task == _WANDER))
-        unsettled = np.isin(self.outcomes["kind"], (outcome.UNRESOLVED, outcome.FAILED))
-        self.outcomes["point"][unsettled] = self.lanes["z"][unsettled]
-        self.outcomes["logged"], self.outcomes["steps"] = self.lanes["logged"], self.lanes["steps"]
-        return self.outcomes
+    def __init__(
+        self, model: LaneModel, constants: ConstantRows, states: LaneVectors, rtol: float, max_steps: int
+    ) -> None:
+        self.model = model
+        self.rtol = rtol
+        self.max_steps = max_steps
+        self.starts = map_lanes(check_start, model, constants, states)
+        self.lanes = copied(start_lanes(model, constants, states, rtol))
+        self.book = _Bookkeeping.start(self.lanes)
+        self.history = recurrence.ReturnHistory(*states.shape)
+        self.outcomes = unresolved(*states.shape)
 
-    def _stop(self, index: np.ndarray, kind: int, reason: int) -> None:
-        index = index[self.watch["task"][index] != _DONE]
-        self.outcomes["kind"][index], self.outcomes["reason"][index], self.watch["task"][index] = kind, reason, _DONE
+    def run(self) -> Outcomes:
+        self._give_up(np.flatnonzero(~self.starts.in_domain), FAILED, StopReason.START_OUTSIDE_DOMAIN)
+        # A test waits until no lane has an earlier task, so that it gets as many lanes at once as it can.
+        work = {
+            LaneTask.INTEGRATE: self._integrate,
+            LaneTask.TEST_CYCLE: self._test_cycles,
+            LaneTask.TEST_APERIODIC: self._test_aperiodic,
+        }
+        while (task := LaneTask(self.book.task.min())) != LaneTask.DONE:
+            work[task](np.flatnonzero(self.book.task == task.value))
+        point = np.where(self.outcomes.confirmed[:, None], self.outcomes.point, self.lanes.z)
+        return self.outcomes._replace(point=point, logged=self.lanes.logged, steps=self.lanes.steps)
 
-    def _settle(self, index: np.ndarray, outcomes: np.ndarray) -> None:
-        self.outcomes[index], self.watch["task"][index] = outcomes, _DONE
+    def _integrate(self, index: LaneIndex) -> None:
+        lanes = self._run_leg(index)
+        running = lanes.status == LaneStatus.RUNNING.value
+        returned = lanes.status == LaneStatus.RETURNED.value
 
-    def _leg(self, index: np.ndarray) -> None:
-        system, watch, lanes = self.system, self.watch, take(self.lanes, index)
-        # Only a whole lap is ever reported or compared.
-        lanes["exact"] = watch["returns"][index] > 0
-        advance(system, lanes, np.clip(lanes["steps"] // 4, 64, 4096))
-        # Error control now and then lets a step hop over a pole.
-        hopped = self.poles[index] & (lanes["low"] < 0)
-        huge = np.where(lanes["logged"] > 0, lanes["high"] > np.log(_HUGE), np.abs(lanes["z"]) > _HUGE)
-        lanes["status"][(hopped | huge).any(axis=1)] = kernel.FAILED
-        if (changed := take_logs(system, lanes)).any():
-            put(lanes, changed, restarted(take(lanes, changed)))
-            watch["returns"][index[changed]] = 0
-        put(self.lanes, index, lanes)
-        running, returned = lanes["status"] == kernel.RUNNING, lanes["status"] == kernel.RETURNED
-        quiet = running.copy()
+        may_rest = running | (lanes.status == LaneStatus.ARRIVED.value)
         if returned.any():
-            quiet[returned] = self._returned(index[returned], take(lanes, returned))
-        quiet |= lanes["status"] == kernel.ARRIVED
-        if len(tried := index[quiet]):
-            held, outcomes, watch["reach"][tried] = capture(system, take(lanes, quiet), watch["reach"][tried])
-            self._settle(tried[held], outcomes)
-        late = running & (lanes["steps"] >= watch["next_turn"][index]) & (watch["task"][index] == _RUN)
-        if late.any():
-            self._find_section(index[late], take(lanes, late))
-        self._stop(index[lanes["status"] == kernel.FAILED], outcome.FAILED, outcome.SOLVER_FAILED)
-        # Far enough down, a logarithm has no digits left for the ratios of its pools.
-        lost = largest(lanes["z"] * lanes["logged"]) > 1e9
-        self._stop(index[lost | (lanes["status"] == kernel.ARRIVED)], outcome.UNRESOLVED, outcome.NOT_SETTLED)
-        spent = np.maximum(lanes["steps"], _LAP_COST * watch["laps"][index])
-        # Most of the limit is meant for long oscillations. An orbit that neither turns nor settles gets less.
-        adrift = lanes["steps"] - watch["turned"][index] >= max(self.limit / 100, 20_000)
-        self._stop(index[adrift | (spent >= self.limit)], outcome.UNRESOLVED, outcome.STEP_LIMIT)
+            swing = self._note_returns(index[returned], take(lanes, returned))
+            may_rest[returned] = swing < _SWING_WITHIN_REACH * self.book.reach[index[returned]]
+        if may_rest.any():
+            self._test_equilibria(index[may_rest], take(lanes, may_rest))
 
-    def _returned(self, index: np.ndarray, laps: np.ndarray) -> np.ndarray:
-        """Note a return, and choose each lane's next task. Returns which swing so little that they may be captured."""
-        watch, role = take(self.watch, index), return_map.roles(self.system, laps)
-        seen, swing = watch["returns"].astype(int), largest(role.swing)
-        self.points[seen % (MEMORY + 1), index], self.times[seen % (MEMORY + 1), index] = laps["z"], laps["t"]
-        gap = np.where(seen > 0, return_map.gap(self.system, laps, role, watch["origin"]), np.inf)
-        small, due = np.minimum(swing, 1.0), (watch["laps"] >= watch["next_close"]) & (swing > 1e-4)
-        slow = (seen > 1) & (gap > 0.7 * watch["gap"]) & (gap < 0.15 * small)
-        watch["lag"] = due & ((gap < 1e-3 * small) | slow)
-        if len(long := np.flatnonzero(due & (seen > 5) & (gap > 1e-3 * small))):
-            # The fewest returns that repeat about as well as any number does.
-            gaps = self._gaps(index[long], take(laps, long), seen[long])
-            bound = np.maximum(5 * np.nanmin(gaps, axis=0), 1e-4 * small[long])
-            near = gaps < np.minimum(bound, np.minimum(0.1 * gap, 3e-3 * small)[long])
-            watch["lag"][long] = np.where(near.any(axis=0), 1 + np.argmax(near, axis=0), watch["lag"][long])
-        watch["returns"] += 1
-        watch["laps"] += 1
-        watch["turned"] = laps["steps"]
-        watch["gap"], watch["next_turn"] = gap, laps["steps"] + 2 * watch["window"]
-        restless = (watch["laps"] >= watch["next_wander"]) & (seen >= MEMORY)
-        watch["task"] = np.where(restless, _WANDER, np.where(watch["lag"] > 0, _CLOSE, _RUN))
-        onward = watch["task"] == _RUN
-        watch["origin"][onward] = laps["z"][onward]
-        put(self.watch, index, watch)
-        put(self.lanes, index[onward], restarted(take(laps, onward)))
-        return swing < 2.5 * watch["reach"]
+        unconfirmed = self.book.task[index] == LaneTask.INTEGRATE.value
+        overdue = running & unconfirmed & (lanes.steps >= self.book.new_section_at[index])
+        if overdue.any():
+            self._change_section(index[overdue], take(lanes, overdue))
+        self._apply_limits(index, lanes)
 
-    def _gaps(self, index: np.ndarray, laps: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """How far each lane is from where it was 1, 2, ... returns ago, by rows. NaN before its first return."""
-        lags, role = np.arange(1, MEMORY + 1)[:, None], return_map.roles(self.system, laps)
-        moved = relative(self.system, laps["logged"], laps["z"] - self.points[(seen - lags) % (MEMORY + 1), index])
-        gaps = np.abs(np.where(role.free, moved * role.weight / return_map.stride(self.system, laps), 0.0)).max(axis=2)
-        return np.where(lags <= seen, gaps, np.nan)
+    def _run_leg(self, index: LaneIndex) -> Lanes:
+        # Only a whole lap is ever reported or compared.
+        lanes = take(self.lanes, index)._replace(measured=self.book.returns[index] > 0)
+        lanes = advance(self.model, lanes, np.clip(lanes.steps // 4, _SHORTEST_LEG, LONGEST_LEG))
+        lanes = lanes._replace(status=np.where(self._blew_up(index, lanes), LaneStatus.FAILED.value, lanes.status))
 
-    def _find_section(self, index: np.ndarray, lanes: np.ndarray) -> None:
-        """For lanes that have not returned for long, watch the state that has had the deepest minimum since."""
-        dips = (np.minimum(self.watch["origin"][index], lanes["z"]) - lanes["low"]) * weights(lanes)
-        dips[lanes["section"] > 0] = 0.0
-        better = largest(dips) > 3 * kernel.TURN * lanes["tolerance"]
-        aim(lanes, better, np.argmax(dips * (1 + 99 * lanes["logged"]), axis=1)[better], 1.0)
-        self.watch["window"][index] *= 2
-        self.watch["next_turn"][index] = lanes["steps"] + self.watch["window"][index]
+        z, logged = take_logs(self.model, lanes.z, lanes.logged)
+        if (logged != lanes.logged).any():
+            filled = (logged != lanes.logged).any(axis=1)
+            lanes = replaced(lanes, filled, restarted(take(lanes._replace(z=z, logged=logged), filled)))
+            self.book.returns[index[filled]] = 0
+        put(self.lanes, index, lanes)
+        return lanes
+
+    def _blew_up(self, index: LaneIndex, lanes: Lanes) -> LaneMask:
+        # Error control now and then lets a step hop over a pole.
+        passed_pole = self.starts.poles[index] & (lanes.low < 0)
+        huge = np.where(lanes.logged, lanes.high > np.log(_HUGE), np.abs(lanes.z) > _HUGE)
+        return (passed_pole | huge).any(axis=1)
+
+    def _apply_limits(self, index: LaneIndex, lanes: Lanes) -> None:
+        self._give_up(index[lanes.status == LaneStatus.FAILED.value], FAILED, StopReason.SOLVER_FAILED)
+        out_of_digits = largest(lanes.z * lanes.logged) > _LONGEST_LOGARITHM
+        out_of_time = lanes.status == LaneStatus.ARRIVED.value
+        self._give_up(index[out_of_digits | out_of_time], UNRESOLVED, StopReason.NOT_SETTLED)
+
+        spent = np.maximum(lanes.steps, _STEPS_PER_RETURN * self.book.laps[index])
+        since_return = lanes.steps - self.book.steps_at_return[index]
+        drifts = since_return >= max(_SHARE_WITHOUT_RETURN * self.max_steps, _STEPS_WITHOUT_RETURN)
+        self._give_up(index[drifts | (spent >= self.max_steps)], UNRESOLVED, StopReason.STEP_LIMIT)
+
+    def _note_returns(self, index: LaneIndex, laps: Lanes) -> PerLane:
+        """Record a return of these lanes and choose their next task. The result is the swing of each lap."""
+        book = self.book
+        latest = book.returns[index]
+        self.history.add(index, latest, laps)
+        roles = return_map.lap_roles(self.model, laps)
+        swing = largest(roles.swing)
+        gap = np.where(latest > 0, return_map.distance(self.model, laps, roles, book.origin[index]), np.inf)
+        returns_per_period = self._returns_per_period(index, laps, gap, swing)
+
+        book.returns[index] += 1
+        book.laps[index] += 1
+        book.gap[index] = gap
+        book.returns_per_period[index] = returns_per_period
+        self._expect_return(index, laps.steps)
+        restless = (book.laps[index] >= book.aperiodic_test_at[index]) & (latest >= MOST_RETURNS)
+        book.task[index[returns_per_period > 0]] = LaneTask.TEST_CYCLE.value
+        book.task[index[restless]] = LaneTask.TEST_APERIODIC.value
+
+        # A lane that waits for a test keeps its lap.
+        onward = np.flatnonzero(book.task[index] == LaneTask.INTEGRATE.value)
+        self._begin_lap(index[onward], take(laps, onward))
+        return swing
+
+    def _returns_per_period(self, index: LaneIndex, laps: Lanes, gap: PerLane, swing: PerLane) -> LaneCounts:
+        """After how many returns each lane seems to repeat, or 0 if it is no candidate for a cycle."""
+        latest = self.book.returns[index]
+        amplitude = np.minimum(swing, 1.0)
+        due = (self.book.laps[index] >= self.book.cycle_test_at[index]) & (swing > _LEAST_CANDIDATE_SWING)
+        returns = np.where(due & recurrence.repeats_after_one(gap, self.book.gap[index], amplitude), 1, 0)
+        still_open = due & (latest >= _RETURNS_BEFORE_SEVERAL) & (gap > recurrence.CLOSED * amplitude)
+        if len(some := np.flatnonzero(still_open)):
+            gaps = self.history.gaps(self.model, index[some], latest[some], take(laps, some))
+            several = recurrence.repeats_after_several(gaps, gap[some], amplitude[some])
+            returns[some] = np.where(several > 0, several, returns[some])
+        return returns
+
+    def _change_section(self, index: LaneIndex, lanes: Lanes) -> None:
+        self.book.patience[index] *= 2
+        self.book.new_section_at[index] = lanes.steps + self.book.patience[index]
         # Even with no better section, the old extremes would hide the dips that are to come.
-        self._resume(index, lanes)
+        self._resume(index, lanes._replace(section=sections.deepest_dip(self.model, lanes, self.book.origin[index])))
 
-    def _resume(self, index: np.ndarray, lanes: np.ndarray) -> None:
-        put(self.lanes, index, restarted(lanes))
-        self.watch["origin"][index], self.watch["returns"][index], self.watch["task"][index] = lanes["z"], 0, _RUN
+    def _test_equilibria(self, index: LaneIndex, lanes: Lanes) -> None:
+        capture = confirm_equilibria(self.model, lanes, self.book.reach[index])
+        self.book.reach[index] = capture.reach
+        self._conclude(index[capture.captured], capture.outcomes)
 
-    def _close(self, index: np.ndarray) -> None:
-        system, watch, laps = self.system, take(self.watch, index), take(self.lanes, index)
-        lag, last = watch["lag"].astype(int), watch["returns"].astype(int) - 1
-        drift = relative(system, laps["logged"], laps["z"] - self.points[(last - lag) % (MEMORY + 1), index])
-        wait, promising = np.full(len(index), return_map.WAIT), np.ones(len(index), dtype=bool)
-        if len(long := np.flatnonzero(lag > 1)):
-            back = np.arange(MEMORY)[:, None]
-            period = self.times[(last[long] - back) % (MEMORY + 1), index[long]].sum(axis=0, where=back < lag[long])
-            wait[long] = 1 - 0.5 * laps["t"][long] / period
-            whole = return_map.run(system, take(laps, long), period, wait[long], self.limit - laps["steps"][long])
-            drift[long] = relative(system, whole["logged"], whole["z"] - laps["z"][long])
-            # Chaos comes near its past by chance, but does not do so twice.
-            again = return_map.gap(system, whole, return_map.roles(system, whole), laps["z"][long])
-            promising[long] = again < 5e-3
-            whole["t"] = np.where(np.isnan(whole["t"]), period, whole["t"])
-            put(laps, long, whole)
-        outcomes = outcome.unknown(len(index), system.size)
-        if promising.any():
-            tried, fresh = take(laps, promising), watch["next_close"] == 0
-            drift, wait, fresh = drift[promising], wait[promising], fresh[promising]
-            outcomes[promising] = close(system, tried, drift, lag[promising], wait, fresh, self.limit)
-            put(laps, promising, tried)
-        outcomes["lap"] = outcomes["period"] / lag
-        if len(long := np.flatnonzero((lag > 1) & (outcomes["kind"] == outcome.CYCLE))):
-            repeats = self._repeats(take(laps, long), outcomes["period"][long])
-            outcomes[long[repeats]] = outcome.unknown(1, system.size)
-        found = outcomes["kind"] != outcome.UNRESOLVED
-        put(self.lanes, index, laps)
-        self._settle(index[found], outcomes[found])
-        # A flat turning point makes a poor section, so a lane that failed takes the next one that swings.
-        index, laps = index[~found], take(laps, ~found)
-        swing = return_map.roles(system, laps).swing
-        options = np.tile(swing > 0.05 * largest(swing)[:, None], 2)
-        present = np.argmax(np.hstack([laps["section"], -laps["section"]]), axis=1)
-        chosen = np.argmin(
-            np.where(options, (np.arange(2 * system.size) - present[:, None] - 1) % (2 * system.size), 1e9), 1
+    def _test_cycles(self, index: LaneIndex) -> None:
+        laps = take(self.lanes, index)
+        latest = self.book.returns[index] - 1
+        returns = self.book.returns_per_period[index]
+        candidate = CycleCandidate(
+            lap=laps,
+            returns=returns,
+            period=self.history.duration(index, latest, returns),
+            drift=self.model.to_ratios(laps.z - self.history.point(index, latest - returns), laps.logged),
+            first_try=self.book.cycle_test_at[index] == 0,
         )
-        aim(laps, slice(None), chosen % system.size, np.where(chosen < system.size, 1.0, -1.0))
-        self.watch["turned"][index] = laps["steps"]
-        self.watch["next_close"][index] = 1.5 * self.watch["laps"][index] + 2
-        self.watch["next_turn"][index] = laps["steps"] + 2 * self.watch["window"][index]
-        self._resume(index, laps)
+        outcomes, laps = confirm_cycles(self.model, candidate, self.rtol, self.max_steps)
+        self.book.cycle_test_at[index] = _CYCLE_BACKOFF * self.book.laps[index] + _CYCLE_BACKOFF_LAPS
+        # A flat turning point makes a poor section, so a lane that failed takes another.
+        self._after_test(index, laps._replace(section=sections.next_in_turn(self.model, laps)), outcomes)
 
-    def _repeats(self, lanes: np.ndarray, period: np.ndarray) -> np.ndarray:
-        """Whether a cycle of several returns is a shorter one run more than once."""
-        origin, clock, repeats = lanes["z"].copy(), np.zeros(len(lanes)), np.zeros(len(lanes), dtype=bool)
-        role, wait = return_map.roles(self.system, lanes), np.full(len(lanes), 1e-3)
-        lanes["tolerance"] /= 100
-        for _ in range(MEMORY):
-            lanes = return_map.run(self.system, lanes, period, wait, np.full(len(lanes), self.limit))
-            clock += lanes["t"]
-            if not (early := clock < 0.6 * period).any():
-                break
-            repeats |= early & (return_map.gap(self.system, lanes, role, origin) < 2e-3)
-        return repeats
+    def _test_aperiodic(self, index: LaneIndex) -> None:
+        laps = take(self.lanes, index)
+        latest = self.book.returns[index] - 1
+        lap_time = self.history.duration(index, latest, MOST_RETURNS) / MOST_RETURNS
+        laps_to_watch = _APERIODIC_FACTOR * self.book.laps[index]
+        gaps = self.history.gaps(self.model, index, latest, laps)
+        outcomes, lanes = confirm_aperiodic(self.model, laps, laps_to_watch * lap_time, gaps, self.max_steps)
+        self.book.aperiodic_test_at[index] = laps_to_watch
+        # An orbit that stays unresolved needs its lap time too, for Lyapunov exponents and orbit diagrams.
+        self.outcomes.lap[index] = lap_time
+        self._after_test(index, lanes, outcomes._replace(lap=lap_time))
 
-    def _wander(self, index: np.ndarray) -> None:
-        watch, laps = take(self.watch, index), take(self.lanes, index)
-        seen, back = watch["returns"].astype(int) - 1, np.arange(MEMORY)[:, None]
-        lap = self.times[(seen - back) % (MEMORY + 1), index].mean(axis=0, where=back <= seen)
-        gaps = self._gaps(index, laps, seen)
-        outcomes = judge(self.system, laps, 2 * watch["laps"] * lap, gaps, self.limit)
-        outcomes["lap"] = self.outcomes["lap"][index] = lap
-        found = outcomes["kind"] != outcome.UNRESOLVED
-        self.watch["next_wander"][index], self.watch["turned"][index] = 2 * watch["laps"], laps["steps"]
-        self.watch["next_turn"][index] = laps["steps"] + 2 * watch["window"]
-        self._resume(index, laps)
-        self._settle(index[found], outcomes[found])
+    def _after_test(self, index: LaneIndex, lanes: Lanes, outcomes: Outcomes) -> None:
+        """The lanes go on from where the test left them, unless it confirmed their attractor."""
+        self._expect_return(index, lanes.steps)
+        self._resume(index, lanes)
+        self._conclude(index[outcomes.confirmed], take(outcomes, outcomes.confirmed))
+
+    def _expect_return(self, index: LaneIndex, steps: LaneCounts) -> None:
+        self.book.steps_at_return[index] = steps
+        self.book.new_section_at[index] = steps + 2 * self.book.patience[index]
+
+    def _begin_lap(self, index: LaneIndex, lanes: Lanes) -> None:
+        put(self.lanes, index, restarted(lanes))
+        self.book.origin[index] = lanes.z
+
+    def _resume(self, index: LaneIndex, lanes: Lanes) -> None:
+        """Integrate these lanes again, with their earlier returns forgotten."""
+        self._begin_lap(index, lanes)
+        self.book.returns[index] = 0
+        self.book.task[index] = LaneTask.INTEGRATE.value
+
+    def _conclude(self, index: LaneIndex, outcomes: Outcomes) -> None:
+        put(self.outcomes, index, outcomes)
+        self.book.task[index] = LaneTask.DONE.value
+
+    def _give_up(self, index: LaneIndex, kind: AttractorKind, reason: StopReason) -> None:
+        index = index[self.book.task[index] != LaneTask.DONE.value]
+        self.outcomes.kind[index] = kind.value
+        self.outcomes.reason[index] = reason.value
+        self.book.task[index] = LaneTask.DONE.value

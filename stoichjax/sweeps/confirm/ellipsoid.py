@@ -1,72 +1,124 @@
 """The compiled test that the flow enters an ellipsoid round an equilibrium.
 
+With the Jacobian A and the solution P of `A'P + PA = -I`, the form e'Pe of the offset e from the equilibrium falls
+along every orbit of the linear system, at the rate |e|^2. If it also falls under the true rates all over the surface
+`e'Pe = r^2`, no orbit leaves that ellipsoid. The surface is sampled, and the margin allows for what lies between.
+
 It is written for one lane. Vectors are lists of scalars, and the points on the ellipsoid run along an array.
 """
+
+import enum
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from stoichjax.sweeps.integration.system import System
+from stoichjax.core.arrays import AnyArray
+from stoichjax.numerics.coordinates import from_ratios, to_ratios
+from stoichjax.numerics.thresholds import TINY
+from stoichjax.sweeps.integration.lane_model import LaneModel
 
-# Where the dying populations are put: at the equilibrium, where they are now, or on their way down.
-GONE, NOW, FALLING = range(3)
+# The ellipsoid is this much wider than the one through the orbit, so that the orbit lies well inside it.
+_CLEARANCE = 1.3
+# Its longest axis, relative to the states, is at least the first of these, to stand clear of the error of the root. It
+# must be less than the second, beyond which a few points say little about the surface.
+_LEAST_AXIS = 1e-6
+_GREATEST_AXIS = 1.0
+# The linear part alone gives e'Pf = -|e|^2 / 2. The rest of the rates f may undo two thirds of that...
+_LEAST_INFLOW = 1 / 6
+# ...and the ellipsoid is made so wide that the push of the dying takes no more than one third.
+_MOST_PUSH = 1 / 6
+# On their way out the dying are lowered by between so many e-folds: from barely moved to harmless.
+_FALL_RANGE = (0.3, 60.0)
 
 
-def enters(
-    system: System,
-    constants: Array,
-    logged: Array,
-    root: Array,
-    now: Array,
-    scale: Array,
-    factor: Array,
-    free: Array,
-    dying: Array,
-    push: Array,
-    fall: Array,
-    slowest: Array,
-    level: Array,
-) -> Array:
-    """Whether the flow enters an ellipsoid that holds the point `now`, while the `dying` decline faster than `slowest`.
+class DyingAt(enum.IntEnum):
+    """Where the dying populations are put. The number says how many there must be for it to be a further case."""
 
-    Points are in relative coordinates. In units of `scale`, the ellipsoid round `root` is e'Pe = r^2, where P is
-    `factor` times its transpose. The dying `push` the others, and `fall` at these relative speeds.
-    """
-    n, states = system.size, range(system.size)
-    offset = [sum(factor[j, i] * free[j] * (now[j] - root[j]) / scale[j] for j in range(i, n)) for i in states]
-    # The directions are the axes, as many between them, and that of the orbit, each with both signs.
-    spread = np.vstack([np.eye(n), np.linalg.qr(np.random.default_rng(n).normal(size=(n, n)))[0], np.zeros(n)])
-    spread, own = np.vstack([spread, -spread]), np.kron([1, -1], np.eye(2 * n + 1)[-1])
-    units = [free[i] * (spread[:, i] + own * offset[i]) for i in states]
-    length = jnp.sqrt(sum(unit**2 for unit in units)) + 1e-300
-    units = [unit / length for unit in units]
-    # Each ray e has e'Pe = 1, and each normal is Pe.
-    rays, normals = list(units), [free[i] * sum(factor[i, j] * units[j] for j in range(i + 1)) for i in states]
-    for i in reversed(states):
-        rays[i] = free[i] * (units[i] - sum(factor[j, i] * rays[j] for j in range(i + 1, n))) / factor[i, i]
+    ROOT = 0
+    """Far down, where the equilibrium has them."""
+    PRESENT = 1
+    """Where they are."""
+    FALLING = 2
+    """On their way down, each at its own speed. One may rise again once another has gone."""
+
+
+class TrappingProblem(NamedTuple):
+    """Points are in ratio coordinates. The `factor` and the `push` are in multiples of `unit`."""
+
+    constants: Float[AnyArray, "*lane constant"]
+    logged: Bool[AnyArray, "*lane state"]
+    root: Float[AnyArray, "*lane state"]
+    point: Float[AnyArray, "*lane state"]
+    """Where the orbit is."""
+    unit: Float[AnyArray, "*lane state"]
+    factor: Float[AnyArray, "*lane state state"]
+    """The lower triangular L with P = LL'."""
+    free: Bool[AnyArray, "*lane state"]
+    """The coordinates that the ellipsoid spans."""
+    dying: Bool[AnyArray, "*lane state"]
+    push: Float[AnyArray, "*lane state"]
+    """What the dying, at their present size, add to the rates of the others."""
+    fall: Float[AnyArray, "*lane state"]
+    """The rates of the dying, as shares of the fastest."""
+    least_decline: Float[AnyArray, "*lane"]
+    """A slower decline cannot be told from none."""
+
+
+def flow_enters(model: LaneModel, problem: TrappingProblem, dying_at: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether the flow enters an ellipsoid that holds the orbit, while the dying decline all over it."""
+    size = model.size
+    states = range(size)
+    # In the coordinates L'e the ellipsoid is a sphere.
+    offset = [problem.free[i] * (problem.point[i] - problem.root[i]) / problem.unit[i] for i in states]
+    on_sphere = [sum(problem.factor[j, i] * offset[j] for j in range(i, size)) for i in states]
+    rays, normals = _surface(problem, _directions(problem, on_sphere))
+
     squares = sum(ray**2 for ray in rays)
     longest = jnp.sqrt(jnp.max(squares))
-    # The ellipsoid must be wide enough for the restoring force to outdo the push, and to stand clear of rounding.
-    needed = 6 * jnp.max(sum(normals[i] * push[i] for i in states) / (squares + 1e-300))
-    radius = jnp.maximum(jnp.maximum(1.3 * jnp.sqrt(sum(x**2 for x in offset)), needed), 1e-6 / (longest + 1e-300))
+    holds_orbit = _CLEARANCE * jnp.sqrt(sum(x**2 for x in on_sphere))
+    outdoes_push = jnp.max(sum(normals[i] * problem.push[i] for i in states) / (squares + TINY)) / _MOST_PUSH
+    radius = jnp.maximum(jnp.maximum(holds_orbit, outdoes_push), _LEAST_AXIS / (longest + TINY))
 
-    lowered = (level == FALLING) * np.geomspace(0.3, 60, len(spread))
-    u = [
-        jnp.where(dying[i] > 0, jnp.where(level == GONE, root[i], now[i] + lowered * fall[i]), root[i])
-        + radius * rays[i] * scale[i]
+    lowered = (dying_at == DyingAt.FALLING) * np.geomspace(*_FALL_RANGE, len(rays[0]))
+    ratios = [
+        jnp.where(
+            problem.dying[i] & (dying_at != DyingAt.ROOT), problem.point[i] + lowered * problem.fall[i], problem.root[i]
+        )
+        + radius * rays[i] * problem.unit[i]
         for i in states
     ]
-    owned = [logged[i] * logged[owner] if system.roles.pool[i] else 0.0 for i, owner in enumerate(system.roles.owner)]
-    z = tuple(u[i] + owned[i] * u[owner] for i, owner in enumerate(system.roles.owner))
-    plain = jax.vmap(system.rates, in_axes=(None, None, 0))(constants, logged, z)
-    rates = [
-        plain[i] - owned[i] * plain[owner] if system.roles.pool[i] else plain[i]
-        for i, owner in enumerate(system.roles.owner)
-    ]
-    # The linear part alone gives 2 e'P f = -|e|^2. The rest may undo two thirds of that.
-    good = sum(normals[i] * rates[i] / scale[i] for i in states) <= -radius * squares / 6
-    for i in np.flatnonzero(system.roles.biomass).tolist():
-        good &= (dying[i] == 0) | (rates[i] < -slowest)
-    return jnp.all(good) & (radius * longest < 1)
+    z = tuple(from_ratios(model.template, ratios, problem.logged))
+    change = jax.vmap(model.rates, in_axes=(None, None, 0))(problem.constants, problem.logged, z)
+    rates = to_ratios(model.template, change, problem.logged)
+
+    passes = sum(normals[i] * rates[i] / problem.unit[i] for i in states) <= -_LEAST_INFLOW * radius * squares
+    for i in np.flatnonzero(model.roles.biomass).tolist():
+        passes &= ~problem.dying[i] | (rates[i] < -problem.least_decline)
+    return jnp.all(passes) & (radius * longest < _GREATEST_AXIS)
+
+
+def _directions(problem: TrappingProblem, orbit: list[Array]) -> list[Float[Array, " point"]]:
+    """Points on the unit sphere: the axes, as many between them, and the direction of the orbit, with both signs."""
+    size = len(orbit)
+    between = np.linalg.qr(np.random.default_rng(size).normal(size=(size, size)))[0]
+    fixed = np.vstack([np.eye(size), between, np.zeros(size)])
+    fixed = np.vstack([fixed, -fixed])
+    towards_orbit = np.kron([1, -1], np.eye(2 * size + 1)[-1])
+    points = [problem.free[i] * (fixed[:, i] + towards_orbit * orbit[i]) for i in range(size)]
+    length = jnp.sqrt(sum(x**2 for x in points)) + TINY
+    return [x / length for x in points]
+
+
+def _surface(problem: TrappingProblem, directions: list[Array]) -> tuple[list[Array], list[Array]]:
+    """The rays e with `L'e = direction`, which end on the ellipsoid of radius 1, and the normals Pe there."""
+    size = len(directions)
+    normals = [problem.free[i] * sum(problem.factor[i, j] * directions[j] for j in range(i + 1)) for i in range(size)]
+    rays = list(directions)
+    for i in reversed(range(size)):
+        known = sum(problem.factor[j, i] * rays[j] for j in range(i + 1, size))
+        rays[i] = problem.free[i] * (directions[i] - known) / problem.factor[i, i]
+    return rays, normals

@@ -1,126 +1,207 @@
 """Confirm that an orbit has been captured by a stable equilibrium, long before it gets there.
 
-Newton's method finds the equilibrium and the populations that it lacks. The Lyapunov equation of its Jacobian has a
-positive solution just when it is stable, and that solution gives ellipsoids round it. The orbit is captured if, at
-points spread over an ellipsoid that holds it, the true rates point inwards and every vanishing population declines.
-A ghost has no root, a saddle no ellipsoid, and a trough no decline.
+The test is Lyapunov's direct method, in four stages. A lane that fails one takes no part in the next.
+
+1. *Approach.* One Newton step says how far the equilibrium is, and which populations it lacks: the *dying*. It must lie
+   within the lane's `reach`.
+2. *Root.* Newton's method finds the equilibrium, with the dying held far down. The ghost of an equilibrium, which an
+   orbit passes slowly, has no root.
+3. *Stability.* The Lyapunov equation of the Jacobian has a positive solution just when the root is stable. A saddle,
+   near which an orbit may linger, has none.
+4. *Trapping.* That solution gives ellipsoids round the root. At points spread over one that holds the orbit, the true
+   rates must point inwards and every dying population must decline. A population in a trough does not.
+
+All that a lane keeps from one try to the next is its reach, which decides the cost and never the label.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from stoichjax.sweeps.confirm import ellipsoid, linear
-from stoichjax.sweeps.integration.batches import batched
-from stoichjax.sweeps.integration.lanes import absolute, empty, largest, relative, take, with_pools
-from stoichjax.sweeps.integration.system import System
-from stoichjax.sweeps.outcome import EQUILIBRIUM, describe
+from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
+from stoichjax.numerics.sensitivities import with_jacobian
+from stoichjax.numerics.thresholds import TINY
+from stoichjax.sweeps.confirm import linear
+from stoichjax.sweeps.confirm.ellipsoid import DyingAt, TrappingProblem, flow_enters
+from stoichjax.sweeps.confirm.linear import LinearisedField
+from stoichjax.sweeps.integration.batches import map_lanes
+from stoichjax.sweeps.integration.lane_model import LaneModel
+from stoichjax.sweeps.integration.lanes import Lanes, absent
+from stoichjax.sweeps.outcome import EQUILIBRIUM, Outcomes, describe, unresolved
+from stoichjax.sweeps.records import LaneIndex, LaneMask, LaneMatrices, LaneVectors, PerLane, StateMask, largest, take
 
-# The logarithm to which vanishing populations are moved: too rare to matter, and above the floor of the rates.
-SUNK = -80.0
-# Farther than this from its equilibrium, relative to the states, an orbit is not tested.
-REACH = 0.2
+FIRST_REACH = 0.2
+"""Farther than this from its equilibrium, relative to the states, an orbit would seldom pass and is not tested."""
+# After a failure the test is repeated only from this share of the distance...
+_RETRY_SHARE = 0.5
+# ...unless the orbit is this near already, where the ellipsoid could hardly shrink further.
+_AT_ROOT = 1e-5
+
+# A falling population is taken to be dying if Newton's step would remove this share of it. The share tends to 1 on the
+# way to a root that lacks it, and to 0 on the way to one that has it.
+_DYING_STEP = 0.6
+# The logarithm to which dying populations are moved: too rare to matter, and above the floor of the rates.
+_LOG_GONE = -80.0
+# The last step is still taken, and leaves an error of about the square of the tolerance. From within reach a regular
+# root needs few steps, and one on a bifurcation is meant to fail.
+_ROOT_POLICY = Policy(tolerance=1e-7, max_iterations=8, hopeless_step=FIRST_REACH)
+# A decline below this share of the largest entry of the Jacobian may be rounding error.
+_LEAST_DECLINE = 1e-12
+# A state that only the dying feed keeps a trace of them. Below this share of its scale it is reported as zero.
+_RESIDUE = 1e-16
+
+# The rate of a pool's ratio is the difference of two, and so is zero only to this share of them.
+_FROZEN_RATIO = 1e-13
+# The rate of a quota may go with its population, which at `_LOG_GONE` leaves it below this.
+_FROZEN_QUOTA = 1e-25
+# A quota's rate is linear in it, or nearly so. The size of a step is relative.
+_QUOTA_POLICY = Policy(tolerance=1e-12, max_iterations=8)
 
 
-def capture(system: System, lanes: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which lanes are captured, their outcomes, and for each lane the `reach` within which to try again."""
-    reach = reach.copy()
-    scale = linear.units(lanes)
-    rate, jacobian = linear.scaled(system, lanes, lanes["z"], scale)
-    logged = lanes["logged"] > 0
-    free = ~empty(system, lanes) & ~_frozen(system, rate, jacobian)
+class Capture(NamedTuple):
+    captured: LaneIndex
+    outcomes: Outcomes
+    """Of the captured lanes."""
+    reach: PerLane
+    """For every lane, the distance within which to try again."""
+
+
+class _Approach(NamedTuple):
+    unit: LaneVectors
+    field: LinearisedField
+    """Where the orbit is, in multiples of `unit`."""
+    step: LaneVectors
+    dying: StateMask
+    distance: PerLane
+    """The length of the step, without the dying."""
+
+
+class _RestPoint(NamedTuple):
+    ratios: LaneVectors
+    jacobian: LaneMatrices
+    """NaN where no root was found."""
+    free: StateMask
+    """The coordinates that are neither gone nor frozen."""
+
+
+def confirm_equilibria(model: LaneModel, lanes: Lanes, reach: PerLane) -> Capture:
+    """Test each lane where it stands."""
+    approach = _approach(model, lanes)
+    in_reach = approach.distance < reach
+    # With dying populations in the way, what must shrink is they and not the distance.
+    must_come_nearer = in_reach & ~approach.dying.any(axis=1) & (approach.distance >= _AT_ROOT)
+    reach = np.where(must_come_nearer, _RETRY_SHARE * approach.distance, reach)
+    tried = np.flatnonzero(in_reach)
+    if not len(tried):
+        return Capture(tried, unresolved(0, model.size), reach)
+
+    lanes = take(lanes, tried)
+    approach = take(approach, tried)
+    rest = _rest_point(model, lanes, approach)
+    trapped = np.flatnonzero(_is_trapped(model, lanes, approach, rest))
+    outcomes = _describe(model, take(lanes, trapped), take(rest, trapped), approach.dying[trapped])
+    return Capture(tried[trapped], outcomes, reach)
+
+
+def _approach(model: LaneModel, lanes: Lanes) -> _Approach:
+    unit = linear.units(lanes)
+    field = linear.linearised(model, lanes).in_units(unit)
     # This is Newton's step in the states themselves, not their logarithms, so it can point at a boundary.
-    step = linear.newton(jacobian + (logged * rate)[:, :, None] * np.eye(system.size), rate, free)
-    dying = logged & (step < -0.6) & (rate < 0)
-    distance = largest(np.where(dying, 0.0, step))
-    index = np.flatnonzero(distance < reach)
-    if not len(index):
-        return index, describe(EQUILIBRIUM, lanes[:0], dying[:0], dying[:0]), reach
-    lanes, scale, dying = take(lanes, index), scale[index], dying[index]
-    now = relative(system, lanes["logged"], lanes["z"])
-    highest = np.max(np.where(dying, now, -np.inf), axis=1, keepdims=True)
-    guess = np.where(dying, now + SUNK - highest, now + scale * step[index])
-    root, at_root, free = _root(system, lanes, guess, scale, dying)
-    push = linear.apply(jacobian[index], dying.astype(float))
-    held = _holds(system, lanes, at_root, free, dying, root=root, now=now, scale=scale, push=push, rate=rate[index])
-    # After a failure the test is repeated only from much nearer, unless vanishing populations were in the way.
-    reach[index] = np.where(dying.any(axis=1) | (distance[index] < 1e-5), reach[index], 0.5 * distance[index])
-    # A state that only the dying feed keeps a trace of their sunken level, and rounding error.
-    residue = (lanes["logged"] == 0) & (np.abs(root) < 1e-16 * lanes["scale"])
-    lanes["z"] = absolute(system, lanes["logged"], np.where(residue, 0.0, root))
-    lanes, frozen = take(lanes, held), (~free & system.roles.quota)[held]
-    if len(idle := np.flatnonzero(frozen.any(axis=1))):
-        lanes["z"][idle] = batched(
-            _thawed, system, *(lanes[name][idle] for name in ("constants", "logged", "z")), frozen[idle]
-        )
-    lanes["low"] = lanes["high"] = lanes["z"]
-    return (
-        index[held],
-        describe(EQUILIBRIUM, lanes, with_pools(system, dying[held]) | empty(system, lanes), frozen),
-        reach,
-    )
+    of_states = field.jacobian + (lanes.logged * field.rate)[:, :, None] * np.eye(model.size)
+    step = linear.newton_step(LinearisedField(field.rate, of_states), ~absent(model, lanes) & ~_frozen(model, field))
+    dying = lanes.logged & (step < -_DYING_STEP) & (field.rate < 0)
+    return _Approach(unit, field, step, dying, largest(np.where(dying, 0.0, step)))
 
 
-def _thawed(system: System, constants: Array, logged: Array, z: Array, frozen: Array) -> Array:
-    """The state with each frozen quota where it would rest on a side of the switches that moves it, if there is one."""
-
-    def newton(round_: Array, z: Array) -> Array:
-        sides = jnp.full(len(system.template.switches), round_ // 8)
-        rate, derivative = jax.linearize(lambda z: jnp.stack(system.rates(constants, logged, tuple(z), sides)), z)
-        step = rate / jnp.diag(jax.vmap(derivative)(jnp.eye(system.size)))
-        return jnp.where((frozen > 0) & jnp.isfinite(step), z - step, z)
-
-    # An absent population is put in as a trace, or its quota's rate could be zero on every side.
-    trace = jnp.where(system.roles.biomass & (logged == 0), np.exp(SUNK), z)
-    return jnp.where(frozen > 0, jax.lax.fori_loop(0, 16, newton, trace), z)
-
-
-def _frozen(system: System, rate: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+def _frozen(model: LaneModel, field: LinearisedField) -> StateMask:
     """Quotas and pool ratios that nothing moves, as when their population has stopped growing."""
-    frozen = np.zeros(rate.shape, dtype=bool)
-    for i in np.flatnonzero(system.roles.quota | system.roles.pool):
-        # A ratio's rate is the difference of two, and so is zero only to rounding. A quota's goes with its population.
-        noise = 1e-13 * np.abs(rate[:, system.roles.owner[i]]) if system.roles.pool[i] else 1e-25
-        frozen[:, i] = np.maximum(largest(jacobian[:, i]), np.abs(rate[:, i])) <= noise
+    frozen = np.zeros(field.rate.shape, dtype=bool)
+    for i in np.flatnonzero(model.roles.quota | model.roles.pool):
+        noise = _FROZEN_RATIO * np.abs(field.rate[:, model.roles.owner[i]]) if model.roles.pool[i] else _FROZEN_QUOTA
+        frozen[:, i] = np.maximum(largest(field.jacobian[:, i]), np.abs(field.rate[:, i])) <= noise
     return frozen
 
 
-def _root(
-    system: System, lanes: np.ndarray, guess: np.ndarray, scale: np.ndarray, dying: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The equilibrium without the `dying`, its Jacobian (NaN if none was found) and the coordinates that are free."""
-    root, jacobians = guess.copy(), np.full((*guess.shape, system.size), np.nan)
-    absent = dying | empty(system, lanes)
-    free, going = ~absent, np.arange(len(lanes))
-    for _ in range(8):
-        part = take(lanes, going)
-        rate, jacobian = linear.scaled(system, part, absolute(system, part["logged"], root[going]), scale[going])
-        # A living population's frozen quota is a line of equilibria, and stays unresolved.
-        free[going] = ~absent[going] & ~(_frozen(system, rate, jacobian) & absent[going][:, system.roles.owner])
-        step = linear.newton(jacobian, rate, free[going])
-        root[going] += scale[going] * step
-        size = largest(step)
-        found = size < 1e-7
-        jacobians[going[found]] = jacobian[found]
-        going = going[~found & (size < REACH)]
-        if not len(going):
-            break
-    return root, linear.restricted(jacobians, free), free
+def _rest_point(model: LaneModel, lanes: Lanes, approach: _Approach) -> _RestPoint:
+    """The equilibrium without the dying, which keep their proportions."""
+    ratios = model.to_ratios(lanes.z, lanes.logged)
+    commonest = np.max(np.where(approach.dying, ratios, -np.inf), axis=1, keepdims=True)
+    guess = np.where(approach.dying, ratios + _LOG_GONE - commonest, ratios + approach.unit * approach.step)
+    gone = approach.dying | absent(model, lanes)
+
+    def correct(state: NewtonState[_RestPoint]) -> Correction[_RestPoint]:
+        going = np.flatnonzero(state.running)
+        at = take(lanes._replace(z=model.from_ratios(np.asarray(state.x), lanes.logged)), going)
+        field = linear.linearised(model, at).in_units(approach.unit[going])
+        jacobian = state.detail.jacobian.copy()
+        jacobian[going] = field.jacobian
+        # A living population's frozen quota is a line of equilibria. It stays free, so that the lane stays unresolved.
+        free = state.detail.free.copy()
+        free[going] = ~gone[going] & ~(_frozen(model, field) & gone[going][:, model.roles.owner])
+        step = np.zeros(guess.shape)
+        step[going] = linear.newton_step(field, free[going])
+        return Correction(approach.unit * step, largest(step), _RestPoint(np.asarray(state.x), jacobian, free))
+
+    end = newton(correct, guess, _ROOT_POLICY, _RestPoint(guess, approach.field.jacobian, ~gone))
+    jacobian = np.where(np.asarray(end.converged)[:, None, None], end.detail.jacobian, np.nan)
+    return _RestPoint(np.asarray(end.x), linear.restricted(jacobian, end.detail.free), end.detail.free)
 
 
-def _holds(
-    system: System, lanes: np.ndarray, jacobian: np.ndarray, free: np.ndarray, dying: np.ndarray, **points: np.ndarray
-) -> np.ndarray:
-    """Whether the flow enters the ellipsoid, whatever the dying do on their way out."""
-    factor = linear.lyapunov_factor(jacobian)
-    held, counts = np.isfinite(factor[:, -1, -1]), dying.sum(axis=1)
-    fall = points["rate"] / np.maximum(largest(points["rate"] * dying), 1e-300)[:, None]
-    slowest = 1e-12 * largest(jacobian * free[:, None])
-    arrays = (lanes["constants"], lanes["logged"], points["root"], points["now"], points["scale"], factor, free, dying)
-    # Each level is numbered by how many populations must be dying for it to differ from the one before.
-    for level in (ellipsoid.GONE, ellipsoid.NOW, ellipsoid.FALLING):
-        if len(tried := np.flatnonzero(held & (counts >= level))):
-            some = (array[tried] for array in (*arrays, points["push"], fall, slowest))
-            held[tried] = batched(ellipsoid.enters, system, *some, np.full(len(tried), level))
-    return held
+def _is_trapped(model: LaneModel, lanes: Lanes, approach: _Approach, rest: _RestPoint) -> LaneMask:
+    """Whether the root is stable and the flow enters the ellipsoid, whatever the dying do on their way out."""
+    rate = approach.field.rate
+    factor = linear.lyapunov_factor(rest.jacobian)
+    problem = TrappingProblem(
+        constants=lanes.constants,
+        logged=lanes.logged,
+        root=rest.ratios,
+        point=model.to_ratios(lanes.z, lanes.logged),
+        unit=approach.unit,
+        factor=factor,
+        free=rest.free,
+        dying=approach.dying,
+        push=linear.apply(approach.field.jacobian, approach.dying.astype(float)),
+        fall=rate / np.maximum(largest(rate * approach.dying), TINY)[:, None],
+        least_decline=_LEAST_DECLINE * largest(rest.jacobian * rest.free[:, None]),
+    )
+    # NaN anywhere in the factorisation reaches its last entry.
+    passes = np.isfinite(factor[:, -1, -1])
+    dying_count = approach.dying.sum(axis=1)
+    for case in DyingAt:
+        if len(tried := np.flatnonzero(passes & (dying_count >= case.value))):
+            passes[tried] = map_lanes(flow_enters, model, take(problem, tried), np.full(len(tried), case.value))
+    return passes
+
+
+def _describe(model: LaneModel, lanes: Lanes, rest: _RestPoint, dying: StateMask) -> Outcomes:
+    residue = ~lanes.logged & (np.abs(rest.ratios) < _RESIDUE * lanes.scale)
+    z = model.from_ratios(np.where(residue, 0.0, rest.ratios), lanes.logged)
+    frozen = ~rest.free & model.roles.quota
+    if len(some := np.flatnonzero(frozen.any(axis=1))):
+        z[some] = map_lanes(_resting_quotas, model, lanes.constants[some], lanes.logged[some], z[some], frozen[some])
+    return describe(EQUILIBRIUM, lanes._replace(z=z), model.with_pools(dying) | absent(model, lanes), frozen)
+
+
+def _resting_quotas(
+    model: LaneModel, constants: Array, logged: Array, z: Float[Array, " state"], frozen: Bool[Array, " state"]
+) -> Float[Array, " state"]:
+    """z, with each frozen quota where it would rest on a side of the switches that moves it, if there is one."""
+
+    def rest_on(side: Array, guess: Array) -> Array:
+        sides = jnp.full(len(model.template.switches), side)
+
+        def correct(state: NewtonState[None]) -> Correction[None]:
+            rate, jacobian = with_jacobian(lambda z: jnp.stack(model.rates(constants, logged, z, sides)), state.x)
+            step = -rate / jnp.diag(jacobian)
+            step = jnp.where(frozen & jnp.isfinite(step), step, 0.0)
+            return Correction(step, jnp.max(jnp.abs(step) / (jnp.abs(state.x) + jnp.abs(step) + TINY)), None)
+
+        return jnp.asarray(newton(correct, guess, _QUOTA_POLICY, None).x)
+
+    # An absent population is put in as a trace, or its quota's rate could be zero on every side.
+    with_traces = jnp.where(model.roles.biomass & ~logged, np.exp(_LOG_GONE), z)
+    return jnp.where(frozen, jax.lax.fori_loop(0, 2, rest_on, with_traces), z)

@@ -1,82 +1,110 @@
-"""Run a compiled function over any number of lanes, in calls of one fixed shape."""
+"""Compile each kernel once, for calls of one fixed shape, and run it over any number of lanes."""
 
 import contextvars
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Traced
+from jaxtyping import PyTree
 
-_compiling = threading.Lock()
-# A thread cannot be interrupted, so it looks here before each call of a kernel.
+from stoichjax.numerics.batching import in_blocks
+
+Result = TypeVar("Result")
+
 cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("cancelled", default=None)
+"""A thread cannot be interrupted, so it looks here before each call of a kernel."""
+
+# Kernels that are kept. A model needs fewer than ten.
+_MOST_KERNELS = 256
+# XLA leaves the widest vector instructions unused unless it is asked.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
-class Shape(NamedTuple):
-    """`block` lanes step together, one call takes `call` lanes, and a chunk holds at most `chunk` cells."""
-
+class BatchShape(NamedTuple):
     block: int
+    """The lanes that step together."""
     call: int
+    """The lanes in one call of the stepping kernel."""
     chunk: int
+    """The most starts in a chunk."""
 
 
-def shape(platform: str | None = None) -> Shape:
+def batch_shape(platform: str | None = None) -> BatchShape:
     """A CPU wants blocks that stay in its first cache, and an accelerator as many lanes as it can get."""
-    return Shape(32, 512, 8192) if (platform or device().platform) == "cpu" else Shape(16384, 16384, 65536)
+    if (platform or current_device().platform) == "cpu":
+        return BatchShape(block=32, call=512, chunk=8192)
+    return BatchShape(block=16384, call=16384, chunk=65536)
 
 
-def device() -> Any:
+def current_device() -> jax.Device:
     """The device on which this thread computes."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
-def compiled(build: Callable[..., Any], *static: Hashable) -> Any:
-    """The kernel `build(*static)`, compiled once for this thread's device however many threads ask at once."""
+@dataclasses.dataclass
+class _KernelSlot:
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    kernel: Compiled | None = None
+
+
+_finding_slot = threading.Lock()
+
+
+@functools.lru_cache(maxsize=_MOST_KERNELS)
+def _slot(trace: Callable[..., Traced], static: tuple[Hashable, ...], device: jax.Device) -> _KernelSlot:
+    return _KernelSlot()
+
+
+def compiled(trace: Callable[..., Traced], *static: Hashable) -> Compiled:
+    """The kernel `trace(*static)`, compiled once for this thread's device however many threads ask at once."""
     if (stop := cancelled.get()) is not None and stop.is_set():
         raise CancelledError
-    with _compiling:
-        slot = _slot(build, static, device())
-    with slot["lock"]:
-        if "kernel" not in slot:
-            options = {"xla_cpu_prefer_vector_width": 512} if device().platform == "cpu" else {}
-            slot["kernel"] = build(*static).lower().compile(options)
-    return slot["kernel"]
+    device = current_device()
+    with _finding_slot:
+        slot = _slot(trace, static, device)
+    with slot.lock:
+        if slot.kernel is None:
+            slot.kernel = trace(*static).lower().compile(dict(_CPU_OPTIONS) if device.platform == "cpu" else {})
+        return slot.kernel
 
 
-@functools.lru_cache(maxsize=256)
-def _slot(*key: Hashable) -> dict[str, Any]:
-    return {"lock": threading.Lock()}
+def map_lanes(
+    function: Callable[..., Result], static: Hashable, *arguments: PyTree, block: int | None = None
+) -> Result:
+    """`function(static, *arguments)` of one lane, compiled and applied to each of at least one, `block` at a time.
+
+    The arguments and the results are NumPy arrays, or named tuples of them, with the lanes along their first axis.
+    """
+    # These functions serve some of the lanes of a leg, so their calls are smaller.
+    block = block or batch_shape().call // 2
+    leaves, structure = jax.tree.flatten(arguments)
+    kernel = compiled(trace_lanes, function, static, block, structure, tuple((x.shape[1:], x.dtype) for x in leaves))
+
+    def on_block(*arrays: np.ndarray) -> PyTree:
+        results = kernel(*[np.ascontiguousarray(x.transpose(*range(1, x.ndim), 0)) for x in arrays])
+        return jax.tree.map(lambda x: np.asarray(x).transpose(-1, *range(x.ndim - 1)).copy(), results)
+
+    return in_blocks(on_block, block, *leaves)
 
 
-def padded(rows: np.ndarray, count: int) -> np.ndarray:
-    """`rows`, with the last repeated up to `count`. A copy of a real lane makes no block wait and holds no NaN."""
-    if len(rows) == count:
-        return rows
-    full = np.empty((count, *rows.shape[1:]))
-    full[: len(rows)], full[len(rows) :] = rows, rows[-1]
-    return full
-
-
-def mapped(function: Callable[..., Any], system: Hashable, count: int, shapes: tuple[tuple[int, ...], ...]) -> Any:
+def trace_lanes(
+    function: Callable[..., PyTree],
+    static: Hashable,
+    block: int,
+    structure: jax.tree_util.PyTreeDef,
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...],
+) -> Traced:
     """`function` over lanes along the last axis, where vector instructions can reach them."""
-    specimens = (jax.ShapeDtypeStruct((*one, count), float) for one in shapes)
-    return jax.jit(jax.vmap(functools.partial(function, system), -1, -1)).trace(*specimens)
 
+    def one_lane(*arrays: jax.Array) -> PyTree:
+        return function(static, *jax.tree.unflatten(structure, arrays))
 
-def batched(function: Callable[..., Any], system: Hashable, *arrays: np.ndarray, count: int | None = None) -> Any:
-    """`function(system, *rows)` for each row of the arrays, of which there is at least one."""
-    count, total = count or shape().call // 2, len(arrays[0])
-    kernel, calls = (
-        compiled(mapped, function, system, count, tuple(one.shape[1:] for one in arrays)),
-        -(-total // count),
-    )
-    stacks = [
-        np.moveaxis(padded(one, calls * count).reshape(calls, count, *one.shape[1:]), 1, -1).astype(float, order="C")
-        for one in arrays
-    ]
-    parts = [kernel(*blocks) for blocks in zip(*stacks, strict=True)]
-    return jax.tree.map(lambda *pieces: np.moveaxis(np.concatenate(pieces, axis=-1), -1, 0)[:total].copy(), *parts)
+    specimens = (jax.ShapeDtypeStruct((*shape, block), dtype) for shape, dtype in leaves)
+    return jax.jit(jax.vmap(one_lane, -1, -1)).trace(*specimens)

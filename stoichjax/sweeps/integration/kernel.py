@@ -1,185 +1,236 @@
-"""The compiled loop that takes lanes one leg further: to their next section, a set time or the end of a step budget."""
+"""The compiled loop that takes lanes one *leg* further: to their next return, a set time or the end of a step budget.
+
+The memory layout is what makes it fast. A call takes one array of floats, by block, row and lane, in which each field
+of `Lanes` fills one row or several. The loop runs over one block at a time, which stays in the processor's first
+cache, and every operation acts on whole rows, which become vector instructions.
+"""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.stages import Traced
+from jaxtyping import Bool, Float, Int
 
+from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.numerics.control import LEAST_FACTOR, step_factor
-from stoichjax.numerics.steppers.rodas4 import Rodas4
+from stoichjax.numerics.coordinates import PerState, absent_biomass, logged_biomass
+from stoichjax.numerics.steppers.base import Step, Stepper, polynomial
 from stoichjax.numerics.steppers.tsit5 import Tsit5
-from stoichjax.sweeps.integration.batches import Shape
-from stoichjax.sweeps.integration.system import System
+from stoichjax.numerics.thresholds import TINY
+from stoichjax.sweeps.integration.batches import BatchShape
+from stoichjax.sweeps.integration.interior import Path, shortened, step_with_path, turning_share
+from stoichjax.sweeps.integration.lane_model import LaneModel
+from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, start_lanes, step_tolerance
 
-RUNNING, RETURNED, ARRIVED, FAILED = 0.0, 1.0, 2.0, 3.0
-# A turn counts only after a fall of this many tolerances, since steps at the limit of stability jitter.
-TURN = 30.0
-# Below this share of its scale, the error of a linear state is measured absolutely.
-SMALL = 1e-4
-_FALL = 3e3
-_CHANGED = ("z", "low", "high", "area", "t", "dt", "top", "status", "steps", "stiffness")
+StateRows: TypeAlias = Float[Array, "state lane"]
+Row: TypeAlias = Float[Array, " lane"]
+
+LEAST_FALL = 30.0
+"""A minimum counts only after a fall of this many allowed errors, since steps at the limit of stability jitter."""
+
+# No step may change the logarithms by more than about this. An implicit step has no other limit on a steady decline,
+# and the logarithm of a dying population would run out of digits within a few steps.
+_MOST_LOG_CHANGE = 3e3
+# A lane has failed once its step is lost in the rounding of its time, or, at time zero, is shorter than this.
+SHORTEST_STEP = 1e-15
+_SHORTEST_FIRST_STEP = 1e-100
+# A return within this share of a lap's first step is the one that the lap started from.
+_SAME_RETURN = 0.01
+# Newton steps for the time of a turning point. A return needs its time, and an extreme only its value, which errs by
+# the square of the error in time.
+_RETURN_ITERATIONS = 3
+_EXTREME_ITERATIONS = 1
+# The nodes of Gauss-Legendre quadrature with three points lie this far apart.
+_GAUSS_SPACING = 0.15**0.5
 
 
-@functools.cache
-def lane_type(size: int, width: int) -> np.dtype:
-    """One lane as a record of floats. The kernel changes the first fields and only reads the rest.
+class LegState(NamedTuple):
+    """The fields of `Lanes` that a leg changes, and its count of the steps that speak for an implicit method."""
 
-    `low`, `high` (in coordinates) and `area` (under the states) cover the time `t`. A lane returns at the first
-    minimum of `section @ z` after the time `earliest`, and `top` is the highest value of that before it. It pauses
-    when its count of `steps` reaches `pause`. Only an `exact` lane gets its areas and the extremes within steps.
+    z: StateRows
+    low: StateRows
+    high: StateRows
+    area: StateRows
+    t: Row
+    dt: Row
+    crest: Row
+    status: Int[Array, " lane"]
+    steps: Int[Array, " lane"]
+    stiff_steps: Int[Array, " lane"]
+
+    @classmethod
+    def start(cls, lanes: Lanes) -> "LegState":
+        shared = {name: getattr(lanes, name) for name in cls._fields if name in Lanes._fields}
+        return cls(**shared, stiff_steps=0 * lanes.steps)  # type: ignore[arg-type]
+
+
+class _LegLoop(NamedTuple):
+    state: LegState
+    slope: StateRows
+    path: Path
+    """Of the last step tried. A lane that has returned stays before the step that holds its return, and tries it again
+    while the others go on, so this is still that step's path at the end."""
+
+
+class _Extent(NamedTuple):
+    low: StateRows
+    high: StateRows
+    area: StateRows
+
+
+def field_rows(specimen: Iterable[AnyArray]) -> list[int | slice]:
+    """The row or rows that each field fills, for a record whose lanes run along the first axis."""
+    places: list[int | slice] = []
+    row = 0
+    for field in specimen:
+        count = 1 if field.ndim == 1 else field.shape[1]
+        places.append(row if field.ndim == 1 else slice(row, row + count))
+        row += count
+    return places
+
+
+def trace_leg(model: LaneModel, stepper: Stepper, shape: BatchShape) -> Traced:
+    """The kernel `(blocks, used) -> blocks`, which skips all blocks after the first `used`.
+
+    The rows of a block are the fields of running `Lanes`, and last the count of steps at which each lane pauses. The
+    rows of the result are the fields of `LegState`.
     """
-    vectors = dict.fromkeys(("z", "low", "high", "area", "logged", "scale", "section"), (size,))
-    shapes = vectors | {"constants": (width,)}
-    read = ("logged", "scale", "section", "constants", "tolerance", "earliest", "until", "pause", "stiff", "exact")
-    return np.dtype([(name, float, shapes.get(name, ())) for name in (*_CHANGED, *read)])
+    specimen = start_lanes(model, np.zeros((0, model.constant_count)), np.zeros((0, model.size)), 1.0)
+    rows_in = len(np.vstack([field.T for field in specimen])) + 1
+    rows_out = len(np.vstack([field.T for field in LegState.start(specimen)]))
+
+    def one_block(block: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
+        fields = (block[rows].astype(like.dtype) for rows, like in zip(field_rows(specimen), specimen, strict=True))
+        return jnp.vstack(_run_leg(model, stepper, Lanes(*fields), block[-1].astype(int)))  # type: ignore[arg-type]
+
+    def run(blocks: Float[Array, "block row lane"], used: Array) -> Float[Array, "block row lane"]:
+        def fill(index: Array, results: Array) -> Array:
+            block = jax.lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
+            return jax.lax.dynamic_update_index_in_dim(
+                results, one_block(block), index, 0, allow_negative_indices=False
+            )
+
+        return jax.lax.fori_loop(0, used, fill, jnp.zeros((len(blocks), rows_out, shape.block)))
+
+    blocks = jax.ShapeDtypeStruct((shape.call // shape.block, rows_in, shape.block), float)
+    return jax.jit(run).trace(blocks, jax.ShapeDtypeStruct((), np.int64))
 
 
-def traced(system: System, stiff: bool, shape: Shape) -> Any:
-    """The kernel `(lanes, blocks) -> changed fields`, for lanes by block, field and place in the block."""
-    record = lane_type(system.size, system.width)
-    changed = sum(record[name].itemsize for name in _CHANGED) // 8
+def _run_leg(model: LaneModel, stepper: Stepper, lanes: Lanes, pause: Array) -> LegState:
+    """Step one block until each lane has stopped or paused. Below, `lanes` serves only for its fixed fields."""
+    any_measured = jnp.any(lanes.measured)
 
-    def run(lanes: Array, blocks: Array) -> Array:
-        def one(index: Array, out: Array) -> Array:
-            block = jax.lax.dynamic_index_in_dim(lanes, index, keepdims=False, allow_negative_indices=False)
-            moved = _leg(system, stiff, {name: block[place] for name, place in _places(record).items()})
-            rows = jnp.vstack([moved[name] for name in _CHANGED])
-            return jax.lax.dynamic_update_index_in_dim(out, rows, index, 0, allow_negative_indices=False)
+    def running(state: LegState) -> Bool[Array, " lane"]:
+        return (state.status == LaneStatus.RUNNING) & (state.steps < pause)
 
-        return jax.lax.fori_loop(0, blocks, one, jnp.zeros((len(lanes), changed, shape.block)))
-
-    lanes = jax.ShapeDtypeStruct((shape.call // shape.block, record.itemsize // 8, shape.block), float)
-    return jax.jit(run).trace(lanes, jax.ShapeDtypeStruct((), np.int64))
-
-
-def _places(record: np.dtype) -> dict[str, int | slice]:
-    """Where each field lies among the floats of a lane."""
-    starts = {name: (field[1] // 8, field[0].shape) for name, field in (record.fields or {}).items()}
-    return {name: slice(at, at + shape[0]) if shape else at for name, (at, shape) in starts.items()}
-
-
-def _leg(system: System, stiff: bool, lanes: dict[str, Any]) -> dict[str, Any]:
-    """Step one block until each lane has stopped or paused."""
-    fixed = {name: value for name, value in lanes.items() if name not in _CHANGED}
-    fixed["any exact"] = jnp.any(lanes["exact"] > 0)
-    field = functools.partial(jax.vmap(system.rates, in_axes=-1), tuple(fixed["constants"]), tuple(fixed["logged"]))
-    blank = jnp.zeros_like(lanes["z"])
-    moving = {name: lanes[name] for name in _CHANGED} | {"stiffness": blank[0], "powers": [blank] * (3 if stiff else 4)}
-    moving["slope"] = blank if stiff else jnp.stack(field(tuple(lanes["z"])))
-    step = functools.partial(_step, system, stiff, fixed)
-    return _land(fixed, jax.lax.while_loop(lambda now: jnp.any(_running(fixed, now)), step, moving))
-
-
-def _running(fixed: dict[str, Any], lane: dict[str, Any]) -> Array:
-    return (lane["status"] == RUNNING) & (lane["steps"] < fixed["pause"])
-
-
-def _along(fixed: dict[str, Any], rows: Array) -> Any:
-    return sum(fixed["section"] * rows)
-
-
-def _step(system: System, stiff: bool, fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
-    z, t, running = lane["z"], lane["t"], _running(fixed, lane)
-    dt = jnp.minimum(lane["dt"], fixed["until"] - t)
-    weights = 1 / jnp.where(fixed["logged"] > 0, 1.0, jnp.abs(z) + SMALL * fixed["scale"])
-    stepper = Rodas4() if stiff else Tsit5()
-    step = stepper.step_lanes(
-        lambda constants, _, z: system.rates(*constants, z),
-        (tuple(fixed["constants"]), tuple(fixed["logged"])),
-        t,
-        z,
-        lane["slope"],
-        dt,
-        fixed["tolerance"] / weights,
+    slope = blank = jnp.zeros_like(lanes.z)
+    if stepper.reuses_slope:
+        slope = jnp.stack(jax.vmap(model.rates, -1)(tuple(lanes.constants), tuple(lanes.logged), tuple(lanes.z)))
+    end = jax.lax.while_loop(
+        lambda loop: jnp.any(running(loop.state)),
+        lambda loop: _attempt(model, stepper, lanes, loop, running(loop.state), any_measured),
+        _LegLoop(LegState.start(lanes), slope, [blank] * stepper.degree),
     )
-    powers = stepper.dense(step)
-    error = sum((step.error * weights) ** 2) / (len(z) * fixed["tolerance"] ** 2)
-    good = running & (error <= 1)
-    factor = step_factor(jnp.sqrt(error), stepper.error_order)
-    if stiff:
-        # Nothing else keeps the logarithm of a dying population from running out of digits within a few steps.
-        factor = jnp.fmin(
-            jnp.maximum(_FALL / (sum(jnp.abs(powers[0]) * fixed["logged"]) + 1e-300), LEAST_FACTOR), factor
-        )
-
-    before, after = _along(fixed, z), _along(fixed, step.y)
-    rising = _along(fixed, step.slope) > 0
-    jitter = TURN * fixed["tolerance"] / (sum(jnp.abs(fixed["section"]) * weights) + 1e-300)
-    returned = good & rising & (lane["top"] - jnp.minimum(before, after) > jitter)
-    returned &= t + dt > fixed["earliest"]
-    # A lane that returns keeps its state and step size, so `powers` go on describing the step that holds its return.
-    taken = good & ~returned
-    arrived = taken & (dt < lane["dt"])
-    failed = running & ~((lane["dt"] > 1e-15 * t) & (lane["dt"] > 1e-100))
-    measured = {name: lane[name] for name in ("low", "high", "area")}
-    moved = jax.lax.cond(
-        fixed["any exact"],
-        lambda: _record(fixed, lane, powers, dt),
-        lambda: _ends(measured, lane["z"] + sum(powers)),
-    ) | {
-        "z": step.y,
-        "slope": step.slope,
-        "t": t + dt,
-        "top": jnp.where(t + dt > fixed["earliest"], jnp.maximum(lane["top"], after), after),
-    }
-    return {name: jnp.where(taken, new, lane[name]) for name, new in moved.items()} | {
-        "powers": list(powers),
-        "dt": jnp.where(running & ~returned & ~arrived, dt * factor, lane["dt"]),
-        "status": jnp.where(returned, RETURNED, jnp.where(arrived, ARRIVED, jnp.where(failed, FAILED, lane["status"]))),
-        "steps": lane["steps"] + running,
-        "stiffness": lane["stiffness"] + (running & stepper.is_stiff(step, 1 / weights)),
-    }
+    return _onto_section(lanes, end.state, end.path)
 
 
-def _land(fixed: dict[str, Any], lane: dict[str, Any]) -> dict[str, Any]:
-    """Take the part of its last step that brings a returning lane to its section."""
-    part = _turn([_along(fixed, power) for power in lane["powers"]], 3)
-    # A return at the very start of a lap would be found again for ever.
-    part = jnp.where((lane["t"] == 0) & (part < 0.01), 1.0, part)
-    powers = [power * part**k for k, power in enumerate(lane["powers"], 1)]
-    dt = part * jnp.minimum(lane["dt"], fixed["until"] - lane["t"])
-    moved = _record(fixed, lane, powers, dt) | {"z": lane["z"] + sum(powers), "t": lane["t"] + dt}
-    return lane | {name: jnp.where(lane["status"] == RETURNED, new, lane[name]) for name, new in moved.items()}
+def _attempt(
+    model: LaneModel, stepper: Stepper, lanes: Lanes, loop: _LegLoop, running: Array, any_measured: Array
+) -> _LegLoop:
+    """Try one step in each lane. Those that are not `running` compute it too, and keep their state."""
+    state = loop.state
+    dt = jnp.minimum(state.dt, lanes.until - state.t)
+    allowed = step_tolerance(lanes.tolerance, lanes.scale, lanes.logged).allowed(jnp.abs(state.z))
+    step, path = step_with_path(stepper, functools.partial(_step, model, stepper, lanes, loop, allowed), state.z, dt)
+
+    # XLA computes a quotient once, and cheaper arithmetic anew wherever it is used. So all below goes through this one.
+    per_allowed = 1 / allowed
+    error_ratio = jnp.sqrt(sum((step.error * per_allowed) ** 2) / model.size)
+    factor = step_factor(error_ratio, stepper.error_order)
+    if not isinstance(stepper, Tsit5):
+        log_change = sum(jnp.abs(path[0]) * lanes.logged)
+        factor = jnp.fmin(factor, jnp.maximum(_MOST_LOG_CHANGE / (log_change + TINY), LEAST_FACTOR))
+
+    accurate = running & (error_ratio <= 1)
+    counts = state.t + dt > lanes.earliest
+    returned = accurate & counts & _passes_minimum(lanes, state, step, per_allowed)
+    taken = accurate & ~returned
+    arrived = taken & (dt < state.dt)
+    failed = running & ~((state.dt > SHORTEST_STEP * state.t) & (state.dt > _SHORTEST_FIRST_STEP))
+    status = jnp.where(failed, LaneStatus.FAILED, state.status)
+    status = jnp.where(returned, LaneStatus.RETURNED, jnp.where(arrived, LaneStatus.ARRIVED, status))
+
+    extent = jax.lax.cond(any_measured, lambda: _measured(lanes, state, path, dt), lambda: _ends_only(state, path))
+    height = _along_section(lanes, step.y)
+    # XLA turns a division by these reciprocals into a product.
+    stiff = stepper.is_stiff(step, [1 / row for row in per_allowed])
+    new = LegState(
+        z=jnp.where(taken, step.y, state.z),
+        low=jnp.where(taken, extent.low, state.low),
+        high=jnp.where(taken, extent.high, state.high),
+        area=jnp.where(taken, extent.area, state.area),
+        t=jnp.where(taken, state.t + dt, state.t),
+        dt=jnp.where(running & ~returned & ~arrived, dt * factor, state.dt),
+        crest=jnp.where(taken, jnp.where(counts, jnp.maximum(state.crest, height), height), state.crest),
+        status=status,
+        steps=state.steps + running,
+        stiff_steps=state.stiff_steps + (running & stiff),
+    )
+    return _LegLoop(new, jnp.where(taken, step.slope, loop.slope), list(path))
 
 
-def _ends(measured: dict[str, Array], end: Array) -> dict[str, Array]:
-    return measured | {"low": jnp.minimum(measured["low"], end), "high": jnp.maximum(measured["high"], end)}
+def _step(model: LaneModel, stepper: Stepper, lanes: Lanes, loop: _LegLoop, allowed: StateRows, dt: Row) -> Step:
+    def rate(fixed: tuple[Sequence[Array], Sequence[Array]], t: Scalar, z: PerState) -> tuple[Array, ...]:
+        constants, logged = fixed
+        return model.rates(constants, logged, z)
+
+    # The linear algebra of an implicit solver would leave rounding error in absent biomass, which could then invade.
+    absent = absent_biomass(model.template, logged_biomass(model.template, lanes.logged))
+    allowed = jnp.stack([jnp.where(zero, 0.0, row) for zero, row in zip(absent, allowed, strict=True)])
+    fixed = (tuple(lanes.constants), tuple(lanes.logged))
+    return stepper.step_lanes(rate, fixed, loop.state.t, loop.state.z, loop.slope, dt, allowed)
 
 
-def _record(fixed: dict[str, Any], lane: dict[str, Any], powers: Sequence[Array], dt: Array) -> dict[str, Array]:
+def _along_section(lanes: Lanes, rows: StateRows) -> Row:
+    return functools.reduce(jnp.add, lanes.section * rows)
+
+
+def _passes_minimum(lanes: Lanes, state: LegState, step: Step, per_allowed: StateRows) -> Bool[Array, " lane"]:
+    """Whether the section's state rises at the end of the step, after a fall that is more than jitter."""
+    rising = _along_section(lanes, step.slope) > 0
+    fall = state.crest - jnp.minimum(_along_section(lanes, state.z), _along_section(lanes, step.y))
+    return rising & (fall * jnp.abs(_along_section(lanes, per_allowed)) > LEAST_FALL)
+
+
+def _onto_section(lanes: Lanes, state: LegState, path: Path) -> LegState:
+    """Take the part of its last step that brings each lane that has returned to its minimum."""
+    share = turning_share([_along_section(lanes, term) for term in path], _RETURN_ITERATIONS)
+    share = jnp.where((state.t == 0) & (share < _SAME_RETURN), 1.0, share)
+    path = shortened(path, share)
+    dt = share * jnp.minimum(state.dt, lanes.until - state.t)
+    landed = state._replace(z=state.z + sum(path), t=state.t + dt, **_measured(lanes, state, path, dt)._asdict())
+    return jax.tree.map(functools.partial(jnp.where, state.status == LaneStatus.RETURNED), landed, state)
+
+
+def _ends_only(state: LegState, path: Path) -> _Extent:
+    end = state.z + sum(path)
+    return _Extent(jnp.minimum(state.low, end), jnp.maximum(state.high, end), state.area)
+
+
+def _measured(lanes: Lanes, state: LegState, path: Path, dt: Row) -> _Extent:
     """The extremes and areas, with one more step put in."""
-    end = lane["z"] + sum(powers)
-    inner = jnp.where(fixed["exact"] > 0, lane["z"] + _rise(powers, _turn(powers, 1)), end)
-    nodes = [lane["z"] + _rise(powers, 0.5 + side * 0.15**0.5) for side in (-1, 0, 1)]
-    left, middle, right = (jnp.where(fixed["logged"] > 0, jnp.exp(node), node) for node in nodes)
-    return {
-        "low": jnp.minimum(lane["low"], jnp.minimum(end, inner)),
-        "high": jnp.maximum(lane["high"], jnp.maximum(end, inner)),
-        "area": lane["area"] + dt * (5 / 18 * (left + right) + 8 / 18 * middle),
-    }
-
-
-def _rise(terms: Sequence[Array], at: Any) -> Array:
-    """The polynomial with coefficients `terms`, from degree 1 upwards."""
-    return functools.reduce(lambda total, term: (total + term) * at, reversed(terms[:-1]), terms[-1] * at)
-
-
-def _slope(terms: Sequence[Array], at: Any) -> Array:
-    return terms[0] + _rise([k * term for k, term in enumerate(terms[1:], 2)], at)
-
-
-def _turn(terms: Sequence[Array], iterations: int) -> Array:
-    """Where in [0, 1] the polynomial's slope is zero, by a secant and Newton steps. An end, if it is nowhere."""
-
-    def inside(at: Array) -> Array:
-        return jnp.where(at > 0, jnp.where(at < 1, at, 1.0), 0.0)
-
-    derivative = [k * term for k, term in enumerate(terms[1:], 2)]
-    at = inside(-terms[0] / sum(derivative))
-    for _ in range(iterations):
-        at = inside(at - _slope(terms, at) / _slope(derivative, at))
-    return at
+    end = state.z + sum(path)
+    # A lane that is not measured skips the turning point here too, so that it does not depend on its block.
+    turn = jnp.where(lanes.measured, state.z + polynomial(path, turning_share(path, _EXTREME_ITERATIONS)), end)
+    nodes = [state.z + polynomial(path, 0.5 + side * _GAUSS_SPACING) for side in (-1, 0, 1)]
+    left, middle, right = (jnp.where(lanes.logged, jnp.exp(node), node) for node in nodes)
+    return _Extent(
+        low=jnp.minimum(state.low, jnp.minimum(end, turn)),
+        high=jnp.maximum(state.high, jnp.maximum(end, turn)),
+        area=state.area + dt * (5 / 18 * (left + right) + 8 / 18 * middle),
+    )

@@ -1,151 +1,161 @@
-"""Lanes on the host: start them, send them through the kernel, and read them in coordinates fit for comparison."""
+"""A *lane* is one orbit among the many that are integrated side by side. Here is its state, and how to read it.
+
+A lane runs from one crossing of its Poincare section to the next. The section is the set of minima, or of maxima, of
+one state, so it needs no level and every oscillation of that state crosses it. A crossing is a *return*, and the way
+from one return to the next is a *lap*.
+"""
+
+import enum
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
-from stoichjax.sweeps.integration import kernel
-from stoichjax.sweeps.integration.batches import compiled, padded, shape
-from stoichjax.sweeps.integration.kernel import RUNNING, SMALL
-from stoichjax.sweeps.integration.system import System
+from stoichjax.core.arrays import Flag, Scalar
+from stoichjax.numerics.control import Tolerance
+from stoichjax.numerics.thresholds import SMALL
+from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel
+from stoichjax.sweeps.records import LaneCounts, LaneMask, LaneVectors, PerLane, StateMask
 
 FOREVER = 1e14
-# A population is rare while it stays this far, in e-folds, below its scale.
-RARE = -14.0
+"""The time at which a lane arrives if it is given no other. An orbit that gets there unconfirmed is unresolved."""
+
+NEAR_ZERO = SMALL / 10
+"""Below this share of its scale, a linear state is measured absolutely. It is less than elsewhere because a lane's
+scales come from the default start alone, and an attractor may hold a nutrient far below that."""
+
+# The least unit of a linear coordinate in Newton's method and in tangent vectors, as a share of its scale. It lets an
+# equilibrium at zero come within reach after a finite time.
+LEAST_UNIT = 1e-2
+# Step control corrects the first step within a few tries, whatever the unit of time.
+_FIRST_STEP = 1e-2
 
 
-def start(system: System, constants: np.ndarray, states: np.ndarray, tolerance: float) -> np.ndarray:
-    """One lane for each row of `states`, watching for minima of the first population."""
-    lanes = np.zeros(len(states), kernel.lane_type(system.size, system.width))
-    lanes["z"], lanes["constants"], lanes["tolerance"], lanes["dt"] = states, constants, tolerance, 1e-2
-    lanes["scale"] = [state.initial or 1.0 for state in system.template.states]
-    take_logs(system, lanes)
-    living = system.roles.population & (lanes["logged"] > 0)
-    aim(lanes, slice(None), np.argmax(living, axis=1), 1.0)
-    return restarted(lanes)
+class LaneStatus(enum.IntEnum):
+    RUNNING = 0
+    RETURNED = 1
+    """It stands on its section."""
+    ARRIVED = 2
+    """It has reached the time `until`."""
+    FAILED = 3
 
 
-def take_logs(system: System, lanes: np.ndarray) -> np.ndarray:
-    """Log the biomass that is above zero, as a pool that started empty soon is. Returns which lanes changed."""
-    new = system.roles.biomass & (lanes["logged"] == 0) & (lanes["z"] > 0)
-    lanes["z"][new], lanes["logged"][new] = np.log(lanes["z"][new]), 1.0
-    return new.any(axis=1)
+class Lanes(NamedTuple):
+    """On the host the lanes run along the first axis of each field, and in the kernel along the last."""
+
+    # What the integration changes.
+    z: LaneVectors
+    low: LaneVectors
+    """The least value of each coordinate since the clock was restarted."""
+    high: LaneVectors
+    area: LaneVectors
+    """The integral of each state, not of its coordinate, since then."""
+    t: PerLane
+    dt: PerLane
+    """The length of the next step."""
+    crest: PerLane
+    """The highest value of `section @ z` so far, from which the fall to a minimum is measured."""
+    status: LaneCounts
+    steps: LaneCounts
+
+    # What it only reads.
+    logged: StateMask
+    scale: LaneVectors
+    """The typical size of each state. It is lowered for a population that proves to live far below it."""
+    section: LaneVectors
+    """The lane returns at a minimum of `section @ z`. One entry is 1 or -1, and the others are zero."""
+    constants: ConstantRows
+    tolerance: PerLane
+    earliest: PerLane
+    """No return counts before this time."""
+    until: PerLane
+    measured: LaneMask
+    """Whether the areas, and the extremes inside steps, are wanted. Without them a step is cheaper."""
+    implicit: LaneMask
+    """Whether Rodas4 takes the next leg."""
+
+    @property
+    def size(self) -> int:
+        return len(self.t)
 
 
-def aim(lanes: np.ndarray, which: np.ndarray | slice, state: np.ndarray, sign: np.ndarray | float) -> None:
-    """Make the section of some lanes the minima (sign 1) or the maxima (-1) of a state."""
-    chosen = np.arange(lanes["z"].shape[1]) == np.asarray(state)[..., None]
-    lanes["section"][which] = chosen * np.asarray(sign)[..., None]
+def start_lanes(model: LaneModel, constants: ConstantRows, states: LaneVectors, tolerance: float) -> Lanes:
+    """One lane for each row of `states`, watching for minima of the first population that is there."""
+    return lanes_at(model, constants, *take_logs(model, states, np.zeros(states.shape, bool)), tolerance)
 
 
-def restarted(lanes: np.ndarray) -> np.ndarray:
-    """The same lanes, with their clocks, extremes and areas begun anew."""
-    lanes["low"] = lanes["high"] = lanes["z"]
-    lanes["area"] = lanes["t"] = lanes["earliest"] = 0.0
-    lanes["top"] = np.einsum("li,li->l", lanes["section"], lanes["z"])
-    lanes["status"], lanes["until"] = RUNNING, FOREVER
-    return lanes
+def lanes_at(model: LaneModel, constants: ConstantRows, z: LaneVectors, logged: StateMask, tolerance: float) -> Lanes:
+    """The same, from coordinates."""
+    count = len(z)
+    section = section_of(np.argmax(model.roles.population & logged, axis=1), model.size)
+    return Lanes(
+        z=z,
+        low=z,
+        high=z,
+        area=np.zeros(z.shape),
+        t=np.zeros(count),
+        dt=np.full(count, _FIRST_STEP),
+        crest=np.einsum("li,li->l", section, z),
+        status=np.full(count, LaneStatus.RUNNING.value),
+        steps=np.zeros(count, int),
+        logged=logged,
+        scale=np.tile(model.scales, (count, 1)),
+        section=section,
+        constants=constants,
+        tolerance=np.full(count, tolerance),
+        earliest=np.zeros(count),
+        until=np.full(count, FOREVER),
+        measured=np.zeros(count, bool),
+        implicit=np.zeros(count, bool),
+    )
 
 
-def matrix(records: np.ndarray) -> np.ndarray:
-    return records.view(float).reshape(len(records), records.dtype.itemsize // 8)
+def take_logs(model: LaneModel, z: LaneVectors, logged: StateMask) -> tuple[LaneVectors, StateMask]:
+    """`z` and `logged`, with logarithms for all biomass that is above zero, as a pool that started empty soon is."""
+    new = model.roles.biomass & ~logged & (z > 0)
+    return np.log(z, out=z.astype(float), where=new), logged | new
 
 
-def take(records: np.ndarray, which: np.ndarray) -> np.ndarray:
-    """`records[which]` for records of floats, several times faster."""
-    return matrix(records)[which].view(records.dtype)[:, 0]
+def section_of(state: Int[np.ndarray, " lane"], size: int, maxima: LaneMask | bool = False) -> LaneVectors:
+    """The section at the minima, or the maxima, of one of `size` states."""
+    return (np.arange(size) == state[:, None]) * np.where(maxima, -1.0, 1.0)[..., None]
 
 
-def put(records: np.ndarray, which: np.ndarray, values: np.ndarray) -> None:
-    matrix(records)[which] = matrix(values)
+def restarted(lanes: Lanes) -> Lanes:
+    """The same lanes, running, with their clocks, extremes and areas begun anew."""
+    zero = np.zeros(lanes.size)
+    return lanes._replace(
+        low=lanes.z,
+        high=lanes.z,
+        area=np.zeros(lanes.z.shape),
+        t=zero,
+        crest=np.einsum("li,li->l", lanes.section, lanes.z),
+        status=np.full(lanes.size, LaneStatus.RUNNING.value),
+        earliest=zero,
+        until=zero + FOREVER,
+    )
 
 
-def advance(system: System, lanes: np.ndarray, budget: np.ndarray | int) -> None:
-    """Take each running lane up to `budget` steps further, and choose the stepper for its next leg."""
-    sizes, rows, before = shape(), matrix(lanes), lanes["steps"].copy()
-    running = lanes["status"] == RUNNING
-    lanes["pause"] = before + budget
-    for stiff in (False, True):
-        chosen = np.flatnonzero(running & (lanes["stiff"] == stiff))
-        # Like lanes share a block, which then skips the work that none of them needs.
-        chosen = chosen[np.argsort(lanes["exact"][chosen], kind="stable")]
-        for at in range(0, len(chosen), sizes.call):
-            part = chosen[at : at + sizes.call]
-            run = compiled(kernel.traced, system, stiff, sizes)
-            used = -(-len(part) // sizes.block)
-            blocks = np.empty((sizes.call // sizes.block, rows.shape[1], sizes.block))
-            blocks[:used] = padded(rows[part], used * sizes.block).reshape(used, sizes.block, -1).transpose(0, 2, 1)
-            changed = np.asarray(run(blocks, used))[:used].transpose(0, 2, 1)
-            rows[part, : changed.shape[2]] = changed.reshape(-1, changed.shape[2])[: len(part)]
-    # `stiffness` counts the explicit steps near their limit of stability, or the stiff steps well beyond it.
-    steps = lanes["steps"] - before
-    limited = lanes["stiffness"] > np.where(lanes["stiff"] > 0, 0.3, 0.7) * steps
-    judged = running & (steps >= 24) & (limited <= (lanes["steps"] >= PATIENCE))
-    lanes["stiff"][judged] = limited[judged]
+def step_tolerance(tolerance: Scalar, scale: Scalar, logged: Flag) -> Tolerance:
+    """The error allowed in one step of coordinates of this `scale`."""
+    return Tolerance(rtol=tolerance, atol=tolerance * NEAR_ZERO * scale, logged=logged)
 
 
-# The stiff kernel is compiled only for a lane that has taken this many steps.
-PATIENCE = 400
+def states_at(z: LaneVectors, logged: StateMask) -> LaneVectors:
+    return np.exp(z, out=z.copy(), where=logged)
 
 
-def finish(system: System, lanes: np.ndarray, limit: np.ndarray | float) -> None:
-    """Advance until each lane stops, or its count of steps passes `limit`."""
-    budget = 128
-    while len(going := np.flatnonzero((lanes["status"] == RUNNING) & (lanes["steps"] < limit))):
-        part = take(lanes, going)
-        advance(system, part, budget)
-        put(lanes, going, part)
-        budget = min(budget + budget // 4, 4096)
-
-
-def states(lanes: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The states at coordinates `z`."""
-    return np.where(lanes["logged"] > 0, np.exp(z), z)
-
-
-def weights(lanes: np.ndarray) -> np.ndarray:
+def weights(lanes: Lanes) -> LaneVectors:
     """What turns a change of each coordinate into a relative change of its state."""
-    size = np.maximum(np.maximum(np.abs(lanes["low"]), np.abs(lanes["high"])), np.abs(lanes["z"]))
-    return np.where(lanes["logged"] > 0, 1.0, 1 / (size + SMALL * lanes["scale"]))
+    size = np.maximum(np.maximum(np.abs(lanes.low), np.abs(lanes.high)), np.abs(lanes.z))
+    return np.where(lanes.logged, 1.0, 1 / (size + NEAR_ZERO * lanes.scale))
 
 
-def relative(system: System, logged: np.ndarray, z: np.ndarray, sign: float = -1.0) -> np.ndarray:
-    """Coordinates with each pool as a ratio to its population, which settles even while both vanish.
-
-    The map is linear, so it serves for rates and changes too. The states run along the last axis.
-    """
-    u = z.copy()
-    for i in np.flatnonzero(system.roles.pool):
-        owner = system.roles.owner[i]
-        u[..., i] += sign * logged[..., i] * logged[..., owner] * z[..., owner]
-    return u
+def log_peak(model: LaneModel, lanes: Lanes) -> LaneVectors:
+    """The logarithm of each state's highest value over its scale. Pools count by their ratio, linear states as 0."""
+    return model.to_ratios(lanes.logged * (lanes.high - np.log(lanes.scale)), lanes.logged)
 
 
-def absolute(system: System, logged: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """The inverse of `relative`."""
-    return relative(system, logged, u, 1.0)
-
-
-def depth(system: System, lanes: np.ndarray) -> np.ndarray:
-    """How many e-folds each logged state has stayed above its scale (pools by their ratio), and 0 for the others."""
-    return relative(system, lanes["logged"], lanes["logged"] * (lanes["high"] - np.log(lanes["scale"])))
-
-
-def with_pools(system: System, gone: np.ndarray) -> np.ndarray:
-    """A mask of states, widened to the pools of the populations in it."""
-    return gone | (system.roles.pool & gone[:, system.roles.owner])
-
-
-def empty(system: System, lanes: np.ndarray) -> np.ndarray:
-    """The biomass that is exactly zero, and stays so."""
-    return system.roles.biomass & (lanes["logged"] == 0)
-
-
-def largest(values: np.ndarray) -> np.ndarray:
-    """The largest magnitude in each row. NumPy reduces a short last axis slowly, so this goes by columns."""
-    return np.abs(values.reshape(len(values), int(np.prod(values.shape[1:]))).T, order="C").max(axis=0)
-
-
-def resume(system: System, constants: np.ndarray, outcomes: np.ndarray, tolerance: float) -> np.ndarray:
-    """Lanes that go on from where the orbits of `outcomes` were left."""
-    lanes = start(system, constants, np.ones(outcomes["point"].shape), tolerance)
-    lanes["z"], lanes["logged"] = outcomes["point"], outcomes["logged"]
-    return restarted(lanes)
+def absent(model: LaneModel, lanes: Lanes) -> StateMask:
+    """The biomass that is exactly zero. After the first leg, which fills empty pools, it stays so."""
+    return model.roles.biomass & ~lanes.logged

@@ -1,33 +1,180 @@
 """Lyapunov exponents, from tangent vectors that are integrated with the orbit and kept orthonormal.
 
-The tangent vectors count in the error control, which is what makes it see the jump of the Jacobian at a kink.
+It is the method of Benettin, Galgani, Giorgilli and Strelcyn (1980), with Gram-Schmidt after every step: the mean
+logarithm of the stretching of the k-th vector is the k-th exponent. The vectors count in the error control, which is
+what makes it see the jump of the Jacobian at a kink. They are kept at right angles to each conserved total.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
+from stoichjax.core.arrays import AnyArray
 from stoichjax.numerics.control import step_factor
-from stoichjax.numerics.coordinates import floored
+from stoichjax.numerics.coordinates import absent_biomass
+from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.numerics.steppers.tsit5 import Tsit5
-from stoichjax.sweeps.integration.batches import batched, device, shape
-from stoichjax.sweeps.integration.kernel import SMALL
-from stoichjax.sweeps.integration.system import System
+from stoichjax.sweeps.integration.batches import batch_shape, current_device, map_lanes
+from stoichjax.sweeps.integration.kernel import SHORTEST_STEP
+from stoichjax.sweeps.integration.lane_model import LaneModel
+from stoichjax.sweeps.integration.lanes import LEAST_UNIT, Lanes, step_tolerance
+from stoichjax.sweeps.records import LaneCounts, PerLane, StateMask, copied, put, take
 
 SEGMENTS = 16
+"""A run is cut into this many parts, whose scatter gives the standard error of an exponent."""
+# Parts before those, which only turn the vectors into place.
+_ALIGNING_SEGMENTS = 2
+# The error allowed in one step of a vector of length 1. Exponents are reported to fewer digits than states.
 _TANGENT_TOLERANCE = 1e-5
 # Steps in one call, so that an interrupt is noticed soon.
-_BUDGET = 20_000
+_STEPS_PER_CALL = 20_000
 
 
-def normals(system: System, constants: Array, logged: Array, z: Array) -> list[Array]:
-    """The gradient of each conserved total by the coordinates, or zero where it does not hold."""
-    size = jnp.where(logged > 0, jnp.stack(floored(system.template, tuple(z), system.mask(logged))), 1.0)
-    return [jnp.stack(weights) * size * (pull > 0) for weights, _, pull in system.laws(constants)]
+class GrowthRates(NamedTuple):
+    by_segment: Float[np.ndarray, "lane segment vector"]
+    """NaN for a vector beyond the lane's number of directions, and for a lane that ran out of steps."""
+
+    @property
+    def exponents(self) -> Float[np.ndarray, "lane vector"]:
+        return self.by_segment.mean(axis=1)
+
+    @property
+    def standard_errors(self) -> Float[np.ndarray, "lane vector"]:
+        return self.by_segment.std(axis=1, ddof=1) / np.sqrt(SEGMENTS)
 
 
-def _orthonormal(fixed: list[Array], vectors: Array) -> tuple[Array, Array]:
+class _TangentProblem(NamedTuple):
+    constants: Float[AnyArray, "*lane constant"]
+    logged: Bool[AnyArray, "*lane state"]
+    tolerance: Float[AnyArray, "*lane"]
+    unit: Float[AnyArray, "*lane state"]
+    """In which the vectors measure each coordinate."""
+    active: Bool[AnyArray, "*lane state"]
+    fading: Float[AnyArray, "*lane state state"]
+    """The row of a state that is gone picks the rate at which it vanishes. Other rows are zero."""
+
+
+class _TangentState(NamedTuple):
+    rows: Float[AnyArray, "*lane 1+vector state"]
+    """The coordinates, and then the vectors."""
+    growth: Float[AnyArray, "*lane vector"]
+    """The logarithm of each vector's stretching in this segment so far."""
+    time_left: Float[AnyArray, "*lane"]
+    dt: Float[AnyArray, "*lane"]
+    steps: Int[AnyArray, "*lane"]
+
+
+def growth_rates(
+    model: LaneModel, lanes: Lanes, active: StateMask, gone: StateMask, count: int, duration: PerLane, limit: float
+) -> tuple[GrowthRates, Lanes]:
+    """The growth rates of `count` tangent vectors over `duration`, and the lanes at its end.
+
+    The vectors lie in the `active` coordinates. One that is `gone` is measured as a state, not as its logarithm, which
+    turns its exponent from zero into its invasion rate. A lane stops when its count of steps reaches `limit`.
+    """
+    problem = _TangentProblem(
+        constants=lanes.constants,
+        logged=lanes.logged,
+        tolerance=lanes.tolerance,
+        unit=np.where(lanes.logged, 1.0, np.maximum(np.abs(lanes.z), LEAST_UNIT * lanes.scale)),
+        active=active,
+        fading=np.eye(model.size)[vanishes_with(model, gone)] * gone[:, :, None],
+    )
+    generic = np.linalg.qr(np.random.default_rng(0).normal(size=(model.size, model.size)))[0][:count]
+    used = np.arange(count) < directions(model, lanes, active)[:, None]
+    rows = np.concatenate([lanes.z[:, None], generic * active[:, None] * used[:, :, None]], axis=1)
+    state = _TangentState(rows, np.zeros(used.shape), duration, lanes.dt, lanes.steps)
+
+    segments = []
+    for _ in range(_ALIGNING_SEGMENTS + SEGMENTS):
+        state = state._replace(growth=np.zeros(used.shape), time_left=duration / SEGMENTS)
+        state = _finish_segment(model, problem, state, SHORTEST_STEP * duration, limit)
+        segments.append(np.where(used & (state.time_left <= 0)[:, None], state.growth, np.nan))
+    rates = np.stack(segments[_ALIGNING_SEGMENTS:], axis=1) * SEGMENTS / duration[:, None, None]
+    return GrowthRates(rates), lanes._replace(z=np.asarray(state.rows[:, 0]), steps=np.asarray(state.steps))
+
+
+def vanishes_with(model: LaneModel, gone: StateMask) -> Int[np.ndarray, "lane state"]:
+    """For each state, the one with whose rate it vanishes: its population if that is gone too, or else itself."""
+    return np.where(model.roles.pool & gone[:, model.roles.owner], model.roles.owner, np.arange(model.size))
+
+
+def directions(model: LaneModel, lanes: Lanes, active: StateMask) -> LaneCounts:
+    """How many directions each lane has: its active coordinates, less the totals that they conserve."""
+    count = active.sum(axis=1)
+    for total in model.totals(lanes.constants.T):
+        count -= (total.pull > 0) & (active & (np.transpose(total.weights) != 0)).any(axis=1)
+    return count
+
+
+def _finish_segment(
+    model: LaneModel, problem: _TangentProblem, state: _TangentState, shortest_step: PerLane, limit: float
+) -> _TangentState:
+    # The tangent equations are large, so the stages are a loop, which compiles them once.
+    stepper = model.stepper or Tsit5(unrolled=False)
+    # Long runs of unequal cost gain nothing from a CPU's vector instructions.
+    block = 1 if current_device().platform == "cpu" else batch_shape().block
+    state = copied(state)
+    while len(going := np.flatnonzero((state.time_left > 0) & (state.steps < limit) & (state.dt > shortest_step))):
+        put(state, going, map_lanes(_follow, (model, stepper), take(problem, going), take(state, going), block=block))
+    return state
+
+
+def _follow(method: tuple[LaneModel, Stepper], problem: _TangentProblem, start: _TangentState) -> _TangentState:
+    """Take one lane towards the end of its segment."""
+    model, stepper = method
+    field = model.field(problem.constants, problem.logged)
+    tolerance = step_tolerance(problem.tolerance, problem.unit, problem.logged)
+    # A diffrax solver leaves alone what it is allowed no error in.
+    present = ~jnp.array(absent_biomass(model.template, field.logged))
+    moves = jnp.vstack([present, *[problem.active] * len(start.growth)])
+
+    def rate(t: float, rows: Array) -> Array:
+        change, derivative = jax.linearize(lambda z: jnp.stack(field(t, tuple(z)).change), rows[0])
+        stretching = jax.vmap(derivative)(rows[1:] * problem.unit) / problem.unit
+        fading = jnp.sum(problem.fading * change, axis=1) * rows[1:]
+        return jnp.vstack([change, problem.active * (stretching + fading)])
+
+    def normals(z: Array) -> list[Array]:
+        """The gradient of each conserved total, in the vectors' units, or zero where it does not hold."""
+        per_unit = jnp.where(problem.logged, jnp.stack(field.state(tuple(z))), 1.0) * problem.unit * problem.active
+        return [jnp.array(total.weights) * per_unit * (total.pull > 0) for total in field.totals]
+
+    def attempt(state: _TangentState) -> _TangentState:
+        rows = jnp.asarray(state.rows)
+        dt = jnp.minimum(state.dt, state.time_left)
+        allowed = jnp.vstack([tolerance.allowed(jnp.abs(rows[0])), jnp.full_like(rows[1:], _TANGENT_TOLERANCE)])
+        step = stepper.step(rate, 0.0, rows, rows, dt, moves * allowed, stale=True)  # type: ignore[arg-type]
+        vectors, lengths = _orthonormalised(step.y[1:], normals(step.y[0]))
+
+        ratios = step.error / allowed
+        vector_ratios = ratios[1:]
+        if not isinstance(stepper, Tsit5):
+            # An implicit step can damp a vector to almost nothing with a small error, but at the wrong rate.
+            vector_ratios /= jnp.minimum(lengths, 1.0)[:, None]
+        error_ratio = jnp.sqrt(jnp.mean(ratios[0] ** 2) + jnp.sum(vector_ratios**2))
+        kept = error_ratio <= 1
+        return _TangentState(
+            rows=jnp.where(kept, jnp.vstack([step.y[0], vectors]), rows),
+            growth=state.growth + jnp.where(kept, jnp.log(lengths), 0.0),
+            time_left=state.time_left - kept * dt,
+            # A step that was cut short to meet the end says nothing about the next.
+            dt=jnp.where(kept & (dt < state.dt), state.dt, dt * step_factor(error_ratio, stepper.error_order)),
+            steps=state.steps + 1,
+        )
+
+    pause = start.steps + _STEPS_PER_CALL
+    return jax.lax.while_loop(lambda state: (state.time_left > 0) & (state.steps < pause), attempt, start)
+
+
+def _orthonormalised(
+    vectors: Float[Array, "vector state"], fixed: Sequence[Float[Array, " state"]]
+) -> tuple[Float[Array, "vector state"], Float[Array, " vector"]]:
     """Gram-Schmidt against the `fixed` vectors and each other, with the lengths. A zero vector stays zero."""
     done: list[Array] = []
     lengths = []
@@ -38,102 +185,3 @@ def _orthonormal(fixed: list[Array], vectors: Array) -> tuple[Array, Array]:
         lengths.append(jnp.sqrt(jnp.where(square > 0, square, 1.0)))
         done.append(vector / lengths[-1])
     return jnp.stack(done[len(fixed) :]), jnp.stack(lengths[len(fixed) :])
-
-
-def _follow(
-    system: System,
-    constants: Array,
-    logged: Array,
-    unit: Array,
-    active: Array,
-    fading: Array,
-    rows: Array,
-    clock: Array,
-) -> tuple[Array, Array, Array]:
-    """Take `rows`, the state and then its tangent vectors in multiples of `unit`, towards the end of a segment.
-
-    `clock` holds the time left, the step size, the steps taken and the tolerance. Also returns each vector's growth.
-    """
-
-    def field(rows: Array) -> Array:
-        rate, derivative = jax.linearize(lambda z: jnp.stack(system.rates(constants, logged, tuple(z))), rows[0])
-        change = jax.vmap(derivative)(rows[1:] * unit) / unit + jnp.sum(fading * rate, axis=1) * rows[1:]
-        return jnp.vstack([rate, active * change])
-
-    def step(carry: tuple) -> tuple:
-        rows, growth, left, dt, steps = carry
-        size = jnp.minimum(dt, left)
-        _, new, _, error, _ = Tsit5(unrolled=False).step(lambda _, rows: field(rows), 0.0, rows, rows, size, stale=True)
-        allowed = clock[3] * jnp.where(logged > 0, 1.0, jnp.abs(rows[0]) + SMALL * unit)
-        excess = jnp.sqrt(jnp.mean((error[0] / allowed) ** 2) + jnp.sum((error[1:] / _TANGENT_TOLERANCE) ** 2))
-        vectors, lengths = _orthonormal(
-            [one * unit * active for one in normals(system, constants, logged, new[0])], new[1:]
-        )
-        good = excess <= 1
-        factor = step_factor(excess, Tsit5.error_order)
-        return (
-            jnp.where(good, jnp.vstack([new[0], vectors]), rows),
-            growth + jnp.where(good, jnp.log(lengths), 0.0),
-            left - good * size,
-            jnp.where(good & (size < dt), dt, size * factor),
-            steps + 1,
-        )
-
-    begun = (rows, jnp.zeros(len(rows) - 1), *clock[:3])
-    rows, growth, *now = jax.lax.while_loop(lambda c: (c[2] > 0) & (c[4] < clock[2] + _BUDGET), step, begun)
-    return rows, growth, jnp.stack([*now, clock[3]])
-
-
-def rates_of_growth(
-    system: System,
-    lanes: np.ndarray,
-    active: np.ndarray,
-    gone: np.ndarray,
-    count: int,
-    duration: np.ndarray,
-    limit: float,
-) -> np.ndarray:
-    """The mean growth rate of `count` tangent vectors in each of SEGMENTS parts of `duration`, by lane and part.
-
-    The lanes move on. Vectors lie in the `active` coordinates, and those beyond their number give NaN, as do lanes
-    that pass the `limit` of steps. A coordinate that is `gone` is measured as a state, not as its logarithm, which
-    turns its exponent from zero into its invasion rate.
-    """
-    n, dimension = system.size, dimensions(system, lanes, active)
-    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0][:count] * active[:, None]
-    used = np.arange(count) < dimension[:, None]
-    rows = np.concatenate([lanes["z"][:, None], vectors * used[:, :, None]], axis=1)
-    unit = np.where(lanes["logged"] > 0, 1.0, np.maximum(np.abs(lanes["z"]), 1e-2 * lanes["scale"]))
-    fixed = (lanes["constants"], lanes["logged"], unit, active, np.eye(n)[heads(system, gone)] * gone[:, :, None])
-    clock = np.column_stack([duration, lanes["dt"], lanes["steps"], lanes["tolerance"]])
-    growth = np.zeros((len(lanes), SEGMENTS + 2, count))
-    # Long runs of unequal cost gain nothing from a CPU's vector instructions.
-    together = 1 if device().platform == "cpu" else shape().block
-    # The first two parts only turn the vectors into place.
-    for part in range(SEGMENTS + 2):
-        clock[:, 0] = duration / SEGMENTS
-        while len(
-            going := np.flatnonzero((clock[:, 0] > 0) & (clock[:, 2] < limit) & (clock[:, 1] > 1e-15 * duration))
-        ):
-            arrays = (array[going] for array in (*fixed, rows, clock))
-            rows[going], gained, clock[going] = batched(_follow, system, *arrays, count=together)
-            growth[going, part] += gained
-        growth[clock[:, 0] > 0, part] = np.nan
-    lanes["z"], lanes["steps"] = rows[:, 0], clock[:, 2]
-    return np.where(used[:, None], growth[:, 2:] * SEGMENTS / duration[:, None, None], np.nan)
-
-
-def heads(system: System, gone: np.ndarray) -> np.ndarray:
-    """For each state, the one with whose rate it vanishes: its population if that is gone too, or else itself."""
-    return np.where(system.roles.pool & gone[:, system.roles.owner], system.roles.owner, np.arange(system.size))
-
-
-def dimensions(system: System, lanes: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """How many directions each lane has: its active coordinates, less the totals that they conserve."""
-    laws = system.laws(lanes["constants"].T)
-    return active.sum(axis=1) - sum((pull > 0) & (active & (np.transpose(w) != 0)).any(axis=1) for w, _, pull in laws)
-
-
-def estimate(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The exponents and their standard errors, from the scatter between the parts of a run."""
-    return parts.mean(axis=1), parts.std(axis=1, ddof=1) / np.sqrt(parts.shape[1])

@@ -1,107 +1,185 @@
 """Further starts for a cell: sampled, beside its equilibria, and on the attractors of other cells."""
 
-from collections.abc import Mapping
+import enum
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
+from stoichjax.numerics.thresholds import LOG_RARE
 from stoichjax.sweeps.confirm import linear
-from stoichjax.sweeps.integration import lanes
-from stoichjax.sweeps.integration.batches import batched
-from stoichjax.sweeps.integration.system import System, admissible
-from stoichjax.sweeps.outcome import EQUILIBRIUM
+from stoichjax.sweeps.integration.batches import map_lanes
+from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel, check_start
+from stoichjax.sweeps.integration.lanes import Lanes, absent, log_peak, start_lanes, states_at
+from stoichjax.sweeps.multistability.tally import AttractorTally
+from stoichjax.sweeps.outcome import EQUILIBRIUM, Outcomes
+from stoichjax.sweeps.records import (
+    LaneCounts,
+    LaneIndex,
+    LaneMask,
+    LaneMatrices,
+    LaneVectors,
+    StateMask,
+    largest,
+    replaced,
+    take,
+)
 
-# Each state is sampled between these multiples of the cell's own start.
-SPREAD = (1 / 30, 10.0)
+# Each state is sampled between these multiples of the cell's own start. A wider range finds remoter basins, and
+# leaves fewer starts for the near ones.
+_SPREAD = (1 / 30, 10.0)
+# A start that is outside the model's region is drawn again, up to this many times in all.
+_DRAWS = 12
 # A population that an attractor or equilibrium lacks is put back at this share of its start, so that it can invade.
 _TRACE = 1e-5
-_DRAWS = 12
+# A trough may lie below the smallest float, so a start on another cell's attractor is lifted to this logarithm.
+_LOG_LOWEST_START = -300.0
+
+# Guesses are far from their roots, so steps are held to one unit. A vanishing population falls by about one e-fold
+# in each, and needs many of them. The roots only serve as starts.
+_ROOT_POLICY = Policy(tolerance=1e-6, max_iterations=40, longest_step=1.0)
+# A coordinate whose row of the Jacobian sums to less than this is frozen, and is left where it is.
+_FROZEN = 1e-13
+# Roots are copies if they fall in the same bins: this many for each e-fold of a state, down to that share of its scale.
+_BINS_PER_E_FOLD = 30
+_LEAST_BINNED = 1e-4
+# A start lies this far from an unstable equilibrium: near enough to follow its unstable direction, and far enough to
+# leave it soon.
+_NUDGE = 0.02
 
 
-def sampled(system: System, constants: np.ndarray, own: np.ndarray, count: int, seed: int) -> np.ndarray:
+class _StartGrade(enum.IntEnum):
+    INVALID = 0
+    IN_DOMAIN = 1
+    IN_REGION = 2
+
+
+class _RootDetail(NamedTuple):
+    jacobian: LaneMatrices
+    vanished: StateMask
+    """The biomass that became rare on the way, and was left there."""
+
+
+def sampled(
+    model: LaneModel, constants: ConstantRows, own: LaneVectors, count: int, seed: int
+) -> Float[np.ndarray, "cell start state"]:
     """For each cell its `own` start and `count - 1` others, from a Latin hypercube in the logarithms.
 
     All cells share the draws, so shares vary smoothly. A draw outside the model's region gives way to a later one,
     or at worst to one that is only in its domain, or to the cell's own start. A zero stays zero.
     """
-    random, n = np.random.default_rng(seed), system.size
-    states, quality = np.repeat(own[:, None], count, axis=1), np.zeros((len(own), count), dtype=int)
-    quality[:, 0] = 2
+    random = np.random.default_rng(seed)
+    low, high = _SPREAD
+    states = np.repeat(own[:, None], count, axis=1)
+    grades = np.full((len(own), count), _StartGrade.INVALID)
+    grades[:, 0] = _StartGrade.IN_REGION
     for _ in range(_DRAWS):
-        unit = (random.permuted(np.tile(np.arange(count - 1), (n, 1)), axis=1).T + random.random((count - 1, n))) / (
-            count - 1
-        )
-        cell, slot = np.nonzero(quality < 2)
+        cell, slot = np.nonzero(grades != _StartGrade.IN_REGION)
         if not len(cell):
             break
-        drawn = own[cell] * SPREAD[0] * (SPREAD[1] / SPREAD[0]) ** unit[slot - 1]
-        grade = np.sum(batched(admissible, system, constants[cell], drawn)[:2], axis=0)
-        better = grade > quality[cell, slot]
-        states[cell[better], slot[better]], quality[cell[better], slot[better]] = drawn[better], grade[better]
+        drawn = own[cell] * low * (high / low) ** _latin_hypercube(random, count - 1, model.size)[slot - 1]
+        check = map_lanes(check_start, model, constants[cell], drawn)
+        grade = np.select(
+            [check.in_region, check.in_domain], [_StartGrade.IN_REGION, _StartGrade.IN_DOMAIN], _StartGrade.INVALID
+        )
+        better = grade > grades[cell, slot]
+        states[cell[better], slot[better]] = drawn[better]
+        grades[cell[better], slot[better]] = grade[better]
     return states
 
 
-def on_attractors(system: System, outcomes: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Starts where these orbits were left, for cells whose starts are `own`."""
-    logged = outcomes["logged"].astype(float)
-    u = lanes.relative(system, logged, outcomes["point"])
-    trace = (
-        lanes.relative(system, logged, np.log(np.where(own > 0, own, 1.0))) + np.log(_TRACE) * system.roles.population
-    )
-    # A trough may lie below the smallest float.
-    u = np.where(outcomes["logged"], np.where(outcomes["gone"], trace, np.maximum(u, -300.0)), u)
-    states = np.where(outcomes["logged"], np.exp(logged * lanes.absolute(system, logged, u)), np.maximum(u, 0.0))
-    states = np.where(system.roles.biomass & ~outcomes["logged"], _TRACE * own, states)
-    return np.where(lanes.with_pools(system, system.roles.population & (own == 0)), own, states)
+def _latin_hypercube(random: np.random.Generator, count: int, size: int) -> Float[np.ndarray, "point state"]:
+    strata = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return (strata + random.random((count, size))) / count
+
+
+def on_attractors(model: LaneModel, outcomes: Outcomes, own: LaneVectors) -> LaneVectors:
+    """Starts where these orbits were left, for cells whose starts are `own`. What is zero there stays zero."""
+    logged = outcomes.logged
+    ratios = model.to_ratios(outcomes.point, logged)
+    traces = model.to_ratios(np.log(np.where(own > 0, own, 1.0)), logged) + np.log(_TRACE) * model.roles.population
+    of_biomass = np.where(outcomes.gone, traces, np.maximum(ratios, _LOG_LOWEST_START))
+    states = states_at(model.from_ratios(np.where(logged, of_biomass, np.maximum(ratios, 0.0)), logged), logged)
+    states = np.where(model.roles.biomass & ~logged, _TRACE * own, states)
+    return np.where(model.with_pools(model.roles.population & (own == 0)), own, states)
 
 
 def beside_equilibria(
-    system: System, constants: np.ndarray, starts: np.ndarray, found: Mapping[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+    model: LaneModel, constants: ConstantRows, starts: Float[np.ndarray, "cell start state"], found: AttractorTally
+) -> tuple[LaneCounts, LaneVectors]:
     """Cells, and starts on both sides of their unstable equilibria and at their stable ones that are not yet `found`.
 
-    Equilibria are sought from each cell's `starts` and from the middle of each of its attractors.
+    A saddle lies on the edge between two basins, so its two sides lead into both. Equilibria are sought from each
+    cell's `starts`, of which the first is its own, and from the middle of each of its attractors.
     """
-    own, outcomes = starts[:, 0], found["outcome"]
-    middles = np.where(outcomes["gone"] | np.isnan(outcomes["mean"]), _TRACE * own[found["cell"]], outcomes["mean"])
-    # The known equilibria come first, so that it is their copies that are dropped.
-    cell = np.hstack([found["cell"], np.repeat(np.arange(len(own)), starts.shape[1])])
-    known = np.arange(len(cell)) < len(outcomes)
-    known[known] = outcomes["kind"] == EQUILIBRIUM
+    outcomes = found.outcomes
+    middles = np.where(outcomes.gone | np.isnan(outcomes.mean), _TRACE * starts[found.cell, 0], outcomes.mean)
+    cell = np.hstack([found.cell, np.repeat(np.arange(len(starts)), starts.shape[1])])
+    known = np.zeros(len(cell), bool)
+    known[: len(middles)] = outcomes.kind == EQUILIBRIUM
     with np.errstate(all="ignore"):
-        guesses = lanes.start(system, constants[cell], np.vstack([middles, *starts]), 1.0)
-        rested, jacobian, vanished = _equilibria(system, guesses)
-        states = np.where(lanes.with_pools(system, vanished), 0.0, lanes.states(guesses, guesses["z"]))
-        key = np.column_stack([cell, np.round(30 * np.arcsinh(1e4 * states / guesses["scale"]))])
-        order = np.flatnonzero(rested)[np.argsort(~known[rested], kind="stable")]
-        index = order[np.unique(key[order], axis=0, return_index=True)[1]]
-        index = index[~known[index]]
-        roots, cell, vanished = lanes.take(guesses, index), cell[index], vanished[index]
-        values, vectors = np.linalg.eig(jacobian[index])
-        leading = vectors[np.arange(len(index)), :, np.argmax(values.real, axis=1)].real
-        nudge = 0.02 * ~vanished * leading / lanes.largest(leading)[:, None] * linear.units(roots)
-        u = lanes.relative(system, roots["logged"], roots["z"])
-        trace = lanes.relative(system, roots["logged"], np.log(roots["scale"])) + np.log(_TRACE)
-        u, unstable = np.where(vanished, trace, u), values.real.max(axis=1, initial=-np.inf) > 0
-        sides = [lanes.absolute(system, roots["logged"], u + sign * unstable[:, None] * nudge) for sign in (1, -1)]
-        first, second = (np.maximum(lanes.states(roots, side), 0.0) for side in sides)
-    return np.hstack([cell, cell[unstable]]), np.vstack([first, second[unstable]])
+        guesses = start_lanes(model, constants[cell], np.vstack([middles, *starts]), tolerance=np.nan)
+        roots, detail, converged = _equilibria(model, guesses)
+        new = _new_roots(model, cell, roots, detail.vanished, converged, known)
+        first, second, unstable = _either_side(model, take(roots, new), take(detail, new))
+    return np.hstack([cell[new], cell[new][unstable]]), np.vstack([first, second[unstable]])
 
 
-def _equilibria(system: System, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Move `points` by damped Newton steps. Returns which came to rest, their Jacobians and what vanished."""
-    rested, vanished = np.zeros(len(points), dtype=bool), np.zeros(points["z"].shape, dtype=bool)
-    jacobians, going = np.zeros((*vanished.shape, system.size)), np.arange(len(points))
-    for _ in range(40):
-        part = lanes.take(points, going)
-        scale = linear.units(part)
-        rate, jacobian = linear.scaled(system, part, part["z"], scale)
-        vanished[going] |= (part["logged"] > 0) & (lanes.depth(system, part) < lanes.RARE)
-        free = ~vanished[going] & ~lanes.empty(system, part) & (np.abs(jacobian).sum(axis=2) > 1e-13)
-        step = linear.newton(jacobian, rate, free)
-        size = lanes.largest(step)
-        moved = part["z"] + lanes.absolute(system, part["logged"], scale * step / np.maximum(size, 1.0)[:, None])
-        points["z"][going] = points["high"][going] = moved
-        rested[going], jacobians[going] = size < 1e-6, linear.restricted(jacobian, free)
-        if not len(going := going[size >= 1e-6]):
-            break
-    return rested & np.isfinite(jacobians).all(axis=(1, 2)), jacobians, vanished
+def _equilibria(model: LaneModel, guesses: Lanes) -> tuple[Lanes, _RootDetail, LaneMask]:
+    """The lanes after damped Newton steps, what was seen at the last, and which have converged."""
+
+    def at(z: np.ndarray) -> Lanes:
+        return guesses._replace(z=z, low=z, high=z)
+
+    def correct(state: NewtonState[_RootDetail]) -> Correction[_RootDetail]:
+        going = np.flatnonzero(state.running)
+        lanes = take(at(np.asarray(state.x)), going)
+        unit = linear.units(lanes)
+        field = linear.linearised(model, lanes).in_units(unit)
+        vanished = state.detail.vanished[going] | (log_peak(model, lanes) < LOG_RARE)
+        free = ~vanished & ~absent(model, lanes) & (np.abs(field.jacobian).sum(axis=2) > _FROZEN)
+        relative_step = linear.newton_step(field, free)
+
+        step = np.zeros(guesses.z.shape)
+        step[going] = model.from_ratios(unit * relative_step, lanes.logged)
+        size = np.zeros(guesses.size)
+        size[going] = largest(relative_step)
+        detail = _RootDetail(linear.restricted(field.jacobian, free), vanished)
+        return Correction(step, size, replaced(state.detail, going, detail))
+
+    blank = _RootDetail(np.zeros((*guesses.z.shape, model.size)), np.zeros(guesses.z.shape, bool))
+    end = newton(correct, guesses.z, _ROOT_POLICY, blank)
+    return (
+        at(np.asarray(end.x)),
+        end.detail,
+        np.isfinite(end.detail.jacobian).all(axis=(1, 2)) & np.asarray(end.converged),
+    )
+
+
+def _new_roots(
+    model: LaneModel, cell: LaneCounts, roots: Lanes, vanished: StateMask, converged: LaneMask, known: LaneMask
+) -> LaneIndex:
+    """One example of each equilibrium of a cell that is not `known`."""
+    states = np.where(model.with_pools(vanished), 0.0, states_at(roots.z, roots.logged))
+    bins = np.column_stack([cell, np.round(_BINS_PER_E_FOLD * np.arcsinh(states / (_LEAST_BINNED * roots.scale)))])
+    # The known equilibria come first, so that it is their copies that are dropped.
+    order = np.hstack([np.flatnonzero(converged & known), np.flatnonzero(converged & ~known)])
+    examples = order[np.unique(bins[order], axis=0, return_index=True)[1]]
+    return examples[~known[examples]]
+
+
+def _either_side(model: LaneModel, roots: Lanes, detail: _RootDetail) -> tuple[LaneVectors, LaneVectors, LaneMask]:
+    """States on the two sides of each root along its leading direction, and which are unstable. The rest stay put."""
+    eigenvalues, vectors = np.linalg.eig(detail.jacobian)
+    unstable = eigenvalues.real.max(axis=1, initial=-np.inf) > 0
+    leading = vectors[np.arange(roots.size), :, np.argmax(eigenvalues.real, axis=1)].real
+    nudge = _NUDGE * leading / largest(leading)[:, None] * linear.units(roots)
+    nudge = np.where(unstable[:, None] & ~detail.vanished, nudge, 0.0)
+
+    traces = model.to_ratios(np.log(roots.scale), roots.logged) + np.log(_TRACE)
+    ratios = np.where(detail.vanished, traces, model.to_ratios(roots.z, roots.logged))
+    first, second = (
+        states_at(model.from_ratios(side, roots.logged), roots.logged) for side in (ratios + nudge, ratios - nudge)
+    )
+    return np.maximum(first, 0.0), np.maximum(second, 0.0), unstable

@@ -1,0 +1,1 @@
+"""The test for a stable cycle. Begin with `confirmation`, which describes it."""

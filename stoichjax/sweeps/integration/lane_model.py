@@ -1,0 +1,180 @@
+"""A model as the sweep's kernels see it: the `Field` of each cell, from one flat row of constants."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from stoichjax.core.arrays import AnyArray, Flag, Scalar
+from stoichjax.core.evaluation import Sides, evaluate, valid_start
+from stoichjax.core.model import SYNTHESIZING_UNIT, Model
+from stoichjax.core.roles import StateRoles, state_roles
+from stoichjax.numerics import coordinates
+from stoichjax.numerics.conservation import law_weights
+from stoichjax.numerics.coordinates import PerState
+from stoichjax.numerics.field import ConservedTotal, Field
+from stoichjax.numerics.scales import typical_sizes
+from stoichjax.numerics.steppers.base import Stepper
+from stoichjax.sweeps.integration.batches import map_lanes
+from stoichjax.sweeps.records import LaneVectors, PerLane, StateMask
+
+Constants: TypeAlias = Sequence[Scalar] | AnyArray
+"""The parameters of one cell, the width of its smoothing if it has one, and then each `ConservedTotal`."""
+ConstantRows: TypeAlias = Float[np.ndarray, "lane constant"]
+LoggedFlags: TypeAlias = Sequence[Flag] | AnyArray
+
+# A weight of a conservation law below this share of the largest is rounding error from the fit that found the law.
+_NEGLIGIBLE_WEIGHT = 1e-11
+# A law holds where its terms cancel to this share of their size, which leaves room for the error of its weights.
+_LAW_RESIDUAL = 1e-8
+
+
+@dataclasses.dataclass(frozen=True)
+class LaneModel:
+    """All that compiled code depends on. No parameter value counts, so one compilation serves every sweep."""
+
+    template: Model = dataclasses.field(compare=False)
+    pivots: tuple[int, ...] = ()
+    """One state for each conserved total."""
+    stepper: Stepper | None = dataclasses.field(default=None, compare=False)
+    """The user's choice, or None for Tsit5 with Rodas4. Only the kernels that step are compiled for each choice."""
+    _reading: Hashable = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        # The model is not flattened as a pytree, which a class that was sent to another process no longer is.
+        model = self.template.smoothed(0.0) if self.has_width else self.template
+        options = (field.name for field in dataclasses.fields(model) if field.name not in self.parameter_names)
+        reading = (type(model), self.has_width, *(getattr(model, name) for name in options))
+        object.__setattr__(self, "_reading", reading)
+
+    @functools.cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(self.template.declared)
+
+    @property
+    def has_width(self) -> bool:
+        """Whether the kinks are rounded over a width, which is then a constant like any parameter."""
+        return self.template.smoothing is not None and str(self.template.smoothing) != SYNTHESIZING_UNIT
+
+    @functools.cached_property
+    def roles(self) -> StateRoles:
+        return state_roles(self.template)
+
+    @functools.cached_property
+    def scales(self) -> Float[np.ndarray, " state"]:
+        """The size of each state. It does not follow a lane's start, so that all starts of a cell are judged alike."""
+        sizes = np.asarray(typical_sizes(self.template))
+        # A state that starts at zero borrows another's size. Too large a size costs accuracy, so that is capped.
+        borrowed = np.array([state.initial == 0 for state in self.template.states])
+        return np.where(borrowed, np.minimum(sizes, 1.0), sizes)
+
+    @property
+    def size(self) -> int:
+        return len(self.template.states)
+
+    @property
+    def constant_count(self) -> int:
+        return self._first_total + len(self.pivots) * self._total_length
+
+    @property
+    def _first_total(self) -> int:
+        return len(self.parameter_names) + self.has_width
+
+    @property
+    def _total_length(self) -> int:
+        """A weight for each state, the value and the pull."""
+        return self.size + 2
+
+    # One lane, in compiled code.
+
+    def model(self, constants: Constants) -> Model:
+        model = self.template.replace(**{name: constants[i] for i, name in enumerate(self.parameter_names)})
+        return model.smoothed(constants[len(self.parameter_names)]) if self.has_width else model
+
+    def totals(self, constants: Constants) -> list[ConservedTotal]:
+        """The conserved totals. One that does not hold in this cell has no pull."""
+        totals = []
+        for first in range(self._first_total, self.constant_count, self._total_length):
+            *weights, value, pull = (constants[first + i] for i in range(self._total_length))
+            totals.append(ConservedTotal(weights, value, pull))
+        return totals
+
+    def field(self, constants: Constants, logged: LoggedFlags) -> Field:
+        flags = coordinates.logged_biomass(self.template, logged)
+        return Field(self.model(constants), flags, totals=self.totals(constants))
+
+    def rates(
+        self, constants: Constants, logged: LoggedFlags, z: PerState, sides: Sides | None = None
+    ) -> tuple[Array, ...]:
+        """dz/dt. Sweeps have no inputs, so the time does not matter."""
+        return self.field(constants, logged)(0.0, tuple(z), sides).change
+
+    # Many lanes, on the host.
+
+    def constants(self, swept: Mapping[str, PerLane], starts: LaneVectors) -> ConstantRows:
+        """One row for each start: the model with the `swept` parameters put in, and the totals of that start."""
+        values = [*(self.template.parameters | dict(swept)).values()]
+        if self.has_width:
+            values.append(self.template.smoothing)
+        rows = np.empty((len(starts), len(values)))
+        for column, value in enumerate(values):
+            rows[:, column] = value
+        return np.hstack([rows, map_lanes(_total_constants, self, rows, starts)]) if self.pivots else rows
+
+    def to_ratios(self, z: Float[np.ndarray, "... state"], logged: StateMask) -> Float[np.ndarray, "... state"]:
+        """`coordinates.to_ratios`, for states along the last axis."""
+        return self._along_last_axis(coordinates.to_ratios, z, logged)
+
+    def from_ratios(self, ratios: Float[np.ndarray, "... state"], logged: StateMask) -> Float[np.ndarray, "... state"]:
+        return self._along_last_axis(coordinates.from_ratios, ratios, logged)
+
+    def _along_last_axis(self, change: Callable[..., list[Scalar]], z: np.ndarray, logged: np.ndarray) -> np.ndarray:
+        if not self.roles.pool.any():
+            return z
+        columns = ([array[..., i] for i in range(self.size)] for array in (z, logged))
+        return np.stack(change(self.template, *columns), axis=-1)
+
+    def with_pools(self, states: StateMask) -> StateMask:
+        """A mask of states, widened to the pools of the populations in it."""
+        return states | (self.roles.pool & states[:, self.roles.owner])
+
+
+def _total_constants(lane_model: LaneModel, constants: Array, start: Float[Array, " state"]) -> Array:
+    """The weights, value and pull of each conserved total, end to end."""
+    model = lane_model.model(constants)
+    weights = law_weights(model, lane_model.pivots)
+    negligible = _NEGLIGIBLE_WEIGHT * jnp.abs(weights).max(axis=1, keepdims=True)
+    weights = jnp.where(jnp.abs(weights) > negligible, weights, 0.0)
+
+    # The pull is a typical rate of the model, whatever the units of its states, so it adds no stiffness.
+    jacobian = jax.jacfwd(model.vector_field)(start)
+    pull = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum() / lane_model.size)
+
+    # The laws were found at a few states of a few cells. Nothing may pull where one fails, on any side of a switch.
+    on_each_side = (jnp.stack(evaluate(model, start, [side] * len(model.switches))[0]) for side in (0, 1))
+    rates = jnp.column_stack([jacobian, model.vector_field(start), *on_each_side])
+    holds = jnp.all(jnp.abs(weights @ rates) <= _LAW_RESIDUAL * jnp.abs(weights) @ jnp.abs(rates), axis=1)
+    return jnp.nan_to_num(jnp.column_stack([weights, weights @ start, jnp.where(holds, pull, 0.0)])).ravel()
+
+
+class StartCheck(NamedTuple):
+    in_domain: Bool[AnyArray, "*lane"]
+    """Whether a run may start here."""
+    in_region: Bool[AnyArray, "*lane"]
+    """Whether the start also lies in the model's region."""
+    poles: Bool[AnyArray, "*lane state"]
+    """The states other than biomass whose zero makes a rate infinite, so that no orbit can pass it."""
+
+
+def check_start(lane_model: LaneModel, constants: Array, state: Float[Array, " state"]) -> StartCheck:
+    model = lane_model.model(constants)
+    in_domain = valid_start(model, state)
+    in_region = jnp.all(jnp.stack([in_domain, *(value >= 0 for value in model.region(tuple(state)).values())]))
+    with_one_zero = jax.vmap(model.vector_field)(state * (1 - jnp.eye(lane_model.size)))
+    return StartCheck(in_domain, in_region, jnp.isinf(with_one_zero).any(axis=1) & ~lane_model.roles.biomass)

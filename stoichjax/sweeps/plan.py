@@ -1,0 +1,75 @@
+"""What every chunk of a sweep shares, wherever it runs."""
+
+import dataclasses
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from stoichjax.core.declarations import require_between, require_count
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.numerics.conservation import find_pivots
+from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice, chosen_stepper
+from stoichjax.sweeps.confirm.classify import classify
+from stoichjax.sweeps.grid import GridCells, SweepGrid
+from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel
+from stoichjax.sweeps.outcome import Outcomes
+from stoichjax.sweeps.records import LaneVectors
+
+ChunkArrays: TypeAlias = dict[str, np.ndarray]
+"""The result of a chunk, by the names under which it is stored."""
+
+DEFAULT_RTOL = 1e-6
+DEFAULT_MAX_STEPS = 3_000_000
+
+# A cycle is refined at tolerances below `rtol`, which needs room above rounding error. Above this range the error of a
+# lap would be as large as the accuracy that is promised for its figures.
+_RTOL_RANGE = (1e-12, 1e-4)
+# All starts of a cell must fit in one chunk.
+_MOST_STARTS = 10_000
+# A total counts as conserved if it is so in this many cells from all over the grid. Each cell checks it again.
+_CELLS_FOR_LAWS = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepPlan:
+    model: LaneModel
+    solver: str
+    """The name under which results record the solver."""
+    starts: int
+    seed: int
+    rtol: float
+    max_steps: int
+
+    @classmethod
+    def checked(
+        cls, grid: SweepGrid, solver: SolverChoice, rtol: float, max_steps: int, starts: int = 1, seed: int = 0
+    ) -> Self:
+        stepper = chosen_stepper(solver)
+        try:
+            hash(stepper)
+        except TypeError:
+            raise StoichjaxError("The options of a sweep's solver must be plain numbers, not arrays.") from None
+        return cls(
+            solver=AUTOMATIC if stepper is None else stepper.name,
+            starts=require_count("starts", starts, most=_MOST_STARTS),
+            seed=require_count("seed", seed, 0),
+            rtol=require_between("rtol", rtol, *_RTOL_RANGE),
+            max_steps=require_count("max_steps", max_steps),
+            model=LaneModel(grid.model, _conserved_pivots(grid), stepper),
+        )
+
+    @property
+    def settings(self) -> dict[str, str | float]:
+        return {name: getattr(self, name) for name in ("starts", "seed", "rtol", "max_steps", "solver")}
+
+    def constants(self, cells: GridCells) -> ConstantRows:
+        return self.model.constants(cells.parameters, cells.starts)
+
+    def classify(self, constants: ConstantRows, states: LaneVectors, max_steps: int | None = None) -> Outcomes:
+        return classify(self.model, constants, states, self.rtol, max_steps or self.max_steps)
+
+
+def _conserved_pivots(grid: SweepGrid) -> tuple[int, ...]:
+    swept = grid.cells(np.random.default_rng(0).integers(grid.size, size=_CELLS_FOR_LAWS)).parameters
+    sets = ({name: values[i] for name, values in swept.items()} for i in range(_CELLS_FOR_LAWS))
+    return find_pivots(*(grid.model.replace(**values) for values in sets))
