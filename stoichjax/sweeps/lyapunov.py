@@ -143,7 +143,7 @@ def _at_rest(model: LaneModel, lanes: Lanes, active: StateMask, gone: StateMask)
     state_by_z = np.where(lanes.logged, np.exp(lanes.z), 1.0)
     exponents = np.full(active.shape, np.nan)
     for i, free in enumerate(active):
-        z_by_ratios = model.from_ratios(np.eye(model.size), lanes.logged[i]).T
+        z_by_ratios = model.from_ratios(np.eye(model.state_count), lanes.logged[i]).T
         totals = (total for total in model.totals(lanes.constants[i]) if total.pull > 0)
         normals = [(np.array(total.weights) * state_by_z[i]) @ z_by_ratios for total in totals]
         basis = scipy.linalg.null_space(np.array(normals)[:, free]) if normals else np.eye(free.sum())

@@ -98,7 +98,7 @@ def _turning_points(
     swings = oscillates[:, None] & ~outcomes.gone & ~outcomes.frozen
     is_maximum, cell, state = np.nonzero([swings, swings])
     lanes = lanes_at(model, constants[cell], outcomes.point[cell], outcomes.logged[cell], _TOLERANCE_SHARE * plan.rtol)
-    lanes = lanes._replace(section=section_of(state, model.size, maxima=is_maximum.astype(bool)))
+    lanes = lanes._replace(section=section_of(state, model.state_count, maxima=is_maximum.astype(bool)))
 
     # The period is NaN for an orbit that is no cycle, which `fmin` passes over.
     period = outcomes.period[cell]

@@ -23,7 +23,7 @@ LaneMatrices: TypeAlias = Float[np.ndarray, "lane state state"]
 
 def take(record: Record, which: LaneIndex | LaneMask) -> Record:
     """A copy of the chosen lanes."""
-    index = np.flatnonzero(which) if which.dtype == bool else which
+    index = which.nonzero()[0] if which.dtype == bool else which
     return type(record)(*[take(field, index) if isinstance(field, tuple) else field.take(index, 0) for field in record])
 
 
@@ -34,7 +34,7 @@ def copied(record: Record) -> Record:
 
 def put(record: Record, which: LaneIndex | LaneMask, values: Record) -> None:
     """Overwrite the chosen lanes of a `copied` record."""
-    index = np.flatnonzero(which) if which.dtype == bool else which
+    index = which.nonzero()[0] if which.dtype == bool else which
     for field, new in zip(record, values, strict=True):
         if isinstance(field, tuple):
             put(field, index, new)

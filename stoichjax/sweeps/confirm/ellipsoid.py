@@ -70,11 +70,11 @@ class TrappingProblem(NamedTuple):
 
 def flow_enters(model: LaneModel, problem: TrappingProblem, dying_at: Int[Array, ""]) -> Bool[Array, ""]:
     """Whether the flow enters an ellipsoid that holds the orbit, while the dying decline all over it."""
-    size = model.size
+    size = model.state_count
     states = range(size)
     # In the coordinates L'e the ellipsoid is a sphere.
     offset = [problem.free[i] * (problem.point[i] - problem.root[i]) / problem.unit[i] for i in states]
-    on_sphere = [sum(problem.factor[j, i] * offset[j] for j in range(i, size)) for i in states]
+    on_sphere = [jnp.asarray(sum(problem.factor[j, i] * offset[j] for j in range(i, size))) for i in states]
     rays, normals = _surface(problem, _directions(problem, on_sphere))
 
     squares = sum(ray**2 for ray in rays)
@@ -91,9 +91,10 @@ def flow_enters(model: LaneModel, problem: TrappingProblem, dying_at: Int[Array,
         + radius * rays[i] * problem.unit[i]
         for i in states
     ]
-    z = tuple(from_ratios(model.template, ratios, problem.logged))
-    change = jax.vmap(model.rates, in_axes=(None, None, 0))(problem.constants, problem.logged, z)
-    rates = to_ratios(model.template, change, problem.logged)
+    logged = tuple(problem.logged)
+    z = tuple(from_ratios(model.template, ratios, logged))
+    change = jax.vmap(model.rates, in_axes=(None, None, 0))(problem.constants, logged, z)
+    rates = to_ratios(model.template, change, logged)
 
     passes = sum(normals[i] * rates[i] / problem.unit[i] for i in states) <= -_LEAST_INFLOW * radius * squares
     for i in np.flatnonzero(model.roles.biomass).tolist():

@@ -97,7 +97,7 @@ def confirm_equilibria(model: LaneModel, lanes: Lanes, reach: PerLane) -> Captur
     reach = np.where(must_come_nearer, _RETRY_SHARE * approach.distance, reach)
     tried = np.flatnonzero(in_reach)
     if not len(tried):
-        return Capture(tried, unresolved(0, model.size), reach)
+        return Capture(tried, unresolved(0, model.state_count), reach)
 
     lanes = take(lanes, tried)
     approach = take(approach, tried)
@@ -111,7 +111,7 @@ def _approach(model: LaneModel, lanes: Lanes) -> _Approach:
     unit = linear.units(lanes)
     field = linear.linearised(model, lanes).in_units(unit)
     # This is Newton's step in the states themselves, not their logarithms, so it can point at a boundary.
-    of_states = field.jacobian + (lanes.logged * field.rate)[:, :, None] * np.eye(model.size)
+    of_states = field.jacobian + (lanes.logged * field.rate)[:, :, None] * np.eye(model.state_count)
     step = linear.newton_step(LinearisedField(field.rate, of_states), ~absent(model, lanes) & ~_frozen(model, field))
     dying = lanes.logged & (step < -_DYING_STEP) & (field.rate < 0)
     return _Approach(unit, field, step, dying, largest(np.where(dying, 0.0, step)))

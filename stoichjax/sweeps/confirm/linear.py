@@ -28,15 +28,18 @@ class LinearisedField(NamedTuple):
 
 def linearised(model: LaneModel, lanes: Lanes) -> LinearisedField:
     """The field where the lanes stand."""
-    return LinearisedField(*map_lanes(_linearised_field, model, lanes.constants, lanes.logged, lanes.z))
+    return map_lanes(_linearised_field, model, lanes.constants, lanes.logged, lanes.z)
 
 
-def _linearised_field(model: LaneModel, constants: Array, logged: Array, z: Array) -> tuple[Array, Array]:
+def _linearised_field(model: LaneModel, constants: Array, logged: Array, z: Array) -> LinearisedField:
+    flags = tuple(logged)
+
     def rate(shift: Array) -> Array:
-        shifted = z + jnp.array(from_ratios(model.template, shift, logged))
-        return jnp.array(to_ratios(model.template, model.rates(constants, logged, shifted), logged))
+        shifted = z + jnp.array(from_ratios(model.template, shift, flags))
+        return jnp.array(to_ratios(model.template, model.rates(constants, flags, shifted), flags))
 
-    return with_jacobian(rate, jnp.zeros_like(z))
+    # `map_lanes` turns these into NumPy arrays.
+    return LinearisedField(*with_jacobian(rate, jnp.zeros_like(z)))  # type: ignore[arg-type]
 
 
 def units(lanes: Lanes) -> LaneVectors:

@@ -119,7 +119,7 @@ def differentiate(
     They are finite differences with this relative `step`, which see the kinks and need no second kernel. A move along
     the orbit changes nothing but the time, which gives one column without a lap.
     """
-    size = model.size
+    size = model.state_count
     lanes = np.arange(laps.size)
     flow = np.where(roles.free, linear.linearised(model, starts).rate * roles.weight, 0.0)
     fastest = np.argmax(np.abs(flow), axis=1)

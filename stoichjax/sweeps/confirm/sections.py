@@ -21,15 +21,15 @@ def deepest_dip(model: LaneModel, lanes: Lanes, origin: LaneVectors) -> LaneVect
     dips = np.where(lanes.section > 0, 0.0, (np.minimum(origin, lanes.z) - lanes.low) * weights(lanes))
     deepest = np.argmax(np.where(lanes.logged, _BIOMASS_PREFERENCE * dips, dips), axis=1)
     found = largest(dips) > _LEAST_DIP * lanes.tolerance
-    return np.where(found[:, None], section_of(deepest, model.size), lanes.section)
+    return np.where(found[:, None], section_of(deepest, model.state_count), lanes.section)
 
 
 def next_in_turn(model: LaneModel, laps: Lanes) -> LaneVectors:
     """The next section whose state swings, going through the minima of all states and then through their maxima."""
-    count = 2 * model.size
+    count = 2 * model.state_count
     swing = lap_roles(model, laps).swing
     usable = np.tile(swing > _LEAST_SHARE_OF_SWING * largest(swing)[:, None], 2)
     present = np.argmax(np.hstack([laps.section, -laps.section]), axis=1)
     places_after = (np.arange(count) - present[:, None] - 1) % count
     chosen = np.argmin(np.where(usable, places_after, count), axis=1)
-    return section_of(chosen % model.size, model.size, maxima=chosen >= model.size)
+    return section_of(chosen % model.state_count, model.state_count, maxima=chosen >= model.state_count)

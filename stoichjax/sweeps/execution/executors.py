@@ -6,9 +6,9 @@ import itertools
 import queue
 import threading
 import uuid
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import jax
 
@@ -29,11 +29,11 @@ Finished: TypeAlias = Generator[tuple[int, ChunkArrays], None, None]
 
 @runtime_checkable
 class DaskClient(Protocol):
-    """What a sweep needs of a `dask.distributed.Client`."""
+    """What a sweep needs of a `dask.distributed.Client`. Dask is optional, so its own types cannot be named."""
 
-    def submit(self, function: Callable[..., ChunkArrays], /, *arguments: object, key: str) -> futures.Future: ...
+    def submit(self, *arguments: Any, **options: Any) -> Any: ...
 
-    def nthreads(self) -> Mapping[str, int]: ...
+    def nthreads(self) -> Any: ...
 
 
 class LocalThreads:

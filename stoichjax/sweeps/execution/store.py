@@ -101,7 +101,7 @@ class ChunkStore:
     def write(self, number: int, first: int, arrays: ChunkArrays) -> None:
         try:
             with replacing(self.folder / f"{number}-{first}.npz") as scratch:
-                np.savez(scratch, format_version=FORMAT_VERSION, **arrays)
+                np.savez(scratch, format_version=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
         except StoichjaxError as error:
             raise StoichjaxError(f"{error} Finished chunks are kept: make room, and run the same again.") from None
 

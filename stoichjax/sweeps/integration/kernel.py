@@ -50,7 +50,7 @@ _GAUSS_SPACING = 0.15**0.5
 
 
 class LegState(NamedTuple):
-    """The fields of `Lanes` that a leg changes, and its count of the steps that speak for an implicit method."""
+    """The leading fields of `Lanes`, which a leg changes, and its count of steps that speak for an implicit method."""
 
     z: StateRows
     low: StateRows
@@ -65,8 +65,11 @@ class LegState(NamedTuple):
 
     @classmethod
     def start(cls, lanes: Lanes) -> "LegState":
-        shared = {name: getattr(lanes, name) for name in cls._fields if name in Lanes._fields}
-        return cls(**shared, stiff_steps=0 * lanes.steps)  # type: ignore[arg-type]
+        return cls._make([*(getattr(lanes, name) for name in CHANGED_FIELDS), 0 * lanes.steps])
+
+
+CHANGED_FIELDS = LegState._fields[:-1]
+assert Lanes._fields[: len(CHANGED_FIELDS)] == CHANGED_FIELDS, "the host copies results over the leading rows"
 
 
 class _LegLoop(NamedTuple):
@@ -100,7 +103,7 @@ def trace_leg(model: LaneModel, stepper: Stepper, shape: BatchShape) -> Traced:
     The rows of a block are the fields of running `Lanes`, and last the count of steps at which each lane pauses. The
     rows of the result are the fields of `LegState`.
     """
-    specimen = start_lanes(model, np.zeros((0, model.constant_count)), np.zeros((0, model.size)), 1.0)
+    specimen = start_lanes(model, np.zeros((0, model.constant_count)), np.zeros((0, model.state_count)), 1.0)
     rows_in = len(np.vstack([field.T for field in specimen])) + 1
     rows_out = len(np.vstack([field.T for field in LegState.start(specimen)]))
 
@@ -150,7 +153,7 @@ def _attempt(
 
     # XLA computes a quotient once, and cheaper arithmetic anew wherever it is used. So all below goes through this one.
     per_allowed = 1 / allowed
-    error_ratio = jnp.sqrt(sum((step.error * per_allowed) ** 2) / model.size)
+    error_ratio = jnp.sqrt(sum((step.error * per_allowed) ** 2) / model.state_count)
     factor = step_factor(error_ratio, stepper.error_order)
     if not isinstance(stepper, Tsit5):
         log_change = sum(jnp.abs(path[0]) * lanes.logged)

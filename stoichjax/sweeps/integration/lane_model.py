@@ -75,7 +75,7 @@ class LaneModel:
         return np.where(borrowed, np.minimum(sizes, 1.0), sizes)
 
     @property
-    def size(self) -> int:
+    def state_count(self) -> int:
         return len(self.template.states)
 
     @property
@@ -89,7 +89,7 @@ class LaneModel:
     @property
     def _total_length(self) -> int:
         """A weight for each state, the value and the pull."""
-        return self.size + 2
+        return self.state_count + 2
 
     # One lane, in compiled code.
 
@@ -137,7 +137,7 @@ class LaneModel:
     def _along_last_axis(self, change: Callable[..., list[Scalar]], z: np.ndarray, logged: np.ndarray) -> np.ndarray:
         if not self.roles.pool.any():
             return z
-        columns = ([array[..., i] for i in range(self.size)] for array in (z, logged))
+        columns = ([array[..., i] for i in range(self.state_count)] for array in (z, logged))
         return np.stack(change(self.template, *columns), axis=-1)
 
     def with_pools(self, states: StateMask) -> StateMask:
@@ -154,7 +154,7 @@ def _total_constants(lane_model: LaneModel, constants: Array, start: Float[Array
 
     # The pull is a typical rate of the model, whatever the units of its states, so it adds no stiffness.
     jacobian = jax.jacfwd(model.vector_field)(start)
-    pull = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum() / lane_model.size)
+    pull = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum() / lane_model.state_count)
 
     # The laws were found at a few states of a few cells. Nothing may pull where one fails, on any side of a switch.
     on_each_side = (jnp.stack(evaluate(model, start, [side] * len(model.switches))[0]) for side in (0, 1))
@@ -176,5 +176,5 @@ def check_start(lane_model: LaneModel, constants: Array, state: Float[Array, " s
     model = lane_model.model(constants)
     in_domain = valid_start(model, state)
     in_region = jnp.all(jnp.stack([in_domain, *(value >= 0 for value in model.region(tuple(state)).values())]))
-    with_one_zero = jax.vmap(model.vector_field)(state * (1 - jnp.eye(lane_model.size)))
+    with_one_zero = jax.vmap(model.vector_field)(state * (1 - jnp.eye(lane_model.state_count)))
     return StartCheck(in_domain, in_region, jnp.isinf(with_one_zero).any(axis=1) & ~lane_model.roles.biomass)

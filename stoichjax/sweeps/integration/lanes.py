@@ -76,6 +76,7 @@ class Lanes(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of lanes, on the host."""
         return len(self.t)
 
 
@@ -87,7 +88,7 @@ def start_lanes(model: LaneModel, constants: ConstantRows, states: LaneVectors, 
 def lanes_at(model: LaneModel, constants: ConstantRows, z: LaneVectors, logged: StateMask, tolerance: float) -> Lanes:
     """The same, from coordinates."""
     count = len(z)
-    section = section_of(np.argmax(model.roles.population & logged, axis=1), model.size)
+    section = section_of(np.argmax(model.roles.population & logged, axis=1), model.state_count)
     return Lanes(
         z=z,
         low=z,

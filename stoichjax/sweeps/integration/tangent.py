@@ -83,9 +83,9 @@ def growth_rates(
         tolerance=lanes.tolerance,
         unit=np.where(lanes.logged, 1.0, np.maximum(np.abs(lanes.z), LEAST_UNIT * lanes.scale)),
         active=active,
-        fading=np.eye(model.size)[vanishes_with(model, gone)] * gone[:, :, None],
+        fading=np.eye(model.state_count)[vanishes_with(model, gone)] * gone[:, :, None],
     )
-    generic = np.linalg.qr(np.random.default_rng(0).normal(size=(model.size, model.size)))[0][:count]
+    generic = np.linalg.qr(np.random.default_rng(0).normal(size=(model.state_count, model.state_count)))[0][:count]
     used = np.arange(count) < directions(model, lanes, active)[:, None]
     rows = np.concatenate([lanes.z[:, None], generic * active[:, None] * used[:, :, None]], axis=1)
     state = _TangentState(rows, np.zeros(used.shape), duration, lanes.dt, lanes.steps)
@@ -101,14 +101,14 @@ def growth_rates(
 
 def vanishes_with(model: LaneModel, gone: StateMask) -> Int[np.ndarray, "lane state"]:
     """For each state, the one with whose rate it vanishes: its population if that is gone too, or else itself."""
-    return np.where(model.roles.pool & gone[:, model.roles.owner], model.roles.owner, np.arange(model.size))
+    return np.where(model.roles.pool & gone[:, model.roles.owner], model.roles.owner, np.arange(model.state_count))
 
 
 def directions(model: LaneModel, lanes: Lanes, active: StateMask) -> LaneCounts:
     """How many directions each lane has: its active coordinates, less the totals that they conserve."""
     count = active.sum(axis=1)
     for total in model.totals(lanes.constants.T):
-        count -= (total.pull > 0) & (active & (np.transpose(total.weights) != 0)).any(axis=1)
+        count -= (total.pull > 0) & (active & (np.array(total.weights).T != 0)).any(axis=1)
     return count
 
 

@@ -78,7 +78,7 @@ def sampled(
         cell, slot = np.nonzero(grades != _StartGrade.IN_REGION)
         if not len(cell):
             break
-        drawn = own[cell] * low * (high / low) ** _latin_hypercube(random, count - 1, model.size)[slot - 1]
+        drawn = own[cell] * low * (high / low) ** _latin_hypercube(random, count - 1, model.state_count)[slot - 1]
         check = map_lanes(check_start, model, constants[cell], drawn)
         grade = np.select(
             [check.in_region, check.in_domain], [_StartGrade.IN_REGION, _StartGrade.IN_DOMAIN], _StartGrade.INVALID
@@ -148,7 +148,7 @@ def _equilibria(model: LaneModel, guesses: Lanes) -> tuple[Lanes, _RootDetail, L
         detail = _RootDetail(linear.restricted(field.jacobian, free), vanished)
         return Correction(step, size, replaced(state.detail, going, detail))
 
-    blank = _RootDetail(np.zeros((*guesses.z.shape, model.size)), np.zeros(guesses.z.shape, bool))
+    blank = _RootDetail(np.zeros((*guesses.z.shape, model.state_count)), np.zeros(guesses.z.shape, bool))
     end = newton(correct, guesses.z, _ROOT_POLICY, blank)
     return (
         at(np.asarray(end.x)),

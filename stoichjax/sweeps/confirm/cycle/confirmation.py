@@ -106,7 +106,7 @@ def confirm_cycles(model: LaneModel, candidate: CycleCandidate, rtol: float, max
 
     if len(index := np.flatnonzero((candidate.returns > 1) & (outcomes.kind == CYCLE))):
         shorter = several_returns.has_shorter_period(model, take(lanes, index), outcomes.period[index], max_steps)
-        put(outcomes, index[shorter], unresolved(1, model.size))
+        put(outcomes, index[shorter], unresolved(1, model.state_count))
     return outcomes._replace(lap=outcomes.period / candidate.returns), lanes
 
 
