@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from stoichjax.analysis.sensitivity.runs import quantity_names, start_names
 from stoichjax.analysis.sensitivity.sensitivity import chosen
+from stoichjax.core.arrays import AnyArray
 from stoichjax.core.declarations import Parameter, as_float, require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.inference.study.compiled import CompiledStudy
@@ -32,8 +33,8 @@ class Level(NamedTuple):
     value: float
     relative: bool
 
-    def applied(self, fitted: np.ndarray) -> np.ndarray:
-        return fitted * self.value if self.relative else np.full_like(fitted, self.value)
+    def applied(self, fitted: AnyArray) -> np.ndarray:
+        return np.multiply(fitted, self.value) if self.relative else np.full_like(fitted, self.value)
 
     @property
     def slope(self) -> float:

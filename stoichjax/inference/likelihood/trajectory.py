@@ -60,6 +60,7 @@ class TrajectoryLikelihood:
         self._layout = TermLayout(study, table.unknowns)
         self._measurement_terms = measurement_terms(study)
         self._kinks = np.flatnonzero(kinks(study.model)).tolist()
+        self._all_free = np.full(len(study.model.switches), FREE)
         self._order = min(study.stepper.error_order, _DEFAULT_ORDER) if study.stepper else _DEFAULT_ORDER
         # A user's `jit` may be the first to ask for the likelihood, which must outlive that trace.
         with jax.ensure_compile_time_eval():
@@ -164,7 +165,7 @@ class TrajectoryLikelihood:
         return [FittedCurves(readings.time[own], means[..., own]) for own in of_series]
 
     def _settings(self, options: SolveOptions) -> SeriesSettings:
-        hold = np.full(len(self.study.model.switches), FREE)
+        hold = self._all_free.copy()
         if options.hold is not None:
             switch, side = options.hold
             hold[switch] = side
@@ -176,7 +177,7 @@ class TrajectoryLikelihood:
 
     def _terms(self, x: Position, options: SolveOptions) -> tuple[Terms, RunChecks]:
         *numbers, hold = self._settings(options)
-        packed = self._kernel(self._leaves, x, np.array([*numbers, *hold]))
+        packed = self._kernel(self._leaves, x, np.array([*numbers, *hold.tolist()]))
         return packed.unpacked(len(self._kinks))
 
     def _solved_terms(self, x: Position, options: SolveOptions) -> Terms | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from stoichjax.core.arrays import Scalar
 from stoichjax.core.declarations import as_float
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
@@ -85,7 +86,7 @@ def _read_events(data: Observations, series: int, event: Event) -> list[Event]:
         raise StoichjaxError("An event that reads its amounts from a column takes its times from there too.")
 
     def at(time: float) -> Event:
-        def amount(given: float | str, if_blank: float) -> float:
+        def amount(given: Scalar | str, if_blank: float) -> Scalar:
             return columns[given].get(time, if_blank) if isinstance(given, str) else given
 
         return Event(
