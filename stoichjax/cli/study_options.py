@@ -35,7 +35,7 @@ Error = Annotated[Many, _flag("--error", "STATE=COL", "A column of known standar
 Limit = Annotated[Many, _flag("--limit", "STATE=VALUE", "A detection limit, in the column's units.")]
 Prior = Annotated[Many, _flag("--prior", "NAME=PRIOR", "For sample, as in 'b=normal(1,0.5)'. Cut to the range.")]
 Solver = Annotated[
-    str | None, _flag("--solver", "NAME", "auto (the default, also for stiff models), or a diffrax solver: kvaerno5.")
+    str | None, _flag("--solver", "NAME", "auto (the default, stiff models too), or a diffrax solver such as dopri8.")
 ]
 Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the random numbers.  [default: 0]")]
 Starts = Annotated[int | None, typer.Option(min=1, help="How many local searches.  [default: 48 to 256]")]

@@ -26,8 +26,8 @@ from stoichjax.results.progress import ticker
 from stoichjax.tables.observations import Observations
 
 _INTERVALS = ("profile", "curvature")
-# The series' own starts are profiled only up to this number. Their profiles would cost more than all the rest, and
-# curvature serves them well, since each is measured directly.
+# The series' own starts are profiled only up to this number. Each profile costs many refits, and
+# curvature serves a start well, since it is measured directly.
 _MOST_PROFILED_STARTS = 8
 # The check of Laplace's method has a random stream of its own, beside that of the search.
 _CHECK_STREAM = 3

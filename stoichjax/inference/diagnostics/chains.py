@@ -16,7 +16,7 @@ from stoichjax.results.notes import Note
 # These two are the limits that Vehtari and others (2021) recommend.
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
-# Beyond this R-hat, the chains differ by about a third of a standard deviation, and more draws alone rarely help.
+# Beyond this R-hat, the chains differ by about a third of a standard deviation, which shows in the intervals.
 _HOPELESS_R_HAT = 1.05
 # If more than this share of the trajectories are cut off at the greatest depth, that is what slows the chains.
 _OFTEN_CUT_OFF = 0.2

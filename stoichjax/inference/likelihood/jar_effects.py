@@ -14,7 +14,7 @@ from stoichjax.inference.study.unknowns import Position
 _TRIALS = 16
 # ...scattered by this many spreads, which reaches other optima that the spread still makes plausible...
 _TRIAL_WIDTH = 1.5
-# ...and moves only for a gain in log density of more than this, which the rough search's own errors do not reach.
+# ...and moves only for a gain in log density of more than this, since each move costs another descent.
 _LEAST_GAIN = 0.1
 
 # Importance sampling takes this many draws, at one solve each...

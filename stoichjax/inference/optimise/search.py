@@ -43,8 +43,8 @@ _FIRST_HOP = 32
 _HOP_EVERY = 4
 # If this many searches find no point that can be solved, more will not either.
 _HOPELESS_SEARCHES = 8
-# Searches that end this close in log likelihood count as having found the same optimum. Rough descents stop up to about
-# that far short.
+# Searches that end this close in log likelihood count as having found the same optimum. That allows for a rough
+# descent stopping short, and is small beside the drop of an interval.
 _SAME_OPTIMUM = 0.3
 
 CONTENDING = 5
