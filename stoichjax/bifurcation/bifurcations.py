@@ -1,13 +1,13 @@
 """Bifurcation diagrams along one parameter, and in a plane of two."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
-from stoichjax.bifurcation.diagram.cut import CROSSING, Cut
+from stoichjax.bifurcation.axes import Ranges, require_ranges
+from stoichjax.bifurcation.diagram.cut import Cut
 from stoichjax.bifurcation.diagram.result import Diagram
-from stoichjax.bifurcation.plane.chart import Chart
+from stoichjax.bifurcation.family import ModelFamily
+from stoichjax.bifurcation.kinds import Kind
+from stoichjax.bifurcation.plane.junctions import junctions
 from stoichjax.bifurcation.plane.result import Plane
-from stoichjax.bifurcation.system import System, require_ranges
+from stoichjax.bifurcation.plane.search import CurveSearch
 from stoichjax.bifurcation.tracking.gradients import with_gradients
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
@@ -16,13 +16,8 @@ from stoichjax.core.setup import one_blas_thread
 
 @one_blas_thread
 def bifurcations(
-    model: Model,
-    ranges: Mapping[str, Sequence[float]],
-    *,
-    cycles: bool = True,
-    gradient: bool = False,
-    initial: Initial = None,
-) -> Any:
+    model: Model, ranges: Ranges, *, cycles: bool = True, gradient: bool = False, initial: Initial = None
+) -> Diagram | Plane:
     """The `Diagram` along one parameter, as in `{"b": (0, 16)}`, or the `Plane` of curves over two.
 
     No starting point is needed. `cycles=False` leaves out the branches of cycles, which take most of the time.
@@ -32,8 +27,8 @@ def bifurcations(
     require_ranges(ranges)
     if gradient and len(ranges) == 2:
         raise StoichjaxError("Gradients belong to the points along one parameter. Give one range.")
-    system = System.of(model, ranges, initial)
-    result = diagram(system, cycles) if len(ranges) == 1 else _plane(system, cycles)
+    family = ModelFamily.of(model, ranges, initial)
+    result = _diagram(family, cycles) if len(ranges) == 1 else _plane(family, cycles)
     if gradient and isinstance(result, Diagram):
         result = with_gradients(result)
     for note in result.notes:
@@ -41,30 +36,32 @@ def bifurcations(
     return result
 
 
-def diagram(system: System, cycles: bool) -> Diagram:
-    cut, axis = Cut(system, cycles=cycles), system.axes[0]
+def _diagram(family: ModelFamily, cycles: bool) -> Diagram:
+    (axis,) = family.axes
+    cut = Cut(family, cycles=cycles)
     return Diagram(
-        model=system.model,
-        initial=system.named(system.start),
+        model=family.model,
+        initial=family.named(family.start),
         parameter=axis.name,
         range=(axis.low, axis.high),
         cycles=cycles,
         notes=tuple(cut.notes),
-        points=tuple(point for point, _ in cut.found if point.kind != CROSSING),
-        crossings=tuple(point for point, _ in cut.found if point.kind == CROSSING),
-        branches=tuple(cut.branches()),
-        intervals=tuple(cut.intervals()),
+        points=tuple(point for point, _ in cut.found if point.kind != Kind.SWITCH_CROSSING),
+        crossings=tuple(point for point, _ in cut.found if point.kind == Kind.SWITCH_CROSSING),
+        branches=tuple(cut.stretches.branches()),
+        intervals=tuple(cut.stretches.intervals()),
     )
 
 
-def _plane(system: System, cycles: bool) -> Plane:
-    chart = Chart(system, cycles=cycles)
+def _plane(family: ModelFamily, cycles: bool) -> Plane:
+    search = CurveSearch(family, cycles=cycles)
+    pieces = search.pieces()
     return Plane(
-        model=system.model,
-        initial=system.named(system.start),
-        ranges={axis.name: (axis.low, axis.high) for axis in system.axes},
+        model=family.model,
+        initial=family.named(family.start),
+        ranges={axis.name: (axis.low, axis.high) for axis in family.axes},
         cycles=cycles,
-        notes=tuple(chart.notes.values()),
-        curves=tuple(chart.curves()),
-        points=tuple(chart.junctions()),
+        notes=tuple(search.notes),
+        curves=tuple(piece.curve for piece in pieces),
+        points=tuple(junctions(search.paths, pieces)),
     )

@@ -1,171 +1,208 @@
-"""A model's rates in the coordinates that equilibria and cycles are solved in.
+"""The field on one face of the state space, in the coordinates u that equilibria and cycles are solved in.
 
-A population is the logarithm of its size, and a second pool the logarithm of its ratio to that population. An absent
-population is evaluated at a vanishing size. Its rate is then its invasion rate, and its ratio stays a proper
-variable, so a singular origin becomes regular and a boundary equilibrium no longer lies on a switch. Other states
-are the asinh of their value. A conserved total replaces its pivot state.
+A *face* is a set of absent populations. The coordinates are a change of variables on those of `numerics.field.Field`.
+With each state y measured against its typical size:
+
+    a population        u = log(y), so that a trough of any depth is resolved
+    its second pool     u = log(y / population), which settles even while both vanish
+    any other state     u = asinh(y / SMALL), which is a logarithm for large values and passes through zero
+
+An absent population is evaluated at a vanishing size, whatever its coordinate. Its rate is then its invasion rate, and
+its ratio stays a proper variable, so a singular origin becomes regular and a boundary equilibrium does not lie on a
+switch. A conserved total replaces its pivot state, whose coordinate is ignored too.
+
+So a state is of one of four sorts: *resident* (an unknown), *transverse* (the ratio or quota of an absent population),
+an absent population itself, or a pivot.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Bool, Float
 
-from stoichjax.core.evaluation import evaluate, stacked
+from stoichjax.core.arrays import AnyArray, Scalar
+from stoichjax.core.evaluation import Sides, stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics.conservation import law_weights
-from stoichjax.numerics.thresholds import LOG_FLOOR
+from stoichjax.numerics.coordinates import PerState, from_ratios, to_ratios
+from stoichjax.numerics.field import Field
+from stoichjax.numerics.scales import typical_sizes
+from stoichjax.numerics.sensitivities import with_jacobian
+from stoichjax.numerics.thresholds import LOG_FLOOR, SMALL, TINY
 
-# A state that is no biomass is linear below this share of its scale, and logarithmic above.
-LINEAR_BELOW = 1e-3
+UNBOUNDED = 40.0
+"""A coordinate of this size stands for infinity. Beside e^40, a term of ordinary size is lost in rounding."""
+
+# An invader is this far above the other absent populations, in logarithms, so that they count for nothing beside it.
+_INVADER_LIFT = 50.0
 
 
-class Context(NamedTuple):
-    """All but the state that the rates depend on."""
+class ModelStructure(NamedTuple):
+    """What is fixed when a kernel is compiled. The values of the model's leaves, its parameters, are not."""
 
-    model: Model
+    tree: PyTreeDef
     pivots: tuple[int, ...]
-    start: Any
-    absent: Any
-    """For each state, whether it belongs to an absent population."""
-    laws: Array
+
+    def model(self, values: Float[AnyArray, " leaf"]) -> Model:
+        return jax.tree.unflatten(self.tree, list(values))
+
+
+class FaceRates(NamedTuple):
+    change: Float[Array, " state"]
+    """du/dt."""
+    margins: Float[Array, " switch"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _RelativeField(Field):
+    """The field with each logarithm taken of biomass over its typical size, so that the floor has no units.
+
+    Adding the size's logarithm to z would be slower: XLA turns a division by a bare exponential into another one.
+    """
+
+    scale: Float[AnyArray, " state"] = dataclasses.field(kw_only=True)
+
+    def state(self, z: PerState) -> tuple[Array, ...]:
+        relative = super().state(z)
+        return tuple(y * self.scale[i] if self.logged[i] else y for i, y in enumerate(relative))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FaceField:
+    """`field(u, sides)` gives the `FaceRates` at u. It is for use in compiled code."""
+
+    structure: ModelStructure
+    values: Float[AnyArray, " leaf"]
+    model: Model
+    laws: Float[Array, "pivot state"]
     """The weights of each conserved total."""
+    start: Float[AnyArray, " state"]
+    """It sets the value of each conserved total."""
+    absent: Bool[AnyArray, " state"]
+    """For each state, whether it belongs to an absent population."""
+    scale: Float[AnyArray, " state"]
 
     @classmethod
-    def of(cls, structure: Any, values: Array, pivots: tuple[int, ...], start: Any, absent: Any) -> "Context":
-        """The context of the model whose leaves are `values`."""
-        model = jax.tree.unflatten(structure, list(values))
-        return cls(model, pivots, start, absent, law_weights(model, pivots))
+    def of(
+        cls,
+        structure: ModelStructure,
+        values: Float[AnyArray, " leaf"],
+        start: Float[AnyArray, " state"],
+        absent: Bool[AnyArray, " state"],
+    ) -> "FaceField":
+        model = structure.model(values)
+        laws = law_weights(model, structure.pivots)
+        return cls(structure, values, model, laws, start, absent, typical_sizes(model, start))
+
+    def at(self, values: Float[AnyArray, " leaf"]) -> "FaceField":
+        """The field at other values of the parameters."""
+        model = self.structure.model(values)
+        return dataclasses.replace(self, values=values, model=model, laws=law_weights(model, self.structure.pivots))
+
+    def shifted(self, slopes: Float[AnyArray, "shift leaf"]) -> Callable[[Array], "FaceField"]:
+        """A function that gives the field at `values + shift @ slopes`, for derivatives in the shift at zero.
+
+        The conserved totals follow to first order, so that a loop need not find them again at each step.
+        """
+        laws, by_shift = with_jacobian(lambda shift: self.at(self.values + shift @ slopes).laws, jnp.zeros(len(slopes)))
+
+        def field(shift: Float[Array, " shift"]) -> FaceField:
+            values = self.values + shift @ slopes
+            moved_laws = laws + jnp.einsum("psn,s->pn", by_shift, shift)
+            return dataclasses.replace(self, values=values, model=self.structure.model(values), laws=moved_laws)
+
+        return field
 
     @property
     def roles(self) -> StateRoles:
         return state_roles(self.model)
 
     @property
-    def scale(self) -> Array:
-        return typical_size(self.model, self.start, jnp)
-
-    @property
-    def resident(self) -> Array:
+    def resident(self) -> Bool[AnyArray, " state"]:
         """The unknowns of a face: the states that are neither absent nor fixed by a conserved total."""
-        return ~self.absent & ~np.isin(np.arange(len(self.model.states)), self.pivots)
+        return ~self.absent & ~np.isin(np.arange(len(self.model.states)), self.structure.pivots)
 
     @property
-    def transverse(self) -> Array:
+    def transverse(self) -> Bool[AnyArray, " state"]:
         """The ratios and quotas of absent populations. They follow the residents and do not act on them."""
         return self.absent & ~self.roles.population
 
+    def __call__(self, u: Float[AnyArray, " state"], sides: Sides | None = None, lift: Scalar = 0.0) -> FaceRates:
+        """With `sides`, the kinks are held. `lift` is added to the logarithms of the absent populations."""
+        field = self._in_logarithms
+        z = self._coordinates_of_field(u, lift)
+        rates = field(0.0, z, sides)
+        change = to_ratios(self.model, rates.change, field.logged)
+        for i in np.flatnonzero(~self.roles.biomass).tolist():
+            if i in self.structure.pivots:
+                change[i] = 0.0
+            else:
+                change[i] = change[i] / jnp.sqrt(z[i] ** 2 + (SMALL * self.scale[i]) ** 2)
+        return FaceRates(stacked(change), stacked(rates.margins))
 
-def near(context: Callable[[Array], Context], values: Array, slopes: Array) -> Callable[[Array], Context]:
-    """The context at `values + shift @ slopes`, to first order, so that a loop need not find the laws again."""
-    laws, change = with_jacobian(lambda shift: context(values + shift @ slopes).laws, jnp.zeros(len(slopes)))
-    return lambda shift: context(values + shift @ slopes)._replace(laws=laws + jnp.einsum("psn,s->pn", change, shift))
+    def state(self, u: Float[AnyArray, " state"]) -> Float[Array, " state"]:
+        """The state that the model sees at u. Absent biomass is vanishingly small in it, and not zero."""
+        return jnp.stack(self._in_logarithms.state(self._coordinates_of_field(u, 0.0)))
+
+    def linearised(
+        self, u: Float[AnyArray, " state"], sides: Sides | None = None
+    ) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
+        """du/dt and its Jacobian."""
+        return with_jacobian(lambda v: self(v, sides).change, u)
+
+    def true_sides(self, u: Float[AnyArray, " state"]) -> Bool[Array, " switch"]:
+        return self(u).margins < 0
+
+    def invasion_rates(self, u: Float[AnyArray, " state"], sides: Sides | None = None) -> Float[Array, " state"]:
+        """The growth rate per head of each population, with any other absent one far rarer still."""
+        populations = np.flatnonzero(self.roles.population)
+        lifts = _INVADER_LIFT * np.eye(len(u))[populations]
+        rates = jax.vmap(lambda lift: self(u, sides, lift).change)(lifts)
+        return jnp.zeros(len(u)).at[populations].set(rates[np.arange(len(populations)), populations])
+
+    def clearance(self, u: Float[AnyArray, " state"]) -> Float[Array, " bound"]:
+        """How far inside the admissible region u is, for each bound: about relative, and negative outside."""
+        y = self.state(u)
+        # A model that is held on a branch does not keep to its region, nor its quotas above zero.
+        held = bool(self.model.branch)
+
+        def bounds(factors: Array) -> Array:
+            state = tuple(y * factors)
+            region = {} if held else self.model.region(state)
+            return stacked([*region.values(), *self.model.domain(state).values()])
+
+        # A bound has the model's units, so it is measured against the sizes of its own terms.
+        value, terms = with_jacobian(bounds, jnp.ones(len(y)))
+        relative = value / (jnp.abs(terms).sum(axis=1) + jnp.abs(value) + TINY)
+        may_be_negative = self.transverse | (self.roles.quota & held)
+        above_zero = jnp.where(may_be_negative, 1.0, y / self.scale)[~self.roles.biomass]
+        return jnp.concatenate([relative, above_zero])
+
+    @property
+    def _in_logarithms(self) -> Field:
+        return _RelativeField(self.model, self.roles.biomass.tolist(), scale=self.scale)
+
+    def _coordinates_of_field(self, u: Float[AnyArray, " state"], lift: Scalar) -> list[Scalar]:
+        """The change of variables itself: the coordinates z of `Field` at u."""
+        field = self._in_logarithms
+        levels = jnp.where(self.absent & self.roles.population, LOG_FLOOR + lift, u)
+        z = [
+            level if field.logged[i] else SMALL * self.scale[i] * _sinh(u[i])
+            for i, level in enumerate(from_ratios(self.model, levels, field.logged))
+        ]
+        for pivot, weights in zip(self.structure.pivots, self.laws, strict=True):
+            z[pivot] = z[pivot] + weights @ (self.start - jnp.stack(field.state(z)))
+        return z
 
 
-def typical_size(model: Model, start: Any, xp: Any = np) -> Any:
-    default = np.array([state.initial for state in model.states], dtype=float)
-    size = xp.where(start > default, start, default)
-    size = xp.where(size > 0, size, default.max() or 1.0)
-    return size if xp is np else jax.lax.stop_gradient(size)
-
-
-def states(context: Context, u: Array, lift: Any = 0.0) -> tuple[Array, ...]:
-    """The state at `u`. `lift` raises the logarithm of absent populations above the floor."""
-    roles, scale = context.roles, context.scale
-    level = jnp.where(context.absent, LOG_FLOOR + lift, jnp.where(u < LOG_FLOOR, LOG_FLOOR, u))
-    y = []
-    for i, owner in enumerate(roles.owner):
-        if roles.biomass[i]:
-            y.append(scale[i] * jnp.exp(level[owner] + u[i] if roles.pool[i] else level[i]))
-        else:
-            y.append(LINEAR_BELOW * scale[i] * _sinh(u[i]))
-    for pivot, weights in zip(context.pivots, context.laws, strict=True):
-        y[pivot] = y[pivot] + weights @ (context.start - jnp.stack(y))
-    return tuple(y)
-
-
-def _sinh(u: Array) -> Array:
+def _sinh(u: Scalar) -> Array:
+    """From one exponential, which its derivative shares."""
     grown = jnp.exp(u)
     return (grown - 1 / grown) / 2
-
-
-def field(context: Context, u: Array, sides: Any = None, lift: Any = 0.0) -> tuple[Array, Array]:
-    """du/dt, and the margin of each switch."""
-    roles, scale = context.roles, context.scale
-    y = states(context, u, lift)
-    rates, margins = evaluate(context.model, y, sides)
-    change: list[Any] = []
-    for i, owner in enumerate(roles.owner):
-        if i in context.pivots:
-            change.append(0.0)
-        elif roles.biomass[i]:
-            change.append(rates[i] / y[i] - (rates[owner] / y[owner] if roles.pool[i] else 0.0))
-        else:
-            change.append(rates[i] / jnp.sqrt(y[i] ** 2 + (LINEAR_BELOW * scale[i]) ** 2))
-    return stacked(change), stacked(margins)
-
-
-def with_jacobian(function: Any, u: Array) -> tuple[Array, Array]:
-    """A function's value and Jacobian from one trace."""
-    return jax.vmap(lambda v: jax.jvp(function, (u,), (v,)), out_axes=(None, 1))(jnp.eye(len(u)))
-
-
-def clearance(context: Context, u: Array) -> Array:
-    """How far inside the admissible region `u` is, for each bound: about relative, and negative outside."""
-    y, model, roles = states(context, u), context.model, context.roles
-
-    # A model that is held on a branch no longer keeps to its region, nor its quotas above zero.
-    def bounds(state: tuple[Array, ...]) -> Array:
-        return stacked([*({} if model.branch else model.region(state)).values(), *model.domain(state).values()])
-
-    value, slope = with_jacobian(lambda factor: bounds(tuple(jnp.stack(y) * factor)), jnp.ones(len(y)))
-    size = jnp.abs(slope).sum(axis=1) + jnp.abs(value) + 1e-300
-    signed = context.transverse | (roles.quota & bool(model.branch))
-    free = jnp.where(signed, 1.0, jnp.stack(y) / context.scale)[~roles.biomass]
-    return jnp.concatenate([value / size, free])
-
-
-def invasion_rates(context: Context, u: Array, sides: Any = None) -> Array:
-    """The growth rate per head of each population, with any other absent one far rarer still."""
-    populations = np.flatnonzero(context.roles.population)
-    lifts = 50.0 * np.eye(len(u))[populations]
-    rates = jax.vmap(lambda lift: field(context, u, sides, lift)[0])(lifts)
-    return jnp.zeros(len(u)).at[populations].set(rates[np.arange(len(populations)), populations])
-
-
-def settle(context: Context, u: Array, sides: Array, free_sides: Any) -> Array:
-    """`u` with the transverse states at rest: on `sides`, or with `free_sides` where a rare invader's would end."""
-    roles, moving = context.roles, context.transverse
-    if not (roles.pool | roles.quota).any():
-        return u
-
-    def system(u: Array) -> tuple[Array, Array]:
-        chosen = jnp.where(free_sides, field(context, u)[1] < 0, sides)
-        rate, jacobian = with_jacobian(lambda v: field(context, v, chosen)[0], u)
-        if roles.quota.any() and context.model.switches and context.model.smoothing is None:
-            # A switch can freeze an absent population's quota. Report the value it would have if it could move.
-            rounded = context._replace(model=context.model.smoothed(0.1))
-            other, other_jacobian = with_jacobian(lambda v: field(rounded, v)[0], u)
-            frozen = (rate == 0) & (jnp.diag(jacobian) == 0)
-            rate, jacobian = jnp.where(frozen, other, rate), jnp.where(frozen[:, None], other_jacobian, jacobian)
-        return jnp.where(moving & (jnp.abs(rate) > 1e-15), rate, 0.0), jnp.where(moving & moving[:, None], jacobian, 0)
-
-    def iterate(carry: tuple) -> tuple:
-        u, last, radius, count = carry
-        rate, jacobian = system(u)
-        slope = jnp.diag(jacobian)
-        # A ratio follows its own dynamics, which lead to the direction in which a rare invader grows fastest.
-        shift = jnp.where(roles.pool & free_sides & (slope > 0), 2 * slope, 0.0) + jnp.where(moving, 1e-14, 1.0)
-        step = jnp.nan_to_num(jnp.linalg.solve(jnp.diag(shift) - jacobian, rate))
-        radius = jnp.where(step * last < 0, jnp.minimum(radius, jnp.abs(last)) / 2, jnp.minimum(1.2 * radius, 1.0))
-        new = jnp.where(moving, jnp.clip(u + jnp.clip(step, -radius, radius), -40, 40), u)
-        return new, new - u, radius, count + 1
-
-    def unsettled(carry: tuple) -> Array:
-        return moving.any() & (carry[3] < 120) & ((carry[3] == 0) | (jnp.abs(carry[1]).max() > 1e-12))
-
-    return jax.lax.while_loop(unsettled, iterate, (u, jnp.zeros_like(u), jnp.ones_like(u), 0))[0]

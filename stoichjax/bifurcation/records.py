@@ -1,20 +1,29 @@
-"""The things that the dynamics commands find, as plain records.
-
-A record's `setting` is for `track`: the initial state of the search, and the states that conserved totals fix.
-"""
+"""The things that `equilibria`, `cycles` and `bifurcations` find, as plain records."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from stoichjax.results.result import hidden, record
 
+_NOT_IN_JSON = ("mesh", "setting", "time", "states")
 
-def _label(item: Any) -> str:
+
+class SearchSetting(TypedDict):
+    """What `track` must know of the search that found a record. It is saved as JSON."""
+
+    initial: dict[str, float]
+    pivots: list[int]
+    """The states that conserved totals fix."""
+
+
+def _label(item: "Point | Curve") -> str:
     """The kind of a bifurcation, with what sets it apart."""
-    return ", ".join(filter(None, [item.kind, item.criticality, item.snic and "SNIC", item.population, item.switch]))
+    parts = [item.kind, item.criticality, "SNIC" if item.snic else None, item.population, item.switch]
+    return ", ".join(filter(None, parts))
 
 
 def community(present: tuple[str, ...]) -> str:
@@ -33,14 +42,14 @@ class Equilibrium:
     """None where the linearisation cannot tell: a neutral direction, or sides of a switch that disagree."""
     unstable: int
     """The number of directions, among residents and invaders, that grow."""
-    eigenvalues: np.ndarray
+    eigenvalues: Complex[np.ndarray, " state"]
     invasion: dict[str, float]
     """The growth rate per head of each absent population, when rare."""
     switches: dict[str, str]
     """The active side of each switch. Empty where nothing lives."""
     on_switch: tuple[str, ...]
     """The kinks that the equilibrium lies exactly on. The eigenvalues are those of `switches`."""
-    setting: dict[str, Any] = hidden()
+    setting: SearchSetting = hidden()
 
     @property
     def sides(self) -> list[str]:
@@ -67,16 +76,16 @@ class Cycle:
     minimum: dict[str, float]
     maximum: dict[str, float]
     mean: dict[str, float]
-    multipliers: np.ndarray
+    multipliers: Complex[np.ndarray, " multiplier"]
     """Without the trivial one, the largest first. Each absent population adds exp(invasion * period)."""
     invasion: dict[str, float]
     shares: dict[str, dict[str, float]]
     """For each switch, the share of the period spent on each side."""
-    time: np.ndarray = hidden()
-    states: dict[str, np.ndarray] = hidden()
-    mesh: np.ndarray = hidden()
+    time: Float[np.ndarray, " time"] = hidden()
+    states: dict[str, Float[np.ndarray, " time"]] = hidden()
+    mesh: Float[np.ndarray, "segment 1+state"] = hidden()
     """Each shooting segment's duration and start, in the solver's coordinates, for `track`."""
-    setting: dict[str, Any] = hidden()
+    setting: SearchSetting = hidden()
 
 
 @record
@@ -101,8 +110,9 @@ class Point:
     """The population that enters or leaves at a transcritical point."""
     switch: str | None = None
     gradient: dict[str, float] | None = None
-    mesh: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0)), repr=False)
-    setting: dict[str, Any] = hidden()
+    mesh: Float[np.ndarray, "segment 1+state"] = dataclasses.field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    """As in a `Cycle`. It is empty for a bifurcation of equilibria."""
+    setting: SearchSetting = hidden()
 
     label = property(_label)
 
@@ -116,11 +126,11 @@ class Branch:
     stable: bool
     unstable: int
     switches: dict[str, str]
-    values: np.ndarray = hidden()
-    minimum: dict[str, np.ndarray] = hidden()
-    maximum: dict[str, np.ndarray] = hidden()
+    values: Float[np.ndarray, " node"] = hidden()
+    minimum: dict[str, Float[np.ndarray, " node"]] = hidden()
+    maximum: dict[str, Float[np.ndarray, " node"]] = hidden()
     """For equilibria the same as `minimum`."""
-    period: np.ndarray = hidden()
+    period: Float[np.ndarray, " node"] = hidden()
 
 
 @record
@@ -148,7 +158,7 @@ class Curve:
     snic: bool | None = None
     population: str | None = None
     switch: str | None = None
-    points: dict[str, np.ndarray] = hidden()
+    points: dict[str, Float[np.ndarray, " node"]] = hidden()
 
     label = property(_label)
 
@@ -165,9 +175,9 @@ class Junction:
     changes_attractor: bool
 
 
-def as_dict(item: Any) -> dict[str, Any]:
+def as_dict(item: object) -> dict[str, object]:
     """A record for JSON, without the solver's own fields."""
-    fields = {k: v for k, v in vars(item).items() if k not in ("mesh", "setting", "time", "states")}
+    fields = {name: value for name, value in vars(item).items() if name not in _NOT_IN_JSON}
     if "switches" in fields:
         fields["sides"] = list(fields["switches"].values())
     return fields

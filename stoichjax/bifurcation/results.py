@@ -2,17 +2,19 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import Generic, TypeVar
 
 import pandas as pd
 import xarray as xr
 
 from stoichjax.bifurcation.records import Candidate, Cycle, Equilibrium, as_dict, community
 from stoichjax.core.model import Model
-from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
 from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
+
+Item = TypeVar("Item")
 
 _STABILITY = {True: "stable", False: "unstable", None: "undecided"}
 
@@ -22,24 +24,24 @@ def _rates(invasion: dict[str, float]) -> str | None:
 
 
 @result
-class _Found(Result):
+class _Listing(Result, Generic[Item]):
     model: Model
     initial: dict[str, float]
-    items: tuple[Any, ...]
-    notes: tuple[str, ...]
+    items: tuple[Item, ...]
+    notes: tuple[Note, ...]
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Item]:
         return iter(self.items)
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> Item:
         return self.items[index]
 
 
 @result
-class Equilibria(_Found):
+class Equilibria(_Listing[Equilibrium]):
     """A sequence of `Equilibrium` records. `rejected` holds the candidates that fail their side's check."""
 
     rejected: tuple[Candidate, ...] = ()
@@ -54,9 +56,12 @@ class Equilibria(_Found):
             for item in self
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        found = {"equilibria": [as_dict(item) for item in self], "rejected": [as_dict(item) for item in self.rejected]}
-        return found | {"warnings": self.notes}
+    def to_dict(self) -> dict[str, object]:
+        return {
+            "equilibria": [as_dict(item) for item in self],
+            "rejected": [as_dict(item) for item in self.rejected],
+            "warnings": self.notes,
+        }
 
     def to_xarray(self) -> xr.DataTree:
         settings = {"initial": self.initial}
@@ -64,18 +69,13 @@ class Equilibria(_Found):
 
     @classmethod
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Equilibria":
-        initial, items = json.loads(tree.attrs["settings"])["initial"], read_records(tree, "equilibria", Equilibrium)
+        initial = json.loads(tree.attrs["settings"])["initial"]
+        items = read_records(tree, "equilibria", Equilibrium)
         return cls(model, initial, items, read_notes(tree.attrs), read_records(tree, "rejected", Candidate))
 
     def __str__(self) -> str:
         names = self.model.state_names
-        rows = []
-        for item in self:
-            leading = item.eigenvalues[0]
-            eigenvalue = f"{leading.real:.4g}" + (f" +- {leading.imag:.4g}i" if leading.imag else "")
-            sides = ", ".join(side + " (tie)" * (name in item.on_switch) for name, side in item.switches.items())
-            nature = [_STABILITY[item.stable], eigenvalue, sides or None, _rates(item.invasion)]
-            rows.append([community(item.present), *item.state.values(), *nature])
+        rows = [_row_of_equilibrium(item) for item in self]
         parts = [table(["present", *names, "stability", "leading eigenvalue", "sides", "invasion rates"], rows, 7)]
         if self.rejected:
             rows = [
@@ -87,7 +87,7 @@ class Equilibria(_Found):
 
 
 @result
-class Cycles(_Found):
+class Cycles(_Listing[Cycle]):
     """A sequence of `Cycle` records, the stable ones first."""
 
     _plot = "cycles"
@@ -101,7 +101,7 @@ class Cycles(_Found):
             for item in self
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {"cycles": [as_dict(item) for item in self], "warnings": self.notes}
 
     def to_xarray(self) -> xr.DataTree:
@@ -113,19 +113,26 @@ class Cycles(_Found):
         return cls(model, initial, read_records(tree, "cycles", Cycle), read_notes(tree.attrs))
 
     def __str__(self) -> str:
-        parts = []
-        for item in self:
-            lines = [
-                f"Cycle of {community(item.present)}: {_STABILITY[item.stable]}, period {item.period:.8g}, "
-                f"largest multiplier {abs(item.multipliers[0]):.4g}",
-                table(
-                    ["state", "minimum", "mean", "maximum"],
-                    [[name, item.minimum[name], item.mean[name], item.maximum[name]] for name in item.mean],
-                ),
-                *(
-                    f"{name}: " + ", ".join(f"{side} {share:.1%}" for side, share in shares.items())
-                    for name, shares in item.shares.items()
-                ),
-            ]
-            parts.append("\n".join(lines + [f"invasion rates: {_rates(item.invasion)}"] * bool(item.invasion)))
-        return with_notes(parts or ["No cycle was found."], self.notes)
+        return with_notes([_paragraph_of_cycle(item) for item in self] or ["No cycle was found."], self.notes)
+
+
+def _row_of_equilibrium(item: Equilibrium) -> list[object]:
+    leading = item.eigenvalues[0]
+    eigenvalue = f"{leading.real:.4g}" + (f" +- {leading.imag:.4g}i" if leading.imag else "")
+    sides = ", ".join(f"{side} (tie)" if name in item.on_switch else side for name, side in item.switches.items())
+    nature = [_STABILITY[item.stable], eigenvalue, sides or None, _rates(item.invasion)]
+    return [community(item.present), *item.state.values(), *nature]
+
+
+def _paragraph_of_cycle(item: Cycle) -> str:
+    title = (
+        f"Cycle of {community(item.present)}: {_STABILITY[item.stable]}, period {item.period:.8g}, "
+        f"largest multiplier {abs(item.multipliers[0]):.4g}"
+    )
+    rows = [[name, item.minimum[name], item.mean[name], item.maximum[name]] for name in item.mean]
+    lines = [title, table(["state", "minimum", "mean", "maximum"], rows)]
+    for switch, shares in item.shares.items():
+        lines.append(f"{switch}: " + ", ".join(f"{side} {share:.1%}" for side, share in shares.items()))
+    if item.invasion:
+        lines.append(f"invasion rates: {_rates(item.invasion)}")
+    return "\n".join(lines)

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -27,8 +27,9 @@ def command(
     from stoichjax.bifurcation.bifurcations import bifurcations
 
     output = Output(out, plot, as_json, [over] if over else [])
-    built, ends = options.build_model(model, settings, smooth, branch), options.ranges(ranges)
-    drawing: dict[str, Any] = {"log": True} if log else {}
+    built = options.build_model(model, settings, smooth, branch)
+    ends = options.ranges(ranges)
+    drawing: dict[str, object] = {"log": True} if log else {}
     if log and len(ends) != 1:
         raise StoichjaxError("--log is for a diagram along one parameter.")
     if over:
@@ -37,7 +38,9 @@ def command(
 
         if len(ends) != 2 or not plot:
             raise StoichjaxError("--over needs two ranges and --plot.")
-        drawing["over"] = read(over).to_dataset()
-        swept_names(built, ends, drawing["over"])
+        sweep = read(over).to_dataset()
+        # A map that does not fit is refused before the curves are computed, which takes a while.
+        swept_names(built, ends, sweep)
+        drawing["over"] = sweep
     result = bifurcations(built, ends, cycles=cycles, gradient=gradient, initial=options.initial(init))
     output.deliver(result, lambda: result.plot(**drawing))

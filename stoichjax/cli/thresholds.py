@@ -23,6 +23,7 @@ def command(
     from stoichjax.analysis.thresholds.thresholds import thresholds
     from stoichjax.results.load import load
 
-    output, ends = Output(out, plot, as_json, [source]), options.ranges(ranges)
+    output = Output(out, plot, as_json, [source])
+    ends = options.ranges(ranges)
     fitted = load(source, model=options.build_model(model, None, None, None) if model else None, trust=trust)
     output.deliver(thresholds(fitted, ends, draws=draws, cycles=cycles, seed=seed))

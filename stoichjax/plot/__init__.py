@@ -19,7 +19,7 @@ _HOMES = {
     "priors": "posteriors",
     "sensitivity": "sensitivities",
     "sobol": "sensitivities",
-    "thresholds": "forecasts",
+    "thresholds": "tipping_points",
     "design": "designs",
 }
 

@@ -1,15 +1,17 @@
 """Equilibria and cycles in the plane of two states."""
 
 from collections.abc import Sequence
-from typing import Any
+
+from matplotlib.axes import Axes
 
 from stoichjax.bifurcation.records import community
+from stoichjax.bifurcation.results import Cycles, Equilibria
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.plot.style import colour, label, literal, panels
+from stoichjax.plot.style import GivenAxes, colour, label, literal, panels
 
 
-def _plane(model: Model, states: Sequence[str] | None, axes: Any) -> tuple[Any, str, str]:
+def _phase_plane(model: Model, states: Sequence[str] | None, axes: GivenAxes) -> tuple[Axes, str, str]:
     """Axes for two states: by default the first and the last population."""
     names = model.populations if len(model.populations) > 1 else model.state_names
     states = (names[0], names[-1]) if states is None else states
@@ -23,9 +25,9 @@ def _plane(model: Model, states: Sequence[str] | None, axes: Any) -> tuple[Any, 
     return ax, states[0], states[1]
 
 
-def equilibria(result: Any, axes: Any = None, *, states: Sequence[str] | None = None) -> Any:
+def equilibria(result: Equilibria, axes: GivenAxes = None, *, states: Sequence[str] | None = None) -> Axes:
     """Each equilibrium in the plane of two `states`: filled if stable, open if not, and crosses if rejected."""
-    ax, x, y = _plane(result.model, states, axes)
+    ax, x, y = _phase_plane(result.model, states, axes)
     groups = (("stable", True, "black"), ("unstable", False, "white"), ("undecided", None, "0.6"))
     for name, stable, fill in groups:
         if items := [item for item in result if item.stable is stable]:
@@ -39,9 +41,9 @@ def equilibria(result: Any, axes: Any = None, *, states: Sequence[str] | None = 
     return ax
 
 
-def cycles(result: Any, axes: Any = None, *, states: Sequence[str] | None = None) -> Any:
+def cycles(result: Cycles, axes: GivenAxes = None, *, states: Sequence[str] | None = None) -> Axes:
     """Each cycle in the plane of two `states`: solid if stable, dashed if not."""
-    ax, x, y = _plane(result.model, states, axes)
+    ax, x, y = _phase_plane(result.model, states, axes)
     for number, cycle in enumerate(result):
         nature = {True: "stable", False: "unstable", None: "neutral"}[cycle.stable]
         text = literal(f"{community(cycle.present)}, {nature}, period {cycle.period:.5g}")

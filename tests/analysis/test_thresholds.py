@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import stoichjax as sj
 from stoichjax.analysis.thresholds.matching import match
-from stoichjax.analysis.thresholds.points import Identity, Sighting
-from support import ROOT, SAMPLES
+from stoichjax.analysis.thresholds.occurrences import Description, Occurrence
+from support import ROOT, SAMPLES, warns_of
 from toys import Ring
 
 LIN = sj.model("lin")
@@ -63,16 +63,16 @@ def test_regimes_agree_with_the_thresholds(found):
 
 
 def test_like_points_are_matched_by_place_when_one_is_missing():
-    like = Identity("fold", ("x",), None, None, 1)
+    like = Description("fold", ("x",))
     draws = [[(1.0, 0.0), (2.0, 5.0)], [(1.1, 5.1)], [(2.1, 0.1), (0.9, 4.9)], []]
-    sets = match([[Sighting(like, place[0], np.array(place), True) for place in draw] for draw in draws])
+    sets = match([[Occurrence(like, place[0], np.array(place), True) for place in draw] for draw in draws])
     states = sorted([round(one.place[1]) for one in members.values()] for members in sets)
     assert states == [[0, 0], [5, 5, 5]]
 
 
 def test_failed_draws_are_counted():
     # Without producer death, its quota alone is at rest anywhere.
-    with pytest.warns(sj.StoichjaxWarning, match="1 of 4 draws failed"):
+    with warns_of("draws_failed", "1 of 4"):
         found = sj.thresholds(LIN, {"b": (1, 2)}, draws={"d_P": [0.05, 0.06, 0.0, 0.04]})
     assert found.failed == {"all": 1}
     assert np.isnan(found.thresholds[0].values[2])
@@ -105,7 +105,8 @@ def test_from_a_fit_with_treatments(cli, tmp_path):
     fit = sj.fit(sj.Study.from_toml(ROOT / "data" / "aquatron.toml"), starts=8)
     fit.save(tmp_path / "fit.nc")
     outcome = cli("thresholds", tmp_path / "fit.nc", "b=0:2", "--draws", 50, "--json")
-    assert "normal approximation" in outcome.err
+    assert outcome.json["warnings"]
+    assert all(note in outcome.err for note in outcome.json["warnings"])
     (fold,) = (one for one in outcome.json["thresholds"] if one["kind"] == "fold")
     truth = sj.bifurcations(sj.model("lin_daphnia", beta=0.8, N_T=0.03), {"b": (0, 2)}, cycles=False).points[3]
     assert truth.kind == "fold"
@@ -118,6 +119,7 @@ def test_from_a_fit_with_treatments(cli, tmp_path):
         flagged = sj.thresholds(
             dataclasses.replace(fit, parameters=fit.parameters | {"beta": doubted}), {"b": (0, 2)}, draws=50
         )
+    assert {note.code for note in flagged.notes} >= {"normal_approximation", "undetermined_parameters"}
     assert {one.kind for one in flagged.thresholds if one.undetermined} == {"fold", "nonsmooth_fold"}
 
 

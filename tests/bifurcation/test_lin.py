@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from support import SAMPLES
+from support import SAMPLES, warns_of
 
 LIN = sj.model("lin")
 ALONG_B = {"b": (0, 16)}
@@ -63,7 +63,7 @@ def test_an_equilibrium_on_the_switch_is_found_once_and_undecided():
 
 
 def test_a_line_of_equilibria_is_reported():
-    with pytest.warns(sj.StoichjaxWarning, match="not isolated"):
+    with warns_of("equilibria_not_isolated"):
         found = sj.equilibria(LIN.replace(d_P=0))
     assert [one.present for one in found] == [(), ("P",), ("P", "C")]
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
+from support import warns_of
 from toys import Cusp, FoodChain, Isola, Liebig, RatioDependent, Ring, Takens, Tube
 
 
@@ -19,28 +20,33 @@ def test_a_branch_that_touches_no_other():
 
 
 def test_a_ratio_dependent_origin_is_left_undecided():
-    with pytest.warns(sj.StoichjaxWarning, match="depend on their ratio"):
-        origin, _, inner = sj.equilibria(RatioDependent())
+    with pytest.warns(sj.StoichjaxWarning):
+        origin, _, inner = found = sj.equilibria(RatioDependent())
+    assert "ratio_dependent_invasion" in {note.code for note in found.notes}
     assert origin.stable is None
     assert origin.invasion == pytest.approx({"x": 1.0, "y": -0.25})
     assert inner.state == pytest.approx({"x": 0.7, "y": 0.42})
 
 
-def test_a_change_without_a_point_is_reported():
+def test_a_change_without_a_point_is_reported(tmp_path):
     # The inner equilibrium x = 1 - a + 2*d sinks into the singular origin at a = 1.5.
     with pytest.warns(sj.StoichjaxWarning) as caught:
         diagram = sj.bifurcations(RatioDependent(), {"a": (1.4, 3)}, cycles=False)
     assert not diagram.complete
-    assert any("a = 1.5, and no reported point explains it" in str(warning.message) for warning in caught)
+    (note,) = (note for note in diagram.notes if note.code == "unexplained_change")
+    assert "a = 1.5," in note
+    assert note in [str(warning.message) for warning in caught]
+    diagram.save(tmp_path / "diagram.nc")
+    assert [note.code for note in sj.load(tmp_path / "diagram.nc").notes] == [note.code for note in diagram.notes]
 
 
 def test_neutral_cycles_are_called_neither_stable_nor_unstable():
     model = sj.model("lotka_volterra")
-    with pytest.warns(sj.StoichjaxWarning, match="neutral"):
+    with warns_of("neutral_cycles"):
         (cycle,) = sj.cycles(model)
     assert cycle.stable is None
     assert cycle.mean == pytest.approx({"x": model.gamma / model.delta, "y": model.alpha / model.beta}, rel=1e-6)
-    with pytest.warns(sj.StoichjaxWarning, match="without bound"):
+    with warns_of("index_theorem_fails"):
         assert sj.equilibria(model)[-1].stable is None
 
 
@@ -78,9 +84,11 @@ def test_a_cusp():
     ]
 
 
-@pytest.mark.filterwarnings("ignore:.*index theorem")
 def test_a_bogdanov_takens_point():
-    plane = sj.bifurcations(Takens(), {"a": (-0.5, 0.5), "b": (-1, 0.5)}, cycles=False)
+    # Orbits of this normal form escape, which every cut notes and the plane says once.
+    with warns_of("index_theorem_fails"):
+        plane = sj.bifurcations(Takens(), {"a": (-0.5, 0.5), "b": (-1, 0.5)}, cycles=False)
+    assert len(plane.notes) == 1
     (hopf,) = (curve for curve in plane.curves if curve.kind == "hopf")
     assert_allclose(hopf.points["a"], 0, atol=1e-8)
     (point,) = (point for point in plane.points if point.kind == "bogdanov_takens")

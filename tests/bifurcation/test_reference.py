@@ -2,9 +2,11 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 import stoichjax as sj
 from support import REFERENCE, entries
@@ -16,6 +18,35 @@ SINGULAR = ("wkl", "wkl_linear", "daphnia_competition")
 
 def values(state):
     return list(state.values())
+
+
+def orbit_returns(model, parameter, fold):
+    """Whether a fold of the reference lies on a cycle, by SciPy.
+
+    Just beyond the fold its two equilibria are gone. An orbit from their place leaves it, and comes back only if the
+    fold lay on a cycle.
+    """
+    beyond = fold["value"] * (1 + (1e-4 if fold["below"] else -1e-4))
+    rates = jax.jit(model.replace(**{parameter: beyond}).vector_field)
+    start = np.array(fold["state"])
+    orbit = solve_ivp(lambda _, y: np.asarray(rates(y)), (0, 5000), start, "LSODA", rtol=1e-8, atol=1e-30).y.T
+    living = np.array([state.population for state in model.states]) & (start > 0)
+    distance = np.abs(orbit[:, living] / start[living] - 1).max(axis=1)
+    assert distance.max() > 0.1
+    return bool(distance[np.argmax(distance > 0.1) :].min() < 0.01)
+
+
+def expected_snic(model, parameter, point):
+    """Without branches of cycles, only a smooth fold is tested for lying on one."""
+    if point["kind"] != "fold":
+        return None
+    return point["snic"] if "snic" in point else orbit_returns(model, parameter, point)
+
+
+@pytest.mark.parametrize(("name", "entry"), entries("cut", "lke"))
+def test_an_orbit_returns_to_the_folds_that_the_reference_calls_snic(name, entry):
+    (fold,) = (point for point in entry["value"] if point["kind"] == "fold")
+    assert orbit_returns(sj.model(name, **entry["params"]), entry["parameter"], fold) == fold["snic"]
 
 
 @pytest.mark.parametrize(("name", "entry"), entries("equilibria"))
@@ -33,7 +64,8 @@ def test_equilibria(name, entry):
 
 @pytest.mark.parametrize(("name", "entry"), entries("cut"))
 def test_bifurcations_of_equilibria(name, entry):
-    diagram = sj.bifurcations(sj.model(name, **entry["params"]), {entry["parameter"]: entry["range"]}, cycles=False)
+    model = sj.model(name, **entry["params"])
+    diagram = sj.bifurcations(model, {entry["parameter"]: entry["range"]}, cycles=False)
     assert diagram.complete
     assert [point.kind for point in diagram.points] == [expected["kind"] for expected in entry["value"]]
     for point, expected in zip(diagram.points, entry["value"], strict=True):
@@ -41,7 +73,7 @@ def test_bifurcations_of_equilibria(name, entry):
         assert_allclose(values(point.state), expected["state"], rtol=1e-6, atol=1e-10)
         assert point.criticality == expected.get("criticality")
         assert (point.frequency or 0) == pytest.approx(expected.get("omega", 0), rel=1e-7)
-        assert point.snic == expected.get("snic", point.snic)
+        assert point.snic is expected_snic(model, entry["parameter"], expected)
         assert point.changes_attractor == any(one["n_unstable"] == 0 for one in expected["below"] + expected["above"])
     for expected in entry["switch_crossings"]:
         assert any(point.value == pytest.approx(expected["value"], rel=1e-8) for point in diagram.crossings)
@@ -155,3 +187,12 @@ def test_gradient_of_a_fold_of_cycles():
     assert point.gradient["IN"] == pytest.approx((high - low) / 2e-5, rel=1e-5)
     moved = sj.track(dataclasses.replace(point, gradient=None), model.replace(IN=0.01001))
     assert moved["value"] == pytest.approx(high, rel=1e-7)
+
+
+def test_a_homoclinic_point_is_tracked_to_the_reference():
+    ((_, entry),) = (one.values for one in entries("homoclinic", "lke"))
+    diagram = sj.bifurcations(sj.model("lke", P=0.0201), {"K": (0.7, 0.8)})
+    (point,) = (point for point in diagram.points if point.kind == "homoclinic")
+    tracked, slope = jax.value_and_grad(lambda P: sj.track(point, sj.model("lke", P=P))["value"])(entry["params"]["P"])
+    assert tracked == pytest.approx(entry["value"], rel=1e-5)
+    assert slope == pytest.approx((point.value - entry["value"]) / 1e-4, rel=1e-2)

@@ -1,20 +1,46 @@
 """The result of `thresholds`."""
 
 import json
-from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
-from stoichjax.analysis.thresholds.matching import Threshold
 from stoichjax.bifurcation.records import community
 from stoichjax.core.model import Model
-from stoichjax.results.notes import read_notes, with_notes
-from stoichjax.results.result import Result, result
+from stoichjax.results.notes import Note, read_notes, with_notes
+from stoichjax.results.result import Result, hidden, record, result
 from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
 
+QUANTILES = (0.025, 0.5, 0.975)
+"""The median and the 95% interval."""
+
 _SETTINGS = ("ranges", "basis", "draws", "failed", "cycles", "seed")
+
+
+@record
+class Threshold:
+    """One bifurcation across the draws. Its median and 95% interval are over the draws in which it exists."""
+
+    kind: str
+    probability: float
+    median: float
+    lower: float
+    upper: float
+    treatment: str
+    present: tuple[str, ...]
+    effect: str
+    """What happens there as the parameter rises."""
+    changes_attractor: float
+    """The share of the draws that have it in which an attractor changes there."""
+    undetermined: tuple[str, ...]
+    """The parameters that it rests on and that the data did not determine."""
+    assumed: tuple[str, ...]
+    """The parameters that it depends on and that were fixed, so that their uncertainty is not in the interval."""
+    values: Float[np.ndarray, " draw"] = hidden()
+    """Its location in each draw: NaN where it is not in the range, or the draw failed."""
 
 
 @result
@@ -31,7 +57,7 @@ class Thresholds(Result):
     failed: dict[str, int]
     cycles: bool
     seed: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     thresholds: tuple[Threshold, ...]
     grid: xr.Dataset
     _plot = "thresholds"
@@ -46,26 +72,24 @@ class Thresholds(Result):
         """The probability of each regime at the fitted conditions, averaged over the treatments."""
         return _likeliest_first(self.grid["fitted"].mean("treatment").to_pandas())
 
-    def _rows(self) -> list[dict[str, Any]]:
-        return [{name: value for name, value in vars(one).items() if name != "values"} for one in self.thresholds]
-
     def to_pandas(self) -> pd.DataFrame:
         """One row for each threshold; over a plane, one for each place and regime."""
         if len(self.ranges) == 2:
             return self.grid["probability"].to_dataframe().reset_index()
         joined = ("present", "undetermined", "assumed")
-        return pd.DataFrame(row | {name: " ".join(row[name]) for name in joined} for row in self._rows())
+        return pd.DataFrame(
+            _row(one) | {name: " ".join(getattr(one, name)) for name in joined} for one in self.thresholds
+        )
 
-    def to_dict(self) -> dict[str, Any]:
-        probability = self.grid["probability"]
+    def to_dict(self) -> dict[str, object]:
+        probability = self.grid["probability"].transpose("group", "regime", ...)
+        regimes = probability["regime"].values.tolist()
         along = {
-            str(group): {str(name): values for name, values in zip(probability["regime"].values, rows, strict=True)}
-            for group, rows in zip(
-                probability["group"].values, probability.transpose("group", "regime", ...).values, strict=True
-            )
+            group: dict(zip(regimes, rows, strict=True))
+            for group, rows in zip(probability["group"].values.tolist(), probability.values, strict=True)
         }
         return {
-            "thresholds": self._rows(),
+            "thresholds": [_row(one) for one in self.thresholds],
             "regimes": self.regimes,
             "regimes_by_treatment": self.regimes_by_treatment,
             "grid": {name: self.grid[name].values for name in self.ranges},
@@ -90,23 +114,7 @@ class Thresholds(Result):
         return cls(model, **settings, notes=read_notes(tree.attrs), thresholds=found, grid=tree["grid"].to_dataset())
 
     def __str__(self) -> str:
-        parts = []
-        for group in self.failed:
-            name, mine = next(iter(self.ranges)), [one for one in self.thresholds if one.treatment == group]
-            rows = [
-                [
-                    one.kind + " !" * bool(one.undetermined),
-                    community(one.present),
-                    f"{one.probability:.3f}",
-                    one.median,
-                    f"{one.lower:.4g} to {one.upper:.4g}",
-                    one.effect + " (no attractor changes)" * (one.changes_attractor < 0.5),
-                ]
-                for one in mine
-            ]
-            header = ["threshold", "present", "probability", name, "95% interval", f"as {name} rises"]
-            title = f"Thresholds{'' if group == 'all' else f' for {group}'}: {self.draws} draws, {self.basis}"
-            parts.append(table([title], []) + "\n" + (table(header, rows, 4) if rows else "None in this range."))
+        parts = [self._table_of(group) for group in self.failed]
         if assumed := dict.fromkeys(name for one in self.thresholds for name in one.assumed):
             parts.append(f"The intervals take as exact the fixed values of {', '.join(assumed)}.")
         if self.failed and not self.cycles:
@@ -118,6 +126,32 @@ class Thresholds(Result):
         parts.append(table(["treatment", "regime at the fitted conditions (probability)"], rows))
         return with_notes(parts, self.notes)
 
+    def _table_of(self, group: str) -> str:
+        (name,) = self.ranges
+        rows = [
+            [
+                f"{one.kind} !" if one.undetermined else one.kind,
+                community(one.present),
+                f"{one.probability:.3f}",
+                one.median,
+                f"{one.lower:.4g} to {one.upper:.4g}",
+                one.effect if mostly_changes_attractor(one) else f"{one.effect} (no attractor changes)",
+            ]
+            for one in self.thresholds
+            if one.treatment == group
+        ]
+        header = ["threshold", "present", "probability", name, "95% interval", f"as {name} rises"]
+        title = f"Thresholds{'' if group == 'all' else f' for {group}'}: {self.draws} draws, {self.basis}"
+        return table([title], []) + "\n" + (table(header, rows, 4) if rows else "None in this range.")
 
-def _likeliest_first(shares: Any) -> dict[str, float]:
+
+def mostly_changes_attractor(threshold: Threshold) -> bool:
+    return threshold.changes_attractor >= 0.5
+
+
+def _row(threshold: Threshold) -> dict[str, object]:
+    return {name: value for name, value in vars(threshold).items() if name != "values"}
+
+
+def _likeliest_first(shares: pd.Series) -> dict[str, float]:
     return {str(name): float(share) for name, share in shares.sort_values(ascending=False).items() if share > 0}

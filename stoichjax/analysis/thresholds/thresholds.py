@@ -1,26 +1,34 @@
 """Tipping points with error bars."""
 
 import collections
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from stoichjax.analysis.draws import read_source
-from stoichjax.analysis.thresholds.matching import Threshold, summarise
-from stoichjax.analysis.thresholds.points import Survey
+from stoichjax.analysis.draws import DrawTable, read_source
+from stoichjax.analysis.thresholds.points import PointsInDraws
 from stoichjax.analysis.thresholds.regimes import regime_probabilities
-from stoichjax.analysis.thresholds.result import Thresholds
-from stoichjax.bifurcation.system import System, require_ranges
+from stoichjax.analysis.thresholds.result import Threshold, Thresholds
+from stoichjax.analysis.thresholds.summary import summarise
+from stoichjax.bifurcation.axes import Ranges, require_ranges
+from stoichjax.bifurcation.family import ModelFamily
 from stoichjax.core.errors import StoichjaxError, warn
+from stoichjax.core.model import Model
 from stoichjax.core.setup import one_blas_thread
+from stoichjax.inference.bayes.posterior import Posterior
+from stoichjax.inference.fit_result import Fit
+from stoichjax.results.notes import Note
 from stoichjax.results.progress import bar
+
+# Of the first number, 25 draws lie beyond each end of a 95% interval. The second is the least for which one does.
+_DRAWS = 1000
+_DRAWS_WITH_CYCLES = 40
 
 
 @one_blas_thread
 def thresholds(
-    source: Any,
-    ranges: Mapping[str, Sequence[float]],
+    source: Posterior | Fit | Model,
+    ranges: Ranges,
     *,
-    draws: Any = None,
+    draws: int | DrawTable | None = None,
     cycles: bool = False,
     seed: int = 0,
     progress: bool | None = None,
@@ -34,37 +42,37 @@ def thresholds(
     require_ranges(ranges)
     if cycles and len(ranges) == 2:
         raise StoichjaxError("Over a plane there are regimes only, and those always include cycles.")
-    given = read_source(source, (40 if cycles else 1000) if draws is None else draws, seed)
+    if draws is None:
+        draws = _DRAWS_WITH_CYCLES if cycles else _DRAWS
+    given = read_source(source, draws, seed)
     first = next(iter(given.treatments.values()))
-    system = System.of(first.model_of(0), ranges, None)
-    groups = given.groups(list(ranges), same_start=bool(system.pivots))
+    family = ModelFamily.of(first.model_of(0), ranges, None)
+    groups = given.groups(list(ranges), same_start=bool(family.pivots))
+
     found: list[Threshold] = []
-    failed, notes = {}, list(given.notes)
+    failed: dict[str, int] = {}
+    notes = list(given.notes)
     for label, group in groups.items() if len(ranges) == 1 else ():
-        survey = Survey(system, group)
+        points = PointsInDraws(family, group)
         if cycles:
             with bar("Diagrams with cycles", len(group), progress) as tick:
-                survey.add_cycles(tick)
-        found += summarise(survey, label, given.undetermined)
-        failed[label] = len(survey.failed)
-        if survey.failed:
-            reason = collections.Counter(survey.failed.values()).most_common(1)[0][0]
-            notes.append(
-                f"{len(survey.failed)} of {len(group)} draws{'' if label == 'all' else f' of {label}'} failed, and the "
-                f"thresholds leave them out, which can move a probability by {len(survey.failed) / len(group):.2g}. "
-                f"In one: {reason}"
-            )
+                points.add_cycles(tick)
+        found += summarise(points, label, given.undetermined)
+        failed[label] = len(points.failed)
+        if points.failed:
+            notes.append(_note_on_failures(list(points.failed.values()), len(group), label))
     if names := sorted(given.undetermined.intersection(first.parameters)):
-        notes.append(
+        text = (
             f"The data did not determine {', '.join(names)}. Any threshold marked ! rests on that, as may the regimes, "
             "so those figures reflect the prior or the allowed range, not the data."
         )
-    regimes = regime_probabilities(given.treatments, groups, system.axes, progress)
+        notes.append(Note("undetermined_parameters", text))
+    regimes = regime_probabilities(given.treatments, groups, family.axes, progress)
     for note in notes:
         warn(note)
     return Thresholds(
         model=first.model,
-        ranges={axis.name: (axis.low, axis.high) for axis in system.axes},
+        ranges={axis.name: (axis.low, axis.high) for axis in family.axes},
         basis=given.basis,
         draws=len(first),
         failed=failed,
@@ -73,4 +81,15 @@ def thresholds(
         notes=tuple(notes),
         thresholds=tuple(found),
         grid=regimes,
+    )
+
+
+def _note_on_failures(reasons: Sequence[Note], draws: int, label: str) -> Note:
+    """It quotes one reason of the commonest code."""
+    codes = collections.Counter(reason.code for reason in reasons)
+    example = max(reasons, key=lambda reason: codes[reason.code])
+    return Note(
+        "draws_failed",
+        f"{len(reasons)} of {draws} draws{'' if label == 'all' else f' of {label}'} failed, and the thresholds leave "
+        f"them out, which can move a probability by {len(reasons) / draws:.2g}. In one: {example}",
     )

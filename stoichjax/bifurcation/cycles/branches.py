@@ -1,146 +1,198 @@
-"""Follow all branches of cycles along one parameter."""
+"""Follow all branches of cycles along one parameter.
 
+A branch starts at a Hopf point or from a cycle that trial orbits find. Others branch off it, where an absent population
+can just invade and where the period doubles.
+"""
+
+import enum
 import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from stoichjax.bifurcation.continuation.arclength import Node, Path, correct, follow, trace
-from stoichjax.bifurcation.cycles.flow import SEGMENTS
-from stoichjax.bifurcation.cycles.search import CycleSearch, may_cycle
-from stoichjax.bifurcation.cycles.shooting import MULTIPLIER, RAREST_PEAK, SHRUNK, SMALLEST, CycleProblem, mesh_of
-from stoichjax.bifurcation.diagram.local_forms import critical_mode
-from stoichjax.bifurcation.equilibria.branches import INVASION
-from stoichjax.bifurcation.equilibria.search import find_roots
-from stoichjax.bifurcation.system import SPAN, Face, System
+from stoichjax.bifurcation.axes import SPAN
+from stoichjax.bifurcation.continuation.arclength import follow, trace
+from stoichjax.bifurcation.continuation.corrector import FROM_AFAR_BRIEFLY, correct
+from stoichjax.bifurcation.continuation.path import Path
+from stoichjax.bifurcation.continuation.problem import Cause, Label, Node, Signature, Unknowns
+from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit
+from stoichjax.bifurcation.cycles.problem import RAREST_PEAK, SEGMENTS, CycleProblem
+from stoichjax.bifurcation.cycles.search import CycleSearch, SearchEffort, may_cycle
+from stoichjax.bifurcation.equilibria.branches import INVADER_HEAD_START
+from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
+from stoichjax.bifurcation.equilibria.roots import find_roots
+from stoichjax.bifurcation.equilibria.stability import SteadyState
+from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
 
+# Caps on effort, which the diagram reports when they are reached. Each doubling also doubles the mesh, and a cascade of
+# them has no end.
 _MOST_NODES = 400
 _MOST_BRANCHES = 24
 _MOST_DOUBLINGS = 2
+# A branch that grows out of a degenerate cycle is started at the first of these sizes that converges. A smaller one
+# suits a strong nonlinearity or a switch nearby, and a larger one is better conditioned.
+_FIRST_SIZES = (1.5 * SMALLEST, 0.6 * SMALLEST, 5 * SMALLEST)
+# A solved cycle lies on a branch if its signature is this near to it. A trial lap is rougher, and gets more room.
+_CYCLE_ON_BRANCH = 3e-3
+_LAP_ON_BRANCH = 0.02
+# A branch stops short of the point that it shrinks into. It is within these of its position, and of its period.
+_SHORT_IN_POSITION = 5e-3
+_SHORT_IN_PERIOD = 0.02
+# A multiplier on the unit circle that is this near to -1 doubles the period.
+_NEAR_MINUS_ONE = 0.05
+# Starts for the equilibria that trials begin around. Missing one loses only some of the trials.
+_STARTS_FOR_EQUILIBRIA = 12
+
+
+class Unfollowed(enum.Enum):
+    """Why a branch was not followed. A name, in lower case, is the code of the note that says so."""
+
+    HOPF_CYCLES_FAILED = "the cycles of the Hopf point did not converge"
+    DOUBLED_CYCLES_FAILED = "the cycles of the period doubling did not converge"
+    INVADED_CYCLES_FAILED = "the cycles with the invader did not converge"
+    CYCLE_NOT_CONTINUED = "a cycle was found but could not be continued"
+    NEUTRAL_CYCLES = "the cycles are neutral, and fill a region instead of a branch"
+    TOO_MANY_DOUBLINGS = f"period doubling is followed only {_MOST_DOUBLINGS} times over"
+    TOO_MANY_CYCLE_BRANCHES = f"there are more than {_MOST_BRANCHES} branches of cycles"
 
 
 class CycleBranches:
-    """The branches of cycles of a system with one axis."""
+    """The branches of cycles of a family with one axis. `snics` are its folds that lie on a cycle."""
 
-    def __init__(self, system: System, snics: Sequence[Node]) -> None:
-        self.system = system
-        self.snics = snics
-        self.paths: list[Path] = []
-        self.unstarted: list[tuple[float, str]] = []
-        """Where a branch should begin but was not followed, and why."""
+    def __init__(self, family: ModelFamily, snics: Sequence[Node[SteadyState]]) -> None:
+        self.paths: list[Path[PeriodicOrbit]] = []
+        self.unfollowed: dict[Unfollowed, float] = {}
+        """For each reason, the first position at which a branch should begin but was not followed."""
         self.unsettled: list[float] = []
         """Where a trial orbit reached neither an equilibrium nor a cycle."""
+        self._family = family
+        self._snics = snics
 
-    def _problem(self, face: Face, u: np.ndarray) -> CycleProblem:
-        folds = [(node.position[0], node.view.detail.local.u) for node in self.snics if node.problem.face == face]
-        return CycleProblem(self.system, face, u, folds=tuple(folds))
-
-    def _known(self, face: Face, place: np.ndarray, tolerance: float = 3e-3) -> bool:
-        return any(path.holds(face, place, tolerance) for path in self.paths)
-
-    def _ends_near(self, face: Face, position: float, period: float) -> bool:
-        """Whether a branch has already shrunk into this point."""
-        return any(
-            end == SHRUNK and abs(tip.position[0] - position) < 5e-3 and abs(tip.view.detail.period / period - 1) < 0.02
-            for path in self.paths
-            if path.face == face
-            for tip, end in path.tips()
-        )
-
-    def from_hopf(self, hopf: Node) -> None:
-        face, rest = hopf.problem.face, hopf.view.detail
-        value, vector, _ = critical_mode(hopf, turning=True)
-        if self._ends_near(face, hopf.position[0], period := 2 * np.pi / value.imag):
+    def from_hopf(self, hopf: Node[SteadyState]) -> None:
+        """Follow the cycles that grow out of a Hopf point. They begin as an ellipse in its critical plane."""
+        mode = NormalForm.at(hopf).mode(oscillating=True)
+        period = 2 * np.pi / mode.eigenvalue.imag
+        if self._ends_near(hopf.face, hopf.position[0], period):
             return
-        problem = self._problem(face, rest.local.u)
-        ellipse = np.zeros((SEGMENTS, len(rest.local.u)))
-        ellipse[:, self.system.resident(face)] = np.outer(
-            np.exp(2j * np.pi * np.arange(SEGMENTS) / SEGMENTS), vector
-        ).real
-        outward = problem.pack([0.0], ellipse, np.ones(SEGMENTS))
-        centre = problem.pack(hopf.position, 0 * ellipse + rest.local.u, np.full(SEGMENTS, period / SEGMENTS))
-        self._start(problem, centre, outward, "Hopf point")
+        u = hopf.solution.local.u
+        problem = self._problem(hopf.face, u)
+        phases = np.exp(2j * np.pi * np.arange(SEGMENTS) / SEGMENTS)
+        ellipse = np.zeros((SEGMENTS, len(u)))
+        ellipse[:, self._family.resident(hopf.face)] = np.outer(phases, mode.right).real
+        centre = problem.pack(hopf.position, np.tile(u, (SEGMENTS, 1)), np.full(SEGMENTS, period / SEGMENTS))
+        self._grow(problem, centre, problem.direction(ellipse), Unfollowed.HOPF_CYCLES_FAILED)
 
-    def _start(self, problem: CycleProblem, centre: np.ndarray, outward: np.ndarray, origin: str) -> None:
-        """Follow the branch that grows out of a degenerate cycle."""
-        for size in (1.5 * SMALLEST, 0.6 * SMALLEST, 5 * SMALLEST):
-            if (first := correct(problem, centre + size * outward, outward, 12)) is not None:
-                if min(first.view.walls.values()) > 0:
-                    nodes, end = follow(first, _MOST_NODES)
-                    self._add(Path(nodes, (SHRUNK, end)))
-                return
-        self.unstarted.append((centre[-1], f"the cycles of the {origin} did not converge"))
-
-    def _add(self, path: Path) -> None:
-        self.paths.append(path)
-        for node in path.nodes:
-            sort, index = node.event or ("", 0)
-            if len(self.paths) >= _MOST_BRANCHES and sort in (INVASION, MULTIPLIER):
-                self.unstarted.append((node.position[0], f"there are more than {_MOST_BRANCHES} branches of cycles"))
-            elif sort == INVASION:
-                self._invade(node, index)
-            elif sort == MULTIPLIER and abs(node.view.detail.multipliers[index] + 1) < 0.05:
-                self._double(node)
-
-    def _invade(self, node: Node, index: int) -> None:
-        """Follow the cycles in which the population that can just invade at `node` is present."""
-        face = tuple(i for i in node.problem.face if i != index)
-        orbit = node.view.detail.orbit
-        problem, x, _ = self._problem(face, orbit.u[0]).on(orbit, node.position, len(mesh_of(node)))
-        _, nodes, durations = problem.unpack(x)
-        nodes[:, index] += RAREST_PEAK + 2 - orbit.u[:, index].max()
-        upward = problem.pack([0.0], 0 * nodes + (np.arange(nodes.shape[1]) == index), np.ones(len(nodes)))
-        seed = correct(problem, problem.pack(node.position, nodes, durations), upward, 12)
-        if seed is None:
-            self.unstarted.append((node.position[0], "the cycles with the invader did not converge"))
-        elif min(seed.view.walls.values()) > 0 and not self._known(face, seed.view.signature):
-            self._add(trace(seed, _MOST_NODES))
-
-    def _double(self, node: Node) -> None:
-        position, mesh = node.position, mesh_of(node)
-        durations, nodes = mesh[:, 0], mesh[:, 1:]
-        if self._ends_near(node.problem.face, position[0], 2 * durations.sum()):
-            return
-        if len(nodes) >= SEGMENTS * 2**_MOST_DOUBLINGS:
-            self.unstarted.append((position[0], f"period doubling is followed only {_MOST_DOUBLINGS} times over"))
-            return
-        bases, maps = node.linear.extra.normal_maps()
-        values, vectors = np.linalg.eig(np.linalg.multi_dot(maps[::-1]))
-        vector, moves = vectors[:, np.abs(values + 1).argmin()].real, np.zeros_like(nodes)
-        for i, (basis, normal_map) in enumerate(zip(bases, maps, strict=True)):
-            moves[i, self.system.resident(node.problem.face)], vector = basis @ vector, normal_map @ vector
-        problem = self._problem(node.problem.face, nodes[0])
-        outward = problem.pack([0.0], np.vstack([moves, -moves]) / np.abs(moves).max(), np.ones(2 * len(nodes)))
-        centre = problem.pack(position, np.vstack([nodes, nodes]), np.tile(durations, 2))
-        self._start(problem, centre, outward, "period doubling")
-
-    def from_trials(self, position: float, rungs: Sequence[float], scattered: int) -> None:
+    def from_trials(self, position: float, effort: SearchEffort) -> None:
         """Follow every cycle that trial orbits find at `position`."""
         if not 0 < position < SPAN:
             return
-        system, place = self.system, np.array([position])
-        roots = [root for root in find_roots(system, [place], 12) if root.real]
-        for face in system.faces:
-            equilibria = [system.examine(face, place, root.u) for root in roots if root.face == face]
-            if not may_cycle(system, face, equilibria):
+        family = self._family
+        place = np.array([position])
+        roots = [root for root in find_roots(family, [place], _STARTS_FOR_EQUILIBRIA) if root.real]
+        for face in family.faces:
+            equilibria = [family.examine(face, place, root.u) for root in roots if root.face == face]
+            if not may_cycle(family, face, equilibria):
                 continue
-            search = CycleSearch(
-                self._problem(face, equilibria[0].u), place, functools.partial(self._known, face, tolerance=0.02)
-            )
-            search.search(equilibria, scattered=scattered, rungs=rungs)
+            known = functools.partial(self._known, face, tolerance=_LAP_ON_BRANCH)
+            search = CycleSearch(self._problem(face, equilibria[0].u), place, known)
+            search.search(equilibria, effort)
             if search.unsettled:
                 self.unsettled.append(position)
             for node in search.found:
                 self._from_cycle(node)
 
-    def _from_cycle(self, node: Node) -> None:
-        if self._known(node.problem.face, node.view.signature):
+    def _from_cycle(self, node: Node[PeriodicOrbit]) -> None:
+        if self._known(node.face, node.view.signature):
             return
+        along_axis = np.eye(len(node.x))[-1]
         if len(self.paths) >= _MOST_BRANCHES:
-            self.unstarted.append((node.position[0], f"there are more than {_MOST_BRANCHES} branches of cycles"))
-        elif abs(node.view.detail.growth[0]) < 1e-6:
-            self.unstarted.append((node.position[0], "the cycles are neutral, and fill a region instead of a branch"))
-        elif (seed := correct(node.problem, node.x, np.eye(len(node.x))[-1])) is None:
-            self.unstarted.append((node.position[0], "a cycle was found but could not be continued"))
+            self._give_up(Unfollowed.TOO_MANY_CYCLE_BRANCHES, node.position[0])
+        elif node.solution.neutral:
+            self._give_up(Unfollowed.NEUTRAL_CYCLES, node.position[0])
+        elif (seed := correct(node.problem, node.x, along_axis)) is None:
+            self._give_up(Unfollowed.CYCLE_NOT_CONTINUED, node.position[0])
         else:
             self._add(trace(seed, _MOST_NODES))
+
+    def _from_invasion(self, node: Node[PeriodicOrbit], invader: int) -> None:
+        """Follow the cycles in which the population that can just invade at `node` is present."""
+        face = tuple(i for i in node.face if i != invader)
+        orbit = node.solution.orbit
+        problem, x = self._problem(face, orbit.u[0]).on_orbit(orbit, node.position, len(node.solution.durations))
+        _, nodes, durations = problem.unpack(x)
+        # The orbit holds the invader's accumulated growth, which is its logarithm up to a constant.
+        nodes[:, invader] += RAREST_PEAK + INVADER_HEAD_START - orbit.u[:, invader].max()
+        more_invaders = np.zeros_like(nodes)
+        more_invaders[:, invader] = 1.0
+        guess = problem.pack(node.position, nodes, durations)
+        seed = correct(problem, guess, problem.direction(more_invaders), FROM_AFAR_BRIEFLY)
+        if seed is None:
+            self._give_up(Unfollowed.INVADED_CYCLES_FAILED, node.position[0])
+        elif _clear_of_walls(seed) and not self._known(face, seed.view.signature):
+            self._add(trace(seed, _MOST_NODES))
+
+    def _from_doubling(self, node: Node[PeriodicOrbit]) -> None:
+        """Follow the doubled cycles. They begin as two laps, moved opposite ways along the critical mode."""
+        cycle = node.solution
+        if self._ends_near(node.face, node.position[0], 2 * cycle.durations.sum()):
+            return
+        if len(cycle.durations) >= SEGMENTS * 2**_MOST_DOUBLINGS:
+            self._give_up(Unfollowed.TOO_MANY_DOUBLINGS, node.position[0])
+            return
+        multipliers, vectors = np.linalg.eig(cycle.normal_maps.monodromy())
+        vector = vectors[:, np.abs(multipliers + 1).argmin()].real
+        nodes = cycle.orbit.at(cycle.node_times)
+        moves = np.zeros_like(nodes)
+        for move, basis, onwards in zip(moves, cycle.normal_maps.bases, cycle.normal_maps.maps, strict=True):
+            move[self._family.resident(node.face)] = basis @ vector
+            vector = onwards @ vector
+        problem = self._problem(node.face, nodes[0])
+        centre = problem.pack(node.position, np.vstack([nodes, nodes]), np.tile(cycle.durations, 2))
+        outward = problem.direction(np.vstack([moves, -moves]) / np.abs(moves).max())
+        self._grow(problem, centre, outward, Unfollowed.DOUBLED_CYCLES_FAILED)
+
+    def _grow(self, problem: CycleProblem, centre: Unknowns, outward: Unknowns, failure: Unfollowed) -> None:
+        """Follow the branch that grows out of the degenerate cycle at `centre`."""
+        for size in _FIRST_SIZES:
+            if (first := correct(problem, centre + size * outward, outward, FROM_AFAR_BRIEFLY)) is not None:
+                if _clear_of_walls(first):
+                    nodes, end = follow(first, _MOST_NODES)
+                    self._add(Path(nodes, (Label(Cause.SHRUNK), end)))
+                return
+        self._give_up(failure, centre[-1])
+
+    def _add(self, path: Path[PeriodicOrbit]) -> None:
+        """Keep a branch, and follow those that branch off it."""
+        self.paths.append(path)
+        for node, (cause, which) in path.events():
+            if cause not in (Cause.INVASION, Cause.MULTIPLIER):
+                continue
+            if len(self.paths) >= _MOST_BRANCHES:
+                self._give_up(Unfollowed.TOO_MANY_CYCLE_BRANCHES, node.position[0])
+            elif cause == Cause.INVASION:
+                self._from_invasion(node, which)
+            elif abs(node.solution.multipliers[which] + 1) < _NEAR_MINUS_ONE:
+                self._from_doubling(node)
+
+    def _give_up(self, reason: Unfollowed, position: float) -> None:
+        self.unfollowed.setdefault(reason, position)
+
+    def _problem(self, face: Face, u: FaceCoordinates) -> CycleProblem:
+        return CycleProblem(self._family, face, u, folds=tuple(fold for fold in self._snics if fold.face == face))
+
+    def _known(self, face: Face, signature: Signature, tolerance: float = _CYCLE_ON_BRANCH) -> bool:
+        return any(path.holds(face, signature, tolerance) for path in self.paths)
+
+    def _ends_near(self, face: Face, position: float, period: float) -> bool:
+        """Whether a branch has already shrunk into this point."""
+        return any(
+            abs(tip.position[0] - position) < _SHORT_IN_POSITION
+            and abs(tip.solution.period / period - 1) < _SHORT_IN_PERIOD
+            for path in self.paths
+            for tip, end in path.tips()
+            if path.face == face and end.cause == Cause.SHRUNK
+        )
+
+
+def _clear_of_walls(node: Node[PeriodicOrbit]) -> bool:
+    return min(node.view.walls.values()) > 0

@@ -1,22 +1,34 @@
 """The periodic orbits of a model."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy.integrate import simpson
 
-from stoichjax.bifurcation.continuation.arclength import Node
-from stoichjax.bifurcation.cycles.flow import watch
-from stoichjax.bifurcation.cycles.search import CycleSearch, may_cycle
-from stoichjax.bifurcation.cycles.shooting import CycleProblem, mesh_of, refine
-from stoichjax.bifurcation.equilibria.search import census
-from stoichjax.bifurcation.records import Cycle, community
+from stoichjax.bifurcation.continuation.problem import Node
+from stoichjax.bifurcation.cycles.orbit import distances
+from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
+from stoichjax.bifurcation.cycles.problem import CycleProblem
+from stoichjax.bifurcation.cycles.refine import refine
+from stoichjax.bifurcation.cycles.search import CycleSearch, SearchEffort, may_cycle
+from stoichjax.bifurcation.equilibria.search import find_equilibria
+from stoichjax.bifurcation.family import ModelFamily
+from stoichjax.bifurcation.records import Cycle
 from stoichjax.bifurcation.results import Cycles
-from stoichjax.bifurcation.system import System
 from stoichjax.core.errors import warn
 from stoichjax.core.evaluation import active_sides
 from stoichjax.core.model import Initial, Model
 from stoichjax.core.setup import one_blas_thread
+from stoichjax.numerics.thresholds import TINY
+from stoichjax.results.notes import Note
 
-_RUNGS = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0, 1.5, 2.2)
+# The radii run from the smallest cycle that is resolved to a factor of nine. There is one search, so they can be many.
+_EFFORT = SearchEffort(scattered=8, radii=(0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0, 1.5, 2.2))
+# A cycle that is reported is solved once more, to this accuracy. Its short steps also make the interpolant exact enough
+# for extremes and means, which are read at this many points in each.
+_FINAL_ACCURACY = 1e-12
+_SAMPLES_PER_STEP = 4
+# The exponential of a larger number would overflow.
+_LARGEST_EXPONENT = 700
 
 
 @one_blas_thread
@@ -25,75 +37,88 @@ def cycles(model: Model, *, initial: Initial = None) -> Cycles:
 
     `initial` is one of the trial starts, and sets the value of a total that the model conserves.
     """
-    system = System.of(model, {}, initial)
-    equilibria = census(system).real
-    items, notes = [], []
-    for face in system.faces:
-        here = [local for root, local, _ in equilibria if root.face == face]
-        if not may_cycle(system, face, here):
+    family = ModelFamily.of(model, {}, initial)
+    items: list[Cycle] = []
+    notes: list[Note] = []
+    for face, steady_states in find_equilibria(family).on_face.items():
+        equilibria = [steady.local for steady in steady_states]
+        if not may_cycle(family, face, equilibria):
             continue
-        search = CycleSearch(CycleProblem(system, face, here[0].u), ())
-        search.search(here, scattered=8, rungs=_RUNGS)
+        search = CycleSearch(CycleProblem(family, face, equilibria[0].u), ())
+        search.search(equilibria, _EFFORT)
         items += [_describe(_polished(node)) for node in search.found]
         if search.unsettled:
-            notes.append(
-                f"Some orbits of {community(system.present(face))} settled on no cycle. If they are chaotic, which "
-                "lyapunov can tell, there are endlessly many unstable cycles besides those listed."
+            text = (
+                f"Some orbits of {family.community(face)} settled on no cycle. If they are chaotic, which lyapunov "
+                "can tell, there are endlessly many unstable cycles besides those listed."
             )
+            notes.append(Note("unsettled_orbits", text))
     if any(item.stable is None for item in items):
-        notes.append("A cycle has a multiplier of 1: it is at a bifurcation, or one of a family of neutral cycles.")
+        text = "A cycle has a multiplier of 1: it is at a bifurcation, or one of a family of neutral cycles."
+        notes.append(Note("neutral_cycles", text))
     for note in notes:
         warn(note)
     items.sort(key=lambda item: (not item.stable, -len(item.present), item.period))
-    return Cycles(model, system.named(system.start), tuple(items), tuple(notes))
+    return Cycles(model, family.named(family.start), tuple(items), tuple(notes))
 
 
-def _polished(node: Node) -> Node:
-    old, orbit = node.problem, node.view.detail.orbit
-    return (
-        refine(CycleProblem(old.system, old.face, orbit.u[-1], accuracy=1e-12), orbit, (), len(mesh_of(node)) // 8)
-        or node
-    )
+def _polished(node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit]:
+    orbit = node.solution.orbit
+    problem = CycleProblem(node.family, node.face, orbit.u[-1], accuracy=_FINAL_ACCURACY)
+    return refine(problem, orbit, (), len(node.solution.durations)) or node
 
 
-def _peak(times: np.ndarray, values: np.ndarray) -> float:
-    """The greatest value of a finely sampled periodic function, from the parabola through its highest samples."""
-    i = int(values[:-1].argmax())
-    around = [i - 1 if i else -2, i, i + 1]
-    offsets = times[around] - times[i] - np.array([0.0 if i else times[-1], 0, 0])
-    bend, slope, top = np.polyfit(offsets / np.abs(offsets).max(), values[around] - values[i], 2)
-    return float(values[i] + (top - slope**2 / (4 * bend) if bend < 0 else 0.0))
-
-
-def _describe(node: Node) -> Cycle:
-    system, face, loop = node.problem.system, node.problem.face, node.view.detail
-    times = loop.orbit.fine_times(4)
-    u = loop.orbit.at(times)
-    y = system.state(face, (), u)
-    margins = watch(system, face, (), u)[0]
-    # The share of each small step on the second side, from where the straight margin is zero.
-    before, after = margins[:-1], margins[1:]
-    second = -(np.minimum(before, 0) + np.minimum(after, 0)) / (np.abs(before) + np.abs(after) + 1e-300)
-    shares = np.diff(times) @ second / loop.period
-    held = np.array([name in system.model.branch for name, _ in system.model.switches], dtype=bool)
-    shares = np.clip(np.where(held, active_sides(system.model, margins[0]), shares), 0, 1)
-    multipliers = np.concatenate([loop.multipliers, np.exp(np.minimum(loop.invasion * loop.period, 700))])
-    names = system.model.state_names
+def _describe(node: Node[PeriodicOrbit]) -> Cycle:
+    family = node.family
+    cycle = node.solution
+    names = family.model.state_names
+    times = cycle.orbit.fine_times(_SAMPLES_PER_STEP)
+    u = cycle.orbit.at(times)
+    y = family.state(node.face, (), u)
+    shares = _shares_of_second_sides(family.model, times, np.asarray(distances(family, node.face, (), u).margins))
+    of_invaders = np.exp(np.minimum(cycle.invasion * cycle.period, _LARGEST_EXPONENT))
+    multipliers = np.concatenate([cycle.multipliers, of_invaders])
     return Cycle(
-        period=loop.period,
-        present=system.present(face),
-        stable=False if loop.unstable else loop.stable or None,
-        minimum=system.named([max(-_peak(times, -column), min(column.min(), 0.0)) + 0.0 for column in y.T]),
-        maximum=system.named([_peak(times, column) for column in y.T]),
-        mean=system.named(simpson(y, times, axis=0) / loop.period),
+        period=cycle.period,
+        present=family.present(node.face),
+        stable=False if cycle.unstable else cycle.stable or None,
+        minimum=family.named(_trough(times, column) for column in y.T),
+        maximum=family.named(_peak(times, column) for column in y.T),
+        mean=family.named(simpson(y, times, axis=0) / cycle.period),
         multipliers=multipliers[np.argsort(-np.abs(multipliers), kind="stable")],
-        invasion={names[i]: float(rate) for i, rate in zip(face, loop.invasion, strict=True)},
+        invasion={names[i]: float(rate) for i, rate in zip(node.face, cycle.invasion, strict=True)},
         shares={
-            name: {first: float(1 - share), other: float(share)}
-            for (name, (first, other)), share in zip(system.model.switches, shares, strict=True)
+            name: {first: float(1 - share), second: float(share)}
+            for (name, (first, second)), share in zip(family.model.switches, shares, strict=True)
         },
-        time=times[::4],
-        states=dict(zip(names, y[::4].T, strict=True)),
-        mesh=mesh_of(node),
-        setting=system.setting,
+        time=times[::_SAMPLES_PER_STEP],
+        states=dict(zip(names, y[::_SAMPLES_PER_STEP].T, strict=True)),
+        mesh=cycle.mesh,
+        setting=family.setting,
     )
+
+
+def _shares_of_second_sides(
+    model: Model, times: Float[np.ndarray, " time"], margins: Float[np.ndarray, "time switch"]
+) -> Float[np.ndarray, " switch"]:
+    """The share of the period on each switch's second side. Between two samples a margin is taken as straight."""
+    before, after = margins[:-1], margins[1:]
+    within_step = -(np.minimum(before, 0) + np.minimum(after, 0)) / (np.abs(before) + np.abs(after) + TINY)
+    shares = np.diff(times) @ within_step / times[-1]
+    held = np.array([name in model.branch for name, _ in model.switches], dtype=bool)
+    return np.clip(np.where(held, active_sides(model, margins[0]), shares), 0, 1)
+
+
+def _peak(times: Float[np.ndarray, " time"], values: Float[np.ndarray, " time"]) -> float:
+    """The greatest value of a finely sampled periodic function, from the parabola through its highest samples."""
+    highest = int(values[:-1].argmax())
+    # The last sample repeats the first, so the neighbour of the first is the last but one, a period earlier.
+    around = [highest - 1 if highest else -2, highest, highest + 1]
+    offsets = times[around] - times[highest] - np.array([0.0 if highest else times[-1], 0, 0])
+    bend, slope, top = np.polyfit(offsets / np.abs(offsets).max(), values[around] - values[highest], 2)
+    return float(values[highest] + (top - slope**2 / (4 * bend) if bend < 0 else 0.0))
+
+
+def _trough(times: Float[np.ndarray, " time"], values: Float[np.ndarray, " time"]) -> float:
+    """The least value. The parabola must not dip below zero where no sample does, and adding 0.0 turns -0.0 into it."""
+    return max(-_peak(times, -values), min(values.min(), 0.0)) + 0.0

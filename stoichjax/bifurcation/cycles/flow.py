@@ -1,159 +1,132 @@
-"""Integrate in the coordinates of `field`: recorded orbits, and segments with their sensitivities."""
+"""Integrate in the coordinates of `FaceField`, in compiled code: to an end, with sensitivities, or step by step.
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+The sides are not held. Sensitivities are under error control, and that makes the steps resolve the jump of the Jacobian
+at a switch. A coordinate is a logarithm or close to one, so every tolerance here is absolute.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from scipy.interpolate import CubicHermiteSpline
+from jaxtyping import Float, Int
 
-from stoichjax.bifurcation import field
-from stoichjax.bifurcation.system import Face, System
+from stoichjax.bifurcation.cycles.shooting import Segments
+from stoichjax.core.arrays import Scalar
 from stoichjax.numerics.adaptive import Integrator, Progress
 from stoichjax.numerics.control import Tolerance, error_ratios
 from stoichjax.numerics.sensitivities import extend
 from stoichjax.numerics.steppers.base import Step
 from stoichjax.numerics.steppers.tsit5 import Tsit5
 
-SEGMENTS = 16
-"""Segments are integrated in groups of this many, so that one compilation serves any mesh."""
-_MOST_STEPS = 20_000
-_RECORDED = 512
+MOST_STEPS = 20_000
+"""For one segment or one orbit. Only a stiff model or a runaway orbit needs more."""
+
+RECORDED_STEPS = 512
+"""A compiled loop needs a buffer of fixed size. A longer orbit takes several calls."""
+
+# With its stages in a loop the rate is compiled once and not six times, and these steps are no slower for it.
+_STEPPER = Tsit5(unrolled=False)
+# The first step of a segment tries this share of it. A poor choice costs only a few steps.
+_FIRST_SHARE = 1 / 20
+# An orbit of unknown length starts with a step that moves it about this far, and takes at least this many steps.
+_FIRST_MOVE = 0.01
+_FEWEST_STEPS = 4
+# An orbit that needs more attempts than this for each step that it keeps has broken down.
+_ATTEMPTS_PER_STEP = 4
+# Sensitivities steer Newton's method and give the multipliers, neither of which needs the accuracy of the state.
+_SLACK = 1e3
+# No step is short enough for a huge jump of the Jacobian, and below this share of a segment its effect is negligible.
+_NEGLIGIBLE_STEP = 1e-9
+_UNLIMITED_SLACK = 1e100
 
 
-def _integrator(rate: Callable[[Array], Array], tolerance: Any) -> Integrator:
-    return Integrator(Tsit5(), lambda _, u: rate(u), lambda _, step: error_ratios(step.error, tolerance).max())
-
-
-def sensitive_flow(
-    rate: Callable[[Array, Array], Array], u: Array, duration: Array, shifts: int, tolerance: Any, looser: float = 1e3
-) -> tuple[Array, Array, Array]:
-    """Integrate `rate(u, shift)` at shift 0. Returns the end, its derivative in (u, shift), and both ends' rates.
-
-    The derivatives are under error control too, with a tolerance `looser` times the state's. That is what makes the
-    steps resolve the jump of the Jacobian at a switch. The end is NaN if the step cap is reached.
-    """
-    size = len(u)
-    seeds = jnp.eye(size + shifts)
-    shift = jnp.vstack([jnp.zeros(shifts), seeds[:, size:]])
-
-    @jax.jit  # Traced once for all stages.
-    def both(y: Array) -> Array:
-        return extend(lambda u, shift: (rate(u, shift), None), y, shift)[0]
-
-    def error_ratio(y: Array, step: Step) -> Array:
-        # No step is short enough for a huge jump, and below this one its effect is negligible.
-        slack = jnp.where(step.dt > 1e-9 * duration, looser, 1e100)
-        return error_ratios(step.error, Tolerance(tolerance, slack=slack).allowed_extended(y, step.y)).max()
-
-    y = jnp.vstack([u, seeds[:, :size]])
-    first = Progress.start(y, both(y), duration / 20)
-    last = Integrator(Tsit5(), lambda _, y: both(y), error_ratio).run(first, duration, _MOST_STEPS)
-    return jnp.where(last.t == duration, last.y[0], jnp.nan), last.y[1:].T, jnp.stack([first.slope[0], last.slope[0]])
-
-
-def plain_flow(rate: Callable[[Array], Array], u: Array, duration: Array, tolerance: float) -> tuple[Array, Array]:
-    """The end of an integration, and the rate there."""
-    last = _integrator(rate, tolerance).run(Progress.start(u, rate(u), duration / 20), duration, _MOST_STEPS)
+def plain_flow(
+    rate: Callable[[Array], Array], u: Float[Array, " state"], duration: Scalar, tolerance: Scalar
+) -> tuple[Float[Array, " state"], Float[Array, " state"]]:
+    """The end of an integration, which is NaN if the steps run out, and the rate there."""
+    first = Progress.start(u, rate(u), _FIRST_SHARE * duration)
+    last = _integrator(rate, tolerance).run(first, duration, MOST_STEPS)
     return jnp.where(last.t >= duration, last.y, jnp.nan), last.slope
 
 
-def _shoot(context: Callable, values: Array, absent: Array, nodes: Array, durations: Array, *rest: Array) -> Any:
-    slopes, tolerance = rest
-    shifted = field.near(context, values, slopes)
+def sensitive_flow(
+    rate: Callable[[Array, Array], Array],
+    starts: Float[Array, "segment state"],
+    durations: Float[Array, " segment"],
+    shifts: int,
+    tolerance: Scalar,
+) -> Segments:
+    """Integrate `rate(u, shift)` at shift 0 from each start, with the derivatives in the start and in the shift."""
+    size = starts.shape[1]
+    seeds = jnp.eye(size + shifts)
+    extended_shift = jnp.vstack([jnp.zeros(shifts), seeds[:, size:]])
 
-    def rate(u: Array, shift: Array) -> Array:
-        here = shifted(shift)
-        return jnp.where(here.resident, field.field(here, u)[0], 0.0)
+    @jax.jit  # Traced once, for the start and for the steps.
+    def extended_rate(_: Scalar, y: Float[Array, "extended state"]) -> Array:
+        return extend(lambda u, shift: (rate(u, shift), None), y, extended_shift)[0]
 
-    return jax.lax.map(lambda part: sensitive_flow(rate, part[0], part[1], 2, tolerance), (nodes, durations))
+    def segment(start: Array, duration: Array) -> Segments:
+        def error_ratio(y: Array, step: Step) -> Array:
+            slack = jnp.where(step.dt > _NEGLIGIBLE_STEP * duration, _SLACK, _UNLIMITED_SLACK)
+            return error_ratios(step.error, Tolerance(tolerance, slack=slack).allowed_extended(y, step.y)).max()
+
+        y = jnp.vstack([start, seeds[:, :size]])
+        first = Progress.start(y, extended_rate(jnp.zeros(()), y), _FIRST_SHARE * duration)
+        last = Integrator(_STEPPER, extended_rate, error_ratio).run(first, duration, MOST_STEPS)
+        return Segments(
+            end=jnp.where(last.t == duration, last.y[0], jnp.nan),
+            by_start=last.y[1 : 1 + size].T,
+            by_shift=last.y[1 + size :].T,
+            start_rate=first.slope[0],
+            end_rate=last.slope[0],
+        )
+
+    # One after another, since the segments differ widely in their numbers of steps.
+    return jax.lax.map(lambda pair: segment(*pair), (starts, durations))
 
 
-def shoot(system: System, face: Face, position: Any, nodes: Any, durations: Any, tolerance: float) -> list[np.ndarray]:
-    """`sensitive_flow` from each node, with the two axes as shifts."""
-    slopes = system.slopes(position)
-    groups = (slice(first, first + SEGMENTS) for first in range(0, len(nodes), SEGMENTS))
-    parts = [system.call(_shoot, face, position, nodes[g], durations[g], slopes, np.float64(tolerance)) for g in groups]
-    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+class RecordedSteps(NamedTuple):
+    rows: Float[Array, "step 1+2*state"]
+    """The time, u and du/dt after each step, from the start on."""
+    filled: Int[Array, ""]
 
 
-def _record(context: Callable, values: Array, absent: Array, u: Array, duration: Array, tolerance: Array) -> Any:
-    here, size = context(), len(u)
+class _Recording(NamedTuple):
+    progress: Progress
+    steps: RecordedSteps
 
-    @jax.jit
-    def rate(u: Array) -> Array:
-        return field.field(here, u)[0]
 
-    def row(state: Progress) -> Array:
-        return jnp.concatenate([state.t[None], state.y, state.slope])
+def recorded_flow(
+    rate: Callable[[Array], Array], u: Float[Array, " state"], duration: Scalar, tolerance: Scalar
+) -> RecordedSteps:
+    """The steps towards `duration`, until the buffer is full or the solution breaks down."""
+    rate = jax.jit(rate)  # Traced once, for the start and for the steps.
+    integrator = _integrator(rate, tolerance)
 
-    def attempt(carry: tuple) -> tuple:
-        state, rows, count, attempts = carry
-        state, keep = _integrator(rate, tolerance).attempt(state, duration)
-        return state, rows.at[count].set(row(state)), count + keep, attempts + 1
+    def row(progress: Progress) -> Array:
+        return jnp.concatenate([progress.t[None], progress.y, progress.slope])
+
+    def unfinished(now: _Recording) -> Array:
+        sound = now.progress.attempts < _ATTEMPTS_PER_STEP * RECORDED_STEPS
+        return (now.progress.t < duration) & (now.steps.filled < RECORDED_STEPS) & sound
+
+    def attempt(now: _Recording) -> _Recording:
+        progress, kept = integrator.attempt(now.progress, duration)
+        rows, filled = now.steps
+        # The row of a rejected step is written too, and then overwritten.
+        rows = jax.lax.dynamic_update_index_in_dim(rows, row(progress), filled, axis=0)
+        return _Recording(progress, RecordedSteps(rows, filled + kept))
 
     slope = rate(u)
-    first = Progress.start(u, slope, jnp.minimum(duration / 4, 0.01 / (jnp.abs(slope).max() + 1e-2)))
-    _, rows, count, _ = jax.lax.while_loop(
-        lambda carry: (carry[0].t < duration) & (carry[2] < _RECORDED) & (carry[3] < 4 * _RECORDED),
-        attempt,
-        (first, jnp.zeros((_RECORDED, 1 + 2 * size)).at[0].set(row(first)), jnp.ones((), int), 0),
+    dt = jnp.minimum(duration / _FEWEST_STEPS, _FIRST_MOVE / (jnp.abs(slope).max() + _FIRST_MOVE))
+    first = Progress.start(u, slope, dt)
+    rows = jnp.zeros((RECORDED_STEPS, 1 + 2 * len(u))).at[0].set(row(first))
+    return jax.lax.while_loop(unfinished, attempt, _Recording(first, RecordedSteps(rows, jnp.ones((), int)))).steps
+
+
+def _integrator(rate: Callable[[Array], Array], tolerance: Scalar) -> Integrator:
+    return Integrator(
+        _STEPPER, lambda _, u: rate(u), lambda _, step: error_ratios(step.error, jnp.asarray(tolerance)).max()
     )
-    return rows, count
-
-
-def _watch(context: Callable, values: Array, absent: Array, u: Array) -> tuple[Array, Array]:
-    here = context()
-    return jax.vmap(lambda u: (field.field(here, u)[1], field.clearance(here, u)))(u)
-
-
-def watch(system: System, face: Face, position: Any, u: np.ndarray) -> list[np.ndarray]:
-    """The switches' margins and the region's clearances at each row of `u`."""
-    blocks = np.resize(u, (-(-len(u) // _RECORDED), _RECORDED, u.shape[1]))
-    parts = [system.call(_watch, face, position, block) for block in blocks]
-    return [np.concatenate(column)[: len(u)] for column in zip(*parts, strict=True)]
-
-
-class Orbit:
-    """The steps of an integration. The entry of an absent population accumulates its growth per head."""
-
-    def __init__(self, rows: np.ndarray) -> None:
-        self.rows = rows
-        self.t = rows[:, 0]
-        self.u, self.rate = np.split(rows[:, 1:], 2, axis=1)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Orbit"]) -> "Orbit":
-        """The parts one after another in time. Each begins where the one before ends."""
-        rows = np.concatenate([parts[0].rows[:1], *(part.rows[1:] for part in parts)])
-        rows[1:, 0] = rows[0, 0] + np.cumsum(np.concatenate([np.diff(part.t) for part in parts]))
-        return cls(rows[np.diff(rows[:, 0], prepend=-np.inf) > 0])
-
-    @functools.cached_property
-    def at(self) -> CubicHermiteSpline:
-        return CubicHermiteSpline(self.t, self.u, self.rate)
-
-    def fine_times(self, parts: int) -> np.ndarray:
-        """Times that cut each step into `parts`."""
-        return np.interp(np.arange((len(self.t) - 1) * parts + 1) / parts, np.arange(len(self.t)), self.t)
-
-    def between(self, start: float, end: float) -> "Orbit":
-        t = np.concatenate([[start], self.t[(self.t > start) & (self.t < end)], [end]])
-        return Orbit(np.column_stack([t - start, self.at(t), self.at(t, 1)]))
-
-
-def run(
-    system: System, face: Face, position: Any, u: np.ndarray, duration: float, tolerance: float, most: int = _MOST_STEPS
-) -> Orbit:
-    """The orbit from `u`. It ends short of `duration` after about `most` steps, or where the solution does."""
-    parts, left = [], np.float64(duration)
-    for _ in range(-(-most // _RECORDED)):
-        rows, count = map(np.asarray, system.call(_record, face, position, u, left, np.float64(tolerance)))
-        parts.append(part := Orbit(rows[:count]))
-        u, left = part.u[-1], left - part.t[-1]
-        if left <= 0 or count < _RECORDED:
-            break
-    return Orbit.joined(parts) if len(parts) > 1 else parts[0]

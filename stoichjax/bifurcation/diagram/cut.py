@@ -1,299 +1,200 @@
-"""Name the bifurcations on the branches along one parameter, and check that they explain every change."""
+"""Everything along one parameter: the branches, the points on them, and an account of each branch's ends.
 
-import collections
+Equilibria come first. Their Hopf points start branches of cycles, and trial orbits look for the cycles that are
+connected to nothing. Whatever cannot be accounted for becomes a note, so a cut without notes is complete.
+"""
+
 import dataclasses
 import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from stoichjax.bifurcation.continuation.arclength import CLOSED, RANGE, UNFINISHED, Node, Path, typical
+from stoichjax.bifurcation.axes import SPAN
+from stoichjax.bifurcation.continuation.path import Path
+from stoichjax.bifurcation.continuation.problem import UNFINISHED, Cause, Label, Node
 from stoichjax.bifurcation.cycles.branches import CycleBranches
-from stoichjax.bifurcation.cycles.shooting import ENDLESS, MULTIPLIER, ON_FOLD, SHRUNK, Loop, mesh_of
-from stoichjax.bifurcation.diagram.local_forms import (
-    critical_mode,
-    criticality,
-    lies_on_cycle,
-    lyapunov_coefficient,
-    saddle_of,
+from stoichjax.bifurcation.cycles.connections import saddle_of
+from stoichjax.bifurcation.cycles.search import SearchEffort
+from stoichjax.bifurcation.diagram.points import (
+    Invariant,
+    LocatedPoint,
+    is_cycle,
+    is_equilibrium,
+    located,
+    points_of_cycles,
+    points_of_equilibria,
 )
-from stoichjax.bifurcation.equilibria.branches import EIGENVALUE, EXTINCT, INVASION, REGION, SWITCH, Branches
-from stoichjax.bifurcation.records import Branch, Interval, Point, community
-from stoichjax.bifurcation.system import SPAN, System
+from stoichjax.bifurcation.diagram.stretches import Stretches
+from stoichjax.bifurcation.equilibria.branches import EquilibriumBranches
+from stoichjax.bifurcation.family import ModelFamily
+from stoichjax.bifurcation.kinds import Kind
+from stoichjax.results.notes import Note
 
-CROSSING = "switch_crossing"
-_SAME = 1e-6
-"""Positions closer than this are one."""
+# A point on a switch has no normal form to start cycles from. Trials look for small ones at this distance on each side.
+_BESIDE_KINK = 0.02
+_EFFORT_BESIDE_KINK = SearchEffort(scattered=0, radii=(0.003, 0.01, 0.03, 0.1))
+# Other trials run in every gap between points, and at least once in each quarter of the axis. A second round covers the
+# gaps between the bifurcations of cycles that the first has found.
+_THOROUGH_EFFORT = SearchEffort(scattered=3, radii=(0.03, 0.3, 1.5))
+_LIGHT_EFFORT = SearchEffort(scattered=0, radii=(1.0,))
+_PARTS_OF_AXIS = 4
+_ROUNDS_OF_TRIALS = 2
+_MOST_PLACES_OF_TRIALS = 40
+# In a narrower gap orbits converge too slowly to show anything.
+_NARROWEST_GAP = 1e-3
+# Trials lie at this share of a gap, and not at its middle, which is often a round number where a model degenerates.
+_OFF_CENTRE = 0.53
 
-
-class Found(NamedTuple):
-    point: Point
-    node: Node
-
-
-def stability(node: Node) -> Any:
-    """What has the `growth`, `stable` and `unstable` of a node of either sort."""
-    detail = node.view.detail
-    return detail if isinstance(detail, Loop) else detail.spectrum
-
-
-def vanishing(node: Node) -> bool:
-    """Whether a branch has all but reached the face where one of its populations is gone."""
-    return any(value < 9 for (sort, _), value in node.view.walls.items() if sort == EXTINCT)
-
-
-def kink_kind(jump: int) -> str:
-    """What happens where an equilibrium meets a switch, across which its unstable directions change by `jump`."""
-    return "nonsmooth_fold" if jump % 2 else "nonsmooth_hopf" if jump else CROSSING
+# A branch stops short of the point that it runs into, by at most these distances along the axis. They follow from the
+# rules that end a branch. The widest is for a cycle that shrinks into a kink, in proportion to the distance.
+_REACH = {Cause.EXTINCT: 1e-3, Cause.SHRUNK: 0.03, Cause.ON_FOLD: 2e-3, Cause.ENDLESS: 1e-5}
+_BIRTHS_OF_CYCLES = (Kind.HOPF, Kind.NONSMOOTH_HOPF, Kind.NONSMOOTH_FOLD, Kind.PERIOD_DOUBLING)
+_FOLDS = (Kind.FOLD, Kind.NONSMOOTH_FOLD)
 
 
 class Cut:
-    """All branches of a system with one axis, and the points on them.
+    """All branches of a family with one axis, and the points on them.
 
     A cut that is not `thorough` is one of many across a plane. It leaves the search for what is connected to nothing
     to its neighbours. `snic` says whether folds are tested for lying on a cycle.
     """
 
-    def __init__(self, system: System, *, cycles: bool, thorough: bool = True, snic: bool = True) -> None:
-        self.system, self.axis, self.thorough = system, system.axes[0], thorough
-        self.found: list[Found] = []
-        self.notes: list[str] = []
-        self._snapped: dict[int, float] = {}
-        """For the tips of branches, by id, the position of the point that they run into."""
-        self.equilibria = Branches(system, thorough)
-        self.paths = list(self.equilibria.paths)
-        for path in self.paths:
-            self._name_equilibria(path, snic)
-        if self.equilibria.lost:
-            faces = sorted({community(system.present(root.face)) for root in self.equilibria.lost})
-            self.notes.append(f"Some equilibria of {', '.join(faces)} are not isolated, and were not followed.")
-        if places := self.equilibria.unbalanced():
-            self.notes.append(
-                f"The equilibria do not meet the index theorem at {self._at(places[0])}: either something grows "
-                "without bound or leaves the model's region, or a branch was missed."
-            )
+    def __init__(self, family: ModelFamily, *, cycles: bool, thorough: bool = True, snic: bool = True) -> None:
+        self.family = family
+        self.paths: list[Path[Invariant]] = []
+        self.found: list[LocatedPoint] = []
+        """The bifurcations and the switch crossings, in order."""
+        self.notes: list[Note] = []
+        self._thorough = thorough
+        self._true_ends: dict[Node[Invariant], float] = {}
+        """For the tips of branches, the position of the point that they run into."""
+
+        self._add_equilibria(snic)
         if cycles:
             self._add_cycles()
         for path in self.paths:
             for tip, end in path.tips():
-                self._close(tip, end)
+                self._account_for(tip, end)
         self.found.sort(key=lambda found: found.point.value)
-        self.notes += self._unexplained()
+        self.stretches = Stretches(family, self.paths, self._true_ends)
+        for position in self.stretches.unexplained_changes(self._positions_of_bifurcations()):
+            text = f"The equilibria change at {self._at(position)}, and no reported point explains it."
+            self.notes.append(Note("unexplained_change", text))
 
     def _at(self, position: float) -> str:
-        return f"{self.axis.name} = {self.axis.value(position):.7g}"
+        (axis,) = self.family.axes
+        return f"{axis.name} = {axis.value(position):.7g}"
 
-    def _add(self, kind: str, node: Node, changes: bool, **details: Any) -> None:
-        system, face, detail = self.system, node.problem.face, node.view.detail
-        if isinstance(detail, Loop):
-            u = detail.orbit.u[0]
-            details = {"switches": {}, "period": detail.period, "mesh": mesh_of(node)} | details
-        else:
-            u = detail.local.u
-            details["switches"] = system.sides(face, detail.sides)
-        details.setdefault("state", system.named(system.state(face, node.position, u)))
-        point = Point(
-            kind=kind,
-            parameter=self.axis.name,
-            value=float(self.axis.value(node.position[0])),
-            present=system.present(face),
-            changes_attractor=bool(changes),
-            setting=system.setting,
-            **details,
-        )
-        self.found.append(Found(point, node))
+    def _positions_of_bifurcations(self) -> list[float]:
+        return [found.position for found in self.found if found.point.kind != Kind.SWITCH_CROSSING]
 
-    def _events(self, path: Path) -> Iterator[tuple[int, Node, bool, bool]]:
-        """Each zero of a test: whether the branch turns back there, and whether it is stable on either side."""
-        for i, node in enumerate(path.nodes):
-            if node.event is not None and node.event[0] in (EIGENVALUE, INVASION, MULTIPLIER):
-                before, after = path.nodes[max(i - 1, 0)], path.nodes[min(i + 1, len(path.nodes) - 1)]
-                tests = node.view.tests
-                others = [value for value in tests.values() if value != tests[node.event]]
-                yield i, node, before.tangent[-1] * after.tangent[-1] < 0, all(value < 0 for value in others)
-
-    def _name_equilibria(self, path: Path, snic: bool) -> None:
-        for _, node, turns, changes in self._events(path):
-            sort, index = node.event
-            if sort == INVASION:
-                self._add("transcritical", node, changes, population=self.system.model.state_names[index])
-            elif abs(node.view.detail.spectrum.eigenvalues[index].imag) > 1e-9:
-                frequency = critical_mode(node, turning=True)[0].imag
-                nature = criticality(lyapunov_coefficient(node))
-                self._add("hopf", node, changes, criticality=nature, frequency=frequency, period=2 * np.pi / frequency)
-            elif turns:
-                self._add("fold", node, changes, snic=lies_on_cycle(node) if snic else None)
-            else:
-                self._add("branch_point", node, changes)
-        for near, far in itertools.pairwise(path.nodes):
-            if near.event is not None and near.event is far.event and near.event[0] == SWITCH:
-                one, other = stability(near), stability(far)
-                kind = kink_kind(one.unstable - other.unstable)
-                if kind != CROSSING or not (self.system.lifeless(path.face) or vanishing(near)):
-                    changes = kind != CROSSING and (one.stable or other.stable)
-                    self._add(kind, near, changes, switch=self.system.model.switches[near.event[1]].name)
+    def _add_equilibria(self, snic: bool) -> None:
+        branches = EquilibriumBranches(self.family, self._thorough)
+        self.paths += branches.paths
+        for path in branches.paths:
+            self.found += points_of_equilibria(path, snic)
+        if branches.unfollowed:
+            communities = ", ".join(sorted(map(self.family.community, branches.unfollowed)))
+            text = f"Some equilibria of {communities} are not isolated, and were not followed."
+            self.notes.append(Note("equilibria_not_isolated", text))
+        if places := branches.unbalanced():
+            text = (
+                f"The equilibria do not meet the index theorem at {self._at(places[0])}: either something grows "
+                "without bound or leaves the model's region, or a branch was missed."
+            )
+            self.notes.append(Note("index_theorem_fails", text))
 
     def _add_cycles(self) -> None:
-        branches = CycleBranches(self.system, [node for point, node in self.found if point.snic])
-        for point, node in self.found:
-            if point.kind == "hopf":
+        of_equilibria = [(point, node) for point, node in self.found if is_equilibrium(node)]
+        branches = CycleBranches(self.family, [node for point, node in of_equilibria if point.snic])
+        for point, node in of_equilibria:
+            if point.kind == Kind.HOPF:
                 branches.from_hopf(node)
-        for point, node in self.found:
-            for offset in (-0.02, 0.02) if point.kind in ("nonsmooth_hopf", "nonsmooth_fold") else ():
-                branches.from_trials(node.position[0] + offset, (0.003, 0.01, 0.03, 0.1), scattered=0)
-        searched: list[float] = []
-        for _ in range(2):
-            marks = [node.position[0] for point, node in self.found if point.kind != CROSSING]
-            marks += [node.position[0] for path in branches.paths for node in path.nodes if node.event is not None]
-            for low, high in itertools.pairwise(np.unique([0, SPAN, *marks])):
-                edges = np.linspace(low, high, 2 + int(4 * (high - low) / SPAN))
-                for a, b in itertools.pairwise(edges):
-                    if b - a > 1e-3 and not any(a < old < b for old in searched) and len(searched) < 40:
-                        searched.append(0.47 * a + 0.53 * b)
-                        rungs, scattered = ((0.03, 0.3, 1.5), 3) if self.thorough else ((1.0,), 0)
-                        branches.from_trials(searched[-1], rungs, scattered)
-        for path in branches.paths:
-            self._name_cycles(path)
+        for point, node in of_equilibria:
+            if point.kind in (Kind.NONSMOOTH_HOPF, Kind.NONSMOOTH_FOLD):
+                for offset in (-_BESIDE_KINK, _BESIDE_KINK):
+                    branches.from_trials(node.position[0] + offset, _EFFORT_BESIDE_KINK)
+        self._run_trials_in_gaps(branches)
+
         self.paths += branches.paths
-        reasons: dict[str, float] = {}
-        for position, reason in branches.unstarted:
-            reasons.setdefault(reason, position)
-        self.notes += [f"Unfinished at {self._at(position)}: {reason}." for reason, position in reasons.items()]
+        for path in branches.paths:
+            self.found += points_of_cycles(path)
+        for reason, position in branches.unfollowed.items():
+            self.notes.append(Note(reason.name.lower(), f"Unfinished at {self._at(position)}: {reason.value}."))
         if branches.unsettled:
-            self.notes.append(
+            text = (
                 f"At {self._at(branches.unsettled[0])} some orbits settled on neither an equilibrium nor a cycle, so "
                 "there may be attractors that are not listed. A sweep can tell whether they are chaotic."
             )
+            self.notes.append(Note("unsettled_orbits", text))
 
-    def _name_cycles(self, path: Path) -> None:
-        for _, node, turns, changes in self._events(path):
-            sort, index = node.event
-            if sort == INVASION:
-                self._add("transcritical_of_cycles", node, changes, population=self.system.model.state_names[index])
-            elif abs((multiplier := node.view.detail.multipliers[index]).imag) > 1e-4:
-                self._add("torus", node, changes)
-            elif multiplier.real < 0:
-                self._add("period_doubling", node, changes)
-            else:
-                self._add("fold_of_cycles" if turns else "branch_point_of_cycles", node, changes)
+    def _run_trials_in_gaps(self, branches: CycleBranches) -> None:
+        searched: list[float] = []
+        for _ in range(_ROUNDS_OF_TRIALS):
+            marks = self._positions_of_bifurcations()
+            marks += [node.position[0] for path in branches.paths for node, _ in path.events()]
+            for first, last in itertools.pairwise(np.unique([0, SPAN, *marks])):
+                parts = 1 + int(_PARTS_OF_AXIS * (last - first) / SPAN)
+                for low, high in itertools.pairwise(np.linspace(first, last, parts + 1)):
+                    wanted = high - low > _NARROWEST_GAP and not any(low < old < high for old in searched)
+                    if wanted and len(searched) < _MOST_PLACES_OF_TRIALS:
+                        searched.append(low + _OFF_CENTRE * (high - low))
+                        branches.from_trials(searched[-1], _THOROUGH_EFFORT if self._thorough else _LIGHT_EFFORT)
 
-    def _snap(self, tip: Node, kinds: tuple[str, ...], reach: float, smaller_face: bool = False) -> Found | None:
-        """Tie a branch's tip to the nearest point of one of `kinds`, if there is one within reach."""
-        face = tip.problem.face
-        near = [
-            found
-            for found in self.found
-            if found.point.kind in kinds
-            and (set(face) < set(found.node.problem.face) if smaller_face else face == found.node.problem.face)
-        ]
-        best = min(near, key=lambda found: abs(found.node.position[0] - tip.position[0]), default=None)
-        if best is None or abs(best.node.position[0] - tip.position[0]) > reach:
-            return None
-        self._snapped[id(tip)] = best.node.position[0]
-        return best
-
-    def _close(self, tip: Node, end: Any) -> None:
-        """Account for the end of a branch."""
-        sort, cycle = end if isinstance(end, str) else end[0], isinstance(tip.view.detail, Loop)
-        if sort in (RANGE, CLOSED):
+    def _account_for(self, tip: Node[Invariant], end: Label) -> None:
+        """Tie the end of a branch to the point that explains it, or else write a note."""
+        if end.cause in (Cause.RANGE, Cause.CLOSED):
             return
-        if sort == EXTINCT:
-            closed = self._snap(tip, ("transcritical_of_cycles" if cycle else "transcritical",), 1e-3, True)
-            reason = f"{self.system.model.state_names[end[1]]} vanishes, but at no transcritical point that was found"
-        elif sort == SHRUNK:
-            closed = self._snap(tip, ("hopf", "nonsmooth_hopf", "nonsmooth_fold", "period_doubling"), 0.03)
-            reason = "it shrinks away, but at no Hopf point that was found"
-        elif sort in (ON_FOLD, ENDLESS):
-            closed = self._snap(tip, ("fold", "nonsmooth_fold"), 2e-3 if sort == ON_FOLD else 1e-5)
-            if closed is not None:
-                index = [found.point for found in self.found].index(closed.point)
-                self.found[index] = closed._replace(point=dataclasses.replace(closed.point, snic=True))
-            elif self._homoclinic(tip):
-                return
-            reason = "its period grows without bound, but it meets no equilibrium"
-        else:
-            closed = None
-            reason = (UNFINISHED | {REGION: "it leaves the model's region"}).get(sort, "it grows without bound")
-        # A branch of equilibria that leaves the region is judged by the changes that it leaves unexplained.
-        if closed is None and (cycle or sort in UNFINISHED):
-            what = f"{'cycles' if cycle else 'equilibria'} of {community(self.system.present(tip.problem.face))}"
-            self.notes.append(f"A branch of {what} is unfinished at {self._at(tip.position[0])}: {reason}.")
-
-    def _homoclinic(self, tip: Node) -> bool:
-        system, face, loop = self.system, tip.problem.face, tip.view.detail
-        if (saddle := saddle_of(system, face, tip.position, loop.orbit)) is not None:
-            self._add("homoclinic", tip, loop.stable, state=system.named(saddle), period=None)
-        return saddle is not None
-
-    def _pieces(self) -> Iterator[tuple[Path, Any, np.ndarray]]:
-        """Each stretch between events, with its positions, the tips moved onto their points."""
-        for path in self.paths:
-            for piece in path.pieces():
-                yield path, piece, np.array([self._snapped.get(id(node), node.position[0]) for node in piece])
-
-    def _census(self) -> tuple[np.ndarray, list[list[Node]]]:
-        """The positions at which anything changes, and a node for each thing that exists between them."""
-        spans = [(along.min(), along.max(), typical(piece)) for _, piece, along in self._pieces()]
-        edges = np.unique(np.clip([0, SPAN, *(end for span in spans for end in span[:2])], 0, SPAN))
-        edges = edges[np.diff(edges, prepend=-1) > _SAME]
-        middles = (edges[:-1] + edges[1:]) / 2
-        return edges, [[node for low, high, node in spans if low < middle < high] for middle in middles]
-
-    def _unexplained(self) -> list[str]:
-        edges, between = self._census()
-        marks = np.array([node.position[0] for point, node in self.found if point.kind != CROSSING])
-        counts = [
-            collections.Counter(
-                (n.problem.face, stability(n).unstable) for n in nodes if not isinstance(n.view.detail, Loop)
-            )
-            for nodes in between
-        ]
-        return [
-            f"The equilibria change at {self._at(edge)}, and no reported point explains it."
-            for edge, (before, after) in zip(edges[1:-1], itertools.pairwise(counts), strict=True)
-            if before != after and not np.any(np.abs(marks - edge) < 2 * _SAME) and 1e-4 < edge < SPAN - 1e-4
-        ]
-
-    def intervals(self) -> list[Interval]:
-        edges, between = self._census()
-        values = np.array([self.axis.low, *self.axis.value(edges[1:-1]), self.axis.high]).tolist()
-        intervals: list[Interval] = []
-        for (lower, upper), nodes in zip(itertools.pairwise(values), between, strict=True):
-            attractors = tuple(sorted(self._attractor(node) for node in nodes if stability(node).stable))
-            if intervals and intervals[-1].attractors == attractors:
-                lower = intervals.pop().lower
-            intervals.append(Interval(lower=lower, upper=upper, attractors=attractors))
-        return intervals
-
-    def _attractor(self, node: Node) -> str:
-        kind = "cycle" if isinstance(node.view.detail, Loop) else "equilibrium"
-        return f"{kind} {community(self.system.present(node.problem.face))}"
-
-    def branches(self) -> list[Branch]:
-        system, branches = self.system, []
-        for path, piece, along in self._pieces():
-            node = typical(piece)
-            if not isinstance(node.view.detail, Loop) and all(map(vanishing, piece)):
-                continue
-            if cycle := isinstance(node.view.detail, Loop):
-                orbits = [one.view.detail.orbit for one in piece]
-                u = [orbit.at(orbit.fine_times(3)) for orbit in orbits]
-            else:
-                u = [one.view.detail.local.u[None] for one in piece]
-            states = [system.state(path.face, one.position, rows) for one, rows in zip(piece, u, strict=True)]
-            lows, highs = (np.array([extreme(y, axis=0) for y in states]).T for extreme in (np.min, np.max))
-            branches.append(
-                Branch(
-                    kind="cycle" if cycle else "equilibrium",
-                    present=system.present(path.face),
-                    stable=stability(node).stable,
-                    unstable=stability(node).unstable,
-                    switches={} if cycle else system.sides(path.face, node.view.detail.sides),
-                    values=self.axis.value(along),
-                    minimum=dict(zip(system.model.state_names, lows, strict=True)),
-                    maximum=dict(zip(system.model.state_names, highs, strict=True)),
-                    period=np.array([one.view.detail.period if cycle else np.nan for one in piece]),
+        if end.cause == Cause.EXTINCT:
+            kind = Kind.TRANSCRITICAL_OF_CYCLES if is_cycle(tip) else Kind.TRANSCRITICAL
+            if self._join(tip, end.cause, [kind]) is None:
+                name = self.family.model.state_names[end.which]
+                self._note_end(
+                    tip, end, "branch_vanishes", f"{name} vanishes, but at no transcritical point that was found"
                 )
-            )
-        return branches
+        elif end.cause == Cause.SHRUNK:
+            if self._join(tip, end.cause, _BIRTHS_OF_CYCLES) is None:
+                self._note_end(tip, end, "branch_shrinks", "it shrinks away, but at no Hopf point that was found")
+        elif end.cause in (Cause.ON_FOLD, Cause.ENDLESS):
+            self._account_for_infinite_period(tip, end)
+        elif end.cause in UNFINISHED:
+            self._note_end(tip, end, f"branch_{end.cause}", UNFINISHED[end.cause])
+        elif end.cause == Cause.REGION:
+            self._note_end(tip, end, "branch_leaves_region", "it leaves the model's region")
+        else:
+            self._note_end(tip, end, "branch_unbounded", "it grows without bound")
+
+    def _account_for_infinite_period(self, tip: Node[Invariant], end: Label) -> None:
+        """The cycle has met a fold, which is then a SNIC, or else a saddle."""
+        assert is_cycle(tip)
+        if (fold := self._join(tip, end.cause, _FOLDS)) is not None:
+            self.found[self.found.index(fold)] = fold._replace(point=dataclasses.replace(fold.point, snic=True))
+        elif (saddle := saddle_of(self.family, tip.face, tip.position, tip.solution.orbit)) is not None:
+            state = self.family.named(saddle)
+            self.found.append(located(Kind.HOMOCLINIC, tip, tip.solution.stable, state=state, period=None))
+        else:
+            reason = "its period grows without bound, but it meets no equilibrium"
+            self._note_end(tip, end, "branch_period_unbounded", reason)
+
+    def _join(self, tip: Node[Invariant], cause: Cause, kinds: Sequence[Kind]) -> LocatedPoint | None:
+        """Extend a branch's tip to the nearest point of one of `kinds`, if there is one within reach."""
+
+        def on_right_face(found: LocatedPoint) -> bool:
+            return set(tip.face) < set(found.node.face) if cause == Cause.EXTINCT else tip.face == found.node.face
+
+        def distance(found: LocatedPoint) -> float:
+            return abs(found.position - tip.position[0])
+
+        candidates = (found for found in self.found if found.point.kind in kinds and on_right_face(found))
+        nearest = min(candidates, key=distance, default=None)
+        if nearest is None or distance(nearest) > _REACH[cause]:
+            return None
+        self._true_ends[tip] = nearest.position
+        return nearest
+
+    def _note_end(self, tip: Node[Invariant], end: Label, code: str, reason: str) -> None:
+        # A branch of equilibria that ends of its own accord is judged by the changes that it leaves unexplained.
+        if is_cycle(tip) or end.cause in UNFINISHED:
+            what = f"{'cycles' if is_cycle(tip) else 'equilibria'} of {self.family.community(tip.face)}"
+            self.notes.append(Note(code, f"A branch of {what} is unfinished at {self._at(tip.position[0])}: {reason}."))

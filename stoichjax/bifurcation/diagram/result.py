@@ -1,7 +1,6 @@
 """The result of `bifurcations` along one parameter."""
 
 import json
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,14 @@ import xarray as xr
 
 from stoichjax.bifurcation.records import Branch, Interval, Point, as_dict, community, state_text
 from stoichjax.core.model import Model
-from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
 from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
 
-_GROUPS = {"points": Point, "crossings": Point, "branches": Branch, "intervals": Interval}
+_GROUPS = ("points", "crossings", "branches", "intervals")
+# A derivative is printed to this many decimals. Below them it is the error of the point, and stands for zero.
+_DECIMALS = 9
 
 
 def _where(point: Point) -> str:
@@ -34,7 +35,7 @@ class Diagram(Result):
     parameter: str
     range: tuple[float, float]
     cycles: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     points: tuple[Point, ...]
     crossings: tuple[Point, ...]
     branches: tuple[Branch, ...]
@@ -56,7 +57,7 @@ class Diagram(Result):
             for point in self.points
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {
             "parameter": self.parameter,
             "points": [as_dict(point) for point in self.points],
@@ -74,28 +75,60 @@ class Diagram(Result):
     @classmethod
     def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Diagram":
         settings = json.loads(tree.attrs["settings"])
-        groups = {name: read_records(tree, name, record) for name, record in _GROUPS.items()}
-        return cls(model, **settings | {"range": tuple(settings["range"])} | groups, notes=read_notes(tree.attrs))
+        return cls(
+            model,
+            **settings | {"range": tuple(settings["range"])},
+            notes=read_notes(tree.attrs),
+            points=read_records(tree, "points", Point),
+            crossings=read_records(tree, "crossings", Point),
+            branches=read_records(tree, "branches", Branch),
+            intervals=read_records(tree, "intervals", Interval),
+        )
 
     def __str__(self) -> str:
-        name = self.parameter
+        parts = [
+            self._table_of_points(),
+            self._crossings_text(),
+            self._table_of_intervals(),
+            self._table_of_gradients(),
+        ]
+        return with_notes(parts, self.notes)
+
+    def _table_of_points(self) -> str:
+        if not self.points:
+            return f"No bifurcation for {self.parameter} in {list(self.range)}."
         rows = [
             [point.value, point.label, community(point.present), point.changes_attractor, _where(point)]
             for point in self.points
         ]
-        header = [name, "bifurcation", "present", "changes attractor", "where"]
-        parts = [table(header, rows, 8) if rows else f"No bifurcation for {name} in {list(self.range)}."]
-        if self.crossings:
-            places = (f"{point.value:.7g} ({point.switch}, {community(point.present)})" for point in self.crossings)
-            parts.append(f"Harmless switch crossings at {name} = {', '.join(places)}")
+        return table([self.parameter, "bifurcation", "present", "changes attractor", "where"], rows, 8)
+
+    def _crossings_text(self) -> str:
+        places = [f"{point.value:.7g} ({point.switch}, {community(point.present)})" for point in self.crossings]
+        return f"Harmless switch crossings at {self.parameter} = {', '.join(places)}" if places else ""
+
+    def _table_of_intervals(self) -> str:
         nothing = "no stable equilibrium or cycle found" if self.cycles else "no stable equilibrium"
         rows = [
-            [one.lower, one.upper, (" and ".join(one.attractors) or nothing) + " (bistable)" * one.bistable]
+            [one.lower, one.upper, (" and ".join(one.attractors) or nothing) + (" (bistable)" if one.bistable else "")]
             for one in self.intervals
         ]
-        parts.append(table(["from", "to", "attractors" if self.cycles else "attractors (cycles not sought)"], rows, 7))
-        if graded := [point for point in self.points if point.gradient is not None]:
-            names = [k for k in graded[0].gradient or {} if any(np.abs((p.gradient or {})[k]) > 1e-9 for p in graded)]
-            rows = [[p.value, p.kind, *(np.round((p.gradient or {})[k], 9) + 0.0 for k in names)] for p in graded]
-            parts.append(f"Derivative of each {name} with respect to\n" + table([name, "bifurcation", *names], rows, 4))
-        return with_notes(parts, self.notes)
+        return table(["from", "to", "attractors" if self.cycles else "attractors (cycles not sought)"], rows, 7)
+
+    def _table_of_gradients(self) -> str:
+        """It leaves out the parameters that move no point."""
+        gradients = {point: point.gradient for point in self.points if point.gradient is not None}
+        if not gradients:
+            return ""
+        names = [
+            name
+            for name in next(iter(gradients.values()))
+            if any(abs(gradient[name]) > 10.0**-_DECIMALS for gradient in gradients.values())
+        ]
+        # Adding 0.0 turns -0.0 into it.
+        rows = [
+            [point.value, point.kind, *(np.round(gradient[name], _DECIMALS) + 0.0 for name in names)]
+            for point, gradient in gradients.items()
+        ]
+        title = f"Derivative of each {self.parameter} with respect to"
+        return f"{title}\n{table([self.parameter, 'bifurcation', *names], rows, 4)}"

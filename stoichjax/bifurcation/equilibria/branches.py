@@ -1,181 +1,128 @@
-"""Follow all branches of equilibria along one parameter, through the kinks."""
+"""Find and follow all branches of equilibria along one parameter.
 
-import dataclasses
-from typing import Any, NamedTuple
+Branches start from the roots that a search finds at scattered places, and from each point of a known branch at which
+an absent population can just invade. The search is then repeated between all events, and with far more starts wherever
+the index theorem says that something is missing.
+"""
+
+import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
-from stoichjax.bifurcation.continuation.arclength import (
-    Linear,
-    Node,
-    Path,
-    Problem,
-    View,
-    correct,
-    start_at,
-    trace,
-    typical,
-)
-from stoichjax.bifurcation.equilibria.search import RAREST, Root, Spectrum, find_roots, unbalanced_faces
-from stoichjax.bifurcation.system import SPAN, Face, Local, System
+from stoichjax.bifurcation.axes import SPAN
+from stoichjax.bifurcation.continuation.arclength import trace
+from stoichjax.bifurcation.continuation.corrector import FROM_AFAR, correct, start_at
+from stoichjax.bifurcation.continuation.path import Path, representative
+from stoichjax.bifurcation.continuation.problem import Cause, Node, Unknowns
+from stoichjax.bifurcation.equilibria.problem import EquilibriumProblem
+from stoichjax.bifurcation.equilibria.roots import find_roots
+from stoichjax.bifurcation.equilibria.stability import SteadyState, unbalanced_faces
+from stoichjax.bifurcation.family import Face, ModelFamily
+from stoichjax.numerics.thresholds import LOG_VANISHED
 
-SWITCH, EXTINCT, REGION, UNBOUNDED, EIGENVALUE, INVASION = (
-    "switch", "extinct", "region", "unbounded", "eigenvalue", "invasion",
-)  # fmt: skip
+INVADER_HEAD_START = 2.0
+"""An invader's branch starts this far, in logarithms, above the size at which it would count as absent."""
+
+# Caps that only a degenerate model reaches. The diagram then says so.
 _MOST_NODES = 4000
 _MOST_BRANCHES = 400
+# Many places with few starts each find small isolated loops. The places avoid round numbers, where models degenerate.
+_PLACES_IF_THOROUGH = 32
+_PLACES_OTHERWISE = 8
+_STARTS_AT_PLACE = 4
+_OFFSET_OF_PLACES = 0.4871
+# Then the gaps between events are searched, for as long as that finds new branches.
+_MOST_ROUNDS = 4
+_STARTS_IN_GAP_IF_THOROUGH = 16
+_STARTS_IN_GAP_OTHERWISE = 4
+_STARTS_IF_UNBALANCED = 256
+# Later searches begin elsewhere in the sequence of starts. Any primes would do.
+_STRIDE = 131
+_FIRST_IF_UNBALANCED = 5003
+# In a narrower gap the equilibria are too near their bifurcations to be told apart.
+_NARROWEST_GAP = 1e-5
+# A root this near to a branch lies on it. It is far above the error of either, and far below a step.
+_ON_BRANCH = 1e-4
 
 
-class Rest(NamedTuple):
-    """The detail of an equilibrium's node."""
+class EquilibriumBranches:
+    """All branches of equilibria of a family with one axis. A search that is not `thorough` uses fewer starts."""
 
-    local: Local
-    spectrum: Spectrum
-    sides: np.ndarray
+    def __init__(self, family: ModelFamily, thorough: bool) -> None:
+        self.family = family
+        self.paths: list[Path[SteadyState]] = []
+        self.unfollowed: set[Face] = set()
+        """The faces with an equilibrium that no branch could be started from."""
 
-
-@dataclasses.dataclass(frozen=True)
-class EquilibriumProblem(Problem):
-    """The equilibria of one face, on fixed sides. `u` supplies the first guess of the transverse states."""
-
-    system: System
-    face: Face
-    sides: np.ndarray
-    u: np.ndarray
-    rarest: float = RAREST
-
-    def pack(self, position: Any) -> np.ndarray:
-        return np.concatenate([self.u[self.system.resident(self.face)], position])
-
-    def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        inner, u = self.system.resident(self.face), self.u.copy()
-        u[inner] = x[: len(inner)]
-        return x[len(inner) :], u
-
-    def linearise(self, x: np.ndarray) -> Linear:
-        inner = self.system.resident(self.face)
-        columns = self.system.linearise(self.face, *self.unpack(x), self.sides)[inner]
-        along = len(self.u) + np.arange(len(self.system.axes))
-        return Linear(columns[:, 0], columns[:, 1 + np.concatenate([inner, along])])
-
-    def view(self, x: np.ndarray, linear: Linear) -> View:
-        system = self.system
-        local = system.examine(self.face, *self.unpack(x), self.sides)
-        spectrum = Spectrum.of(system, self.face, local)
-        tests: dict = {(EIGENVALUE, i): value for i, value in enumerate(spectrum.eigenvalues.real)}
-        tests |= {(INVASION, i): value for i, value in zip(self.face, spectrum.invasion, strict=True)}
-        # A smoothed or held switch is watched too, so that branches are coloured by the side that limits.
-        walls: dict = {(SWITCH, i): value for i, value in enumerate(np.where(self.sides, -1, 1) * local.margins)}
-        walls |= {(REGION, i): value + 1e-10 for i, value in enumerate(local.clearance)}
-        inner = system.resident(self.face)
-        walls |= {(EXTINCT, i): local.u[i] - self.rarest for i in inner[system.roles.population[inner]].tolist()}
-        walls[UNBOUNDED, 0] = 40 - np.abs(local.u[inner]).max(initial=0.0)
-        return View(tests, walls, x, spectrum.noise, Rest(local, spectrum, self.sides))
-
-    def weights(self, x: np.ndarray) -> np.ndarray:
-        position, u = self.unpack(x)
-        return np.concatenate([self.system.weights(self.face, u), np.ones(len(position))])
-
-    def renew(self, node: Node) -> Node:
-        return dataclasses.replace(node, problem=dataclasses.replace(self, u=node.view.detail.local.u))
-
-    def flipped(self, node: Node, switches: list[int]) -> "EquilibriumProblem":
-        sides = self.sides ^ np.isin(np.arange(len(self.sides)), switches)
-        return dataclasses.replace(self, sides=sides, u=node.view.detail.local.u)
-
-    def cross(self, node: Node, walls: list[Any]) -> Node | None:
-        if any(sort != SWITCH for sort, _ in walls):
-            return None
-        return beyond_kink(node, self.flipped(node, [index for _, index in walls]))
-
-
-def beyond_kink(node: Node, problem: Problem) -> Node | None:
-    """`node` as a solution of the problem on the other side, heading on."""
-    beyond = start_at(problem, node.x)
-    if beyond is None:
-        return None
-    beyond.event = node.event
-    return beyond if beyond.orientation == node.orientation else beyond.reversed()
-
-
-def problem_at(system: System, face: Face, position: Any, u: np.ndarray) -> EquilibriumProblem:
-    """The problem on the sides that hold at `u`."""
-    local = system.examine(face, position, u)
-    return EquilibriumProblem(system, face, local.margins < 0, local.u)
-
-
-def _invader(node: Node) -> Node | None:
-    """The start of the branch on which the population that can just invade at `node` is present."""
-    old, index = node.problem, node.event[1]
-    face = tuple(i for i in old.face if i != index)
-    u = node.view.detail.local.u.copy()
-    u[index] = RAREST + 2
-    problem = EquilibriumProblem(old.system, face, node.view.detail.sides, u)
-    direction = np.append(old.system.resident(face) == index, 0.0)
-    return correct(problem, problem.pack(node.position), direction, 20)
-
-
-class Branches:
-    """All branches of equilibria of a system with one axis. A search that is not `thorough` uses fewer starts."""
-
-    def __init__(self, system: System, thorough: bool) -> None:
-        self.system = system
-        self.paths: list[Path] = []
-        self.lost: list[Root] = []
-        """Equilibria that no branch could be started from."""
-        # Many places with few starts each find small isolated loops. The places avoid round numbers.
-        count, starts = (32, 16) if thorough else (8, 4)
-        self._add_roots(find_roots(system, SPAN * (np.arange(count)[:, None] + 0.4871) / count, 4))
-        searched: list[float] = []
-        for _ in range(4):
-            count = len(self.paths)
-            places = [(a + b) / 2 for a, b in self.gaps() if not any(a < old < b for old in searched)]
-            if places:
-                self._add_roots(find_roots(system, np.array(places)[:, None], starts, 131 * len(searched)))
-            searched += places
-            if len(self.paths) == count:
-                break
+        count = _PLACES_IF_THOROUGH if thorough else _PLACES_OTHERWISE
+        self._search(SPAN * (np.arange(count) + _OFFSET_OF_PLACES) / count, _STARTS_AT_PLACE, first=0)
+        self._search_gaps(_STARTS_IN_GAP_IF_THOROUGH if thorough else _STARTS_IN_GAP_OTHERWISE)
         for place in self.unbalanced():
-            self._add_roots(find_roots(system, [[place]], 256, 5003))
-
-    def gaps(self) -> list[tuple[float, float]]:
-        """The stretches of the axis in which no branch has an event or an end."""
-        marks = [node.position[0] for path in self.paths for piece in path.pieces() for node in (piece[0], piece[-1])]
-        edges = np.unique([0.0, SPAN, *np.clip(marks, 0, SPAN)])
-        return [(a, b) for a, b in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True) if b - a > 1e-5]
+            self._search([place], _STARTS_IF_UNBALANCED, _FIRST_IF_UNBALANCED)
 
     def unbalanced(self) -> list[float]:
-        """The middles of the stretches in which the branches break the index theorem."""
-        pieces = [(path.face, piece) for path in self.paths for piece in path.pieces()]
-        spans = [(face, sorted((p[0].position[0], p[-1].position[0])), typical(p)) for face, p in pieces]
-        return [
-            place
-            for place in np.mean(self.gaps(), axis=1)
-            if unbalanced_faces(
-                self.system, [(face, node.view.detail.spectrum) for face, (a, b), node in spans if a < place < b]
-            )
-        ]
+        """The middles of the gaps in which the branches break the index theorem."""
+        pieces = [piece for path in self.paths for piece in path.pieces()]
+        spans = [sorted((piece[0].position[0], piece[-1].position[0])) for piece in pieces]
+        nodes = [representative(piece) for piece in pieces]
 
-    def _known(self, face: Face, x: np.ndarray) -> bool:
-        return any(path.holds(face, x) for path in self.paths)
+        def fails_at(place: float) -> bool:
+            there = (node for node, (low, high) in zip(nodes, spans, strict=True) if low < place < high)
+            return bool(unbalanced_faces(self.family, [(node.face, node.solution.spectrum) for node in there]))
 
-    def _add_roots(self, roots: list[Root]) -> None:
-        for root in roots:
-            x = np.concatenate([root.u[self.system.resident(root.face)], root.position])
-            if root.real and not self._known(root.face, x):
-                seed = start_at(problem_at(self.system, root.face, root.position, root.u), x)
-                if seed is None or np.any(np.abs(seed.view.detail.spectrum.eigenvalues) < seed.view.noise):
-                    self.lost.append(root)
-                else:
-                    self._add(seed)
+        return list(filter(fails_at, ((low + high) / 2 for low, high in self._gaps())))
 
-    def _add(self, seed: Node) -> None:
+    def _gaps(self) -> list[tuple[float, float]]:
+        """The stretches of the axis in which no branch has an event or an end."""
+        marks = [node.position[0] for path in self.paths for piece in path.pieces() for node in (piece[0], piece[-1])]
+        edges = np.unique([0.0, SPAN, *np.clip(marks, 0, SPAN)]).tolist()
+        return [(low, high) for low, high in itertools.pairwise(edges) if high - low > _NARROWEST_GAP]
+
+    def _search_gaps(self, starts: int) -> None:
+        searched: list[float] = []
+        for _ in range(_MOST_ROUNDS):
+            known = len(self.paths)
+            places = [(low + high) / 2 for low, high in self._gaps() if not any(low < old < high for old in searched)]
+            if places:
+                self._search(places, starts, _STRIDE * len(searched))
+            searched += places
+            if len(self.paths) == known:
+                break
+
+    def _search(self, places: Iterable[float], starts: int, first: int) -> None:
+        """Follow the branch through each new equilibrium at these places."""
+        for root in find_roots(self.family, [[place] for place in places], starts, first):
+            x = np.concatenate([root.u[self.family.resident(root.face)], root.position])
+            if not root.real or self._known(root.face, x):
+                continue
+            seed = start_at(EquilibriumProblem.on_true_sides(self.family, root.face, root.position, root.u), x)
+            if seed is None or np.any(np.abs(seed.solution.spectrum.eigenvalues) < seed.view.noise):
+                self.unfollowed.add(root.face)
+            else:
+                self._follow(seed)
+
+    def _known(self, face: Face, x: Unknowns) -> bool:
+        return any(path.holds(face, x, _ON_BRANCH) for path in self.paths)
+
+    def _follow(self, seed: Node[SteadyState]) -> None:
+        """Add the branch through `seed`, and those that invaders start from it."""
         if len(self.paths) >= _MOST_BRANCHES:
-            self.lost.append(Root(seed.problem.face, seed.position, seed.view.detail.local.u, seed.x, True))
+            self.unfollowed.add(seed.face)
             return
-        self.paths.append(path := trace(seed, _MOST_NODES))
-        for node in path.nodes:
-            if node.event is not None and node.event[0] == INVASION and (start := _invader(node)) is not None:
-                inside = min(start.view.walls.values()) > -1e-9
-                if inside and not self._known(start.problem.face, start.x):
-                    self._add(start)
+        path = trace(seed, _MOST_NODES)
+        self.paths.append(path)
+        for node, event in path.events():
+            start = _with_invader(node, event.which) if event.cause == Cause.INVASION else None
+            if start is not None and start.within_walls and not self._known(start.face, start.x):
+                self._follow(start)
+
+
+def _with_invader(node: Node[SteadyState], invader: int) -> Node[SteadyState] | None:
+    """The start of the branch on which the population that can just invade at `node` is present."""
+    face = tuple(i for i in node.face if i != invader)
+    u = node.solution.local.u.copy()
+    u[invader] = LOG_VANISHED + INVADER_HEAD_START
+    problem = EquilibriumProblem(node.family, face, node.solution.sides, u)
+    more_invaders = np.append(node.family.resident(face) == invader, 0.0)
+    return correct(problem, problem.pack(node.position), more_invaders, FROM_AFAR)

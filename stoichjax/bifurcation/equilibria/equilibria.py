@@ -1,19 +1,29 @@
 """Every nonnegative equilibrium of a model."""
 
+import functools
 import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Complex
 
-from stoichjax.bifurcation.equilibria.search import Root, Spectrum, census
-from stoichjax.bifurcation.records import Candidate, Equilibrium, community
+from stoichjax.bifurcation.equilibria.roots import AT_REST, Root
+from stoichjax.bifurcation.equilibria.search import find_equilibria
+from stoichjax.bifurcation.equilibria.stability import Spectrum, SteadyState, leading_first
+from stoichjax.bifurcation.family import Face, LocalAnalysis, ModelFamily, flipped
+from stoichjax.bifurcation.records import Candidate, Equilibrium
 from stoichjax.bifurcation.results import Equilibria
-from stoichjax.bifurcation.system import Face, Local, System
 from stoichjax.core.errors import warn
 from stoichjax.core.evaluation import side_names
 from stoichjax.core.model import Initial, Model
+from stoichjax.numerics.thresholds import ON_BOUNDARY
+from stoichjax.results.notes import Note
 
-TIE = 1e-9
-"""An equilibrium whose relative distance to a switch is below this lies on it."""
+# At a fold the search may find the double root twice. More singular equilibria than that lie on a line.
+_MOST_ISOLATED_SINGULAR = 2
+# Two Jacobians, or two sets of invasion rates, differ if they do so by clearly more than rounding.
+_same_jacobian = functools.partial(np.allclose, rtol=1e-9, atol=1e-13)
+_same_invasion = functools.partial(np.allclose, rtol=1e-8, atol=1e-12)
 
 
 def equilibria(model: Model, *, initial: Initial = None, rejected: bool = False) -> Equilibria:
@@ -22,110 +32,126 @@ def equilibria(model: Model, *, initial: Initial = None, rejected: bool = False)
     No starting guess is needed: `initial` only sets the value of a total that the model conserves. With `rejected`,
     the result also lists the equilibria of single branches that do not lie on their own sides.
     """
-    system = System.of(model, {}, initial)
-    found = census(system)
-    items, notes = [], []
-    for face in system.faces:
-        here = sorted((one for one in found.real if one[0].face == face), key=lambda one: tuple(one[1].u))
-        singular = [one for one in here if np.any(np.abs(one[2].eigenvalues) < 1e-10)]
-        if len(singular) > 2:
-            here = [one for one in here if not any(one is other for other in singular[1:])]
-            notes.append(f"The equilibria of {community(system.present(face))} are not isolated; one stands for all.")
-        if any(_depends_on_direction(face, local) for _, local, _ in here):
-            notes.append(
-                f"With {community(system.present(face))} present the absent populations grow at rates that depend on "
-                "their ratio. The rates given are for each alone, and do not decide stability."
+    family = ModelFamily.of(model, {}, initial)
+    found = find_equilibria(family)
+    items: list[Equilibrium] = []
+    notes: list[Note] = []
+    for face, here in found.on_face.items():
+        here = sorted(here, key=lambda one: tuple(one.local.u))
+        singular = [one for one in here if one.spectrum.singular]
+        if len(singular) > _MOST_ISOLATED_SINGULAR:
+            here = [one for one in here if one is singular[0] or not one.spectrum.singular]
+            text = f"The equilibria of {family.community(face)} are not isolated; one stands for all."
+            notes.append(Note("equilibria_not_isolated", text))
+        if any(_depends_on_direction(face, one.local) for one in here):
+            text = (
+                f"With {family.community(face)} present the absent populations grow at rates that depend on their "
+                "ratio. The rates given are for each alone, and do not decide stability."
             )
-        items += [describe(system, face, local, spectrum) for _, local, spectrum in here]
-    # A community whose part is unbalanced is so too, which says nothing new.
-    for face in [f for f in found.unbalanced if not any(set(f) < set(other) for other in found.unbalanced)]:
-        if any(item.on_switch and set(item.present) <= set(system.present(face)) for item in items):
-            continue  # An equilibrium on a kink has no index.
-        notes.append(
-            f"With {community(system.present(face))} present the equilibria do not meet the index theorem: either "
-            "something grows without bound or leaves the model's region, or an equilibrium was missed."
-        )
+            notes.append(Note("ratio_dependent_invasion", text))
+        items += [_describe(family, face, one) for one in here]
+    notes += _index_notes(family, found.unbalanced, items)
     for note in notes:
         warn(note)
-    candidates = [_candidate(system, root) for root in found.rejected] if rejected else []
-    return Equilibria(model, system.named(system.start), tuple(items), tuple(notes), tuple(candidates))
+    candidates = [_candidate(family, root) for root in found.rejected] if rejected else []
+    return Equilibria(model, family.named(family.start), tuple(items), tuple(notes), tuple(candidates))
 
 
-def describe(system: System, face: Face, local: Local, spectrum: Spectrum) -> Equilibrium:
-    others = one_sided(system, face, local)
-    names = system.model.state_names
+def _index_notes(family: ModelFamily, unbalanced: Sequence[Face], items: Sequence[Equilibrium]) -> Iterator[Note]:
+    for face in unbalanced:
+        # A community whose part is unbalanced is so too, which says nothing new.
+        inherited = any(set(face) < set(other) for other in unbalanced)
+        # An equilibrium on a kink has no index.
+        undefined = any(item.on_switch and set(item.present) <= set(family.present(face)) for item in items)
+        if not (inherited or undefined):
+            yield Note(
+                "index_theorem_fails",
+                f"With {family.community(face)} present the equilibria do not meet the index theorem: either "
+                "something grows without bound or leaves the model's region, or an equilibrium was missed.",
+            )
+
+
+def _describe(family: ModelFamily, face: Face, steady: SteadyState) -> Equilibrium:
+    on_kinks = _kinks_through(family, face, steady)
+    names = family.model.state_names
     return Equilibrium(
-        state=system.named(system.state(face, (), local.u)),
-        present=system.present(face),
-        stable=_stable(system, face, local, spectrum, list(others.values())),
-        unstable=spectrum.unstable,
-        eigenvalues=_eigenvalues(system, face, local, spectrum),
-        invasion={names[i]: float(rate) for i, rate in zip(face, spectrum.invasion, strict=True)},
-        switches=system.sides(face, local.margins < 0),
-        on_switch=tuple(system.model.switches[i].name for i in sorted({i for flips in others for i in flips})),
-        setting=system.setting,
+        state=family.named(family.state(face, (), steady.local.u)),
+        present=family.present(face),
+        stable=_stable(family, face, steady, on_kinks),
+        unstable=steady.unstable,
+        eigenvalues=_eigenvalues(family, face, steady),
+        invasion={names[i]: float(rate) for i, rate in zip(face, steady.spectrum.invasion, strict=True)},
+        switches=family.side_names(face, steady.sides),
+        on_switch=tuple(family.model.switches[i].name for i in on_kinks),
+        setting=family.setting,
     )
 
 
-def one_sided(system: System, face: Face, local: Local) -> dict[tuple[int, ...], Local]:
-    """The equilibrium as seen from the other sides of the kinks it lies on, where the residents' Jacobian differs."""
-    tied = np.flatnonzero(system.kinks & (np.abs(local.margins) < TIE)).tolist()
-    inner = np.ix_(*[system.resident(face)] * 2)
-
-    def flipped(flips: tuple[int, ...]) -> Local:
-        return system.examine(face, (), local.u, (local.margins < 0) ^ np.isin(np.arange(len(local.margins)), flips))
-
-    tied = [i for i in tied if not np.allclose(flipped((i,)).jacobian[inner], local.jacobian[inner], 1e-9, 1e-13)]
-    return {flips: flipped(flips) for n in range(len(tied)) for flips in itertools.combinations(tied, n + 1)}
+def _seen_across(family: ModelFamily, face: Face, steady: SteadyState, switches: Sequence[int]) -> LocalAnalysis:
+    return family.examine(face, (), steady.local.u, flipped(steady.sides, switches))
 
 
-def _depends_on_direction(face: Face, local: Local) -> bool:
+def _kinks_through(family: ModelFamily, face: Face, steady: SteadyState) -> list[int]:
+    """The kinks that an equilibrium lies on, and across which the residents' Jacobian jumps."""
+    own = family.among_residents(face, steady.local.jacobian)
+
+    def jumps(switch: int) -> bool:
+        other = family.among_residents(face, _seen_across(family, face, steady, [switch]).jacobian)
+        return not _same_jacobian(other, own)
+
+    return list(filter(jumps, np.flatnonzero(family.kinks & (np.abs(steady.local.margins) < ON_BOUNDARY)).tolist()))
+
+
+def _depends_on_direction(face: Face, local: LocalAnalysis) -> bool:
     """Whether absent populations grow at rates that depend on their ratio, as under ratio-dependent predation."""
-    return not np.allclose(local.invasion[list(face)], local.rate[list(face)], rtol=1e-8, atol=1e-12)
+    alone, together = (rates[list(face)] for rates in (local.invasion, local.rate))
+    return not _same_invasion(alone, together)
 
 
-def _stable(system: System, face: Face, local: Local, spectrum: Spectrum, others: list[Local]) -> bool | None:
-    if _depends_on_direction(face, local):
+def _stable(family: ModelFamily, face: Face, steady: SteadyState, on_kinks: Sequence[int]) -> bool | None:
+    """None where the linearisation cannot tell. On kinks, it is taken from every choice of their sides."""
+    if _depends_on_direction(face, steady.local):
         return None
-    spectra = [spectrum, *(Spectrum.of(system, face, other) for other in others)]
+    choices = (flips for count in range(len(on_kinks)) for flips in itertools.combinations(on_kinks, count + 1))
+    others = [_seen_across(family, face, steady, flips) for flips in choices]
+    spectra = [steady.spectrum, *(Spectrum.of(family, face, other) for other in others)]
     if all(one.unstable for one in spectra):
         return False
-    if not all(one.stable for one in spectra) or len(others) > 1:
+    if not all(one.stable for one in spectra) or len(on_kinks) > 1:
         return None
-    inner = system.resident(face)
-    if not others or len(inner) <= 2:
+    if not on_kinks or len(family.resident(face)) <= 2:
         return True
-    # Two stable sides can still be unstable together. They share a quadratic Lyapunov function exactly when the
-    # product of their Jacobians has no negative eigenvalue (Shorten and Narendra).
-    product = np.linalg.eigvals(local.jacobian[inner][:, inner] @ others[0].jacobian[inner][:, inner])
+    # Beyond two dimensions, two stable sides can still be unstable together. They share a quadratic Lyapunov function
+    # exactly when the product of their Jacobians has no negative eigenvalue (Shorten and Narendra).
+    own, other = (family.among_residents(face, local.jacobian) for local in (steady.local, others[0]))
+    product = np.linalg.eigvals(own @ other)
     return None if np.any((product.imag == 0) & (product.real < 0)) else True
 
 
-def _eigenvalues(system: System, face: Face, local: Local, spectrum: Spectrum) -> np.ndarray:
+def _eigenvalues(family: ModelFamily, face: Face, steady: SteadyState) -> Complex[np.ndarray, " state"]:
     """The eigenvalues in the model's own states. Each conserved total adds a zero."""
-    roles = system.roles
-    transverse = np.flatnonzero(system.absent(face) & ~roles.population)
+    roles = family.roles
+    local, spectrum, _ = steady
+    transverse = np.flatnonzero(family.absent(face) & ~roles.population)
     # A second pool grows at its population's rate plus that of its ratio.
     carried = np.where(roles.pool, local.invasion[roles.owner], 0.0)[transverse]
     following = np.linalg.eigvals(local.jacobian[transverse][:, transverse] + np.diag(carried))
-    values = np.concatenate([spectrum.eigenvalues, spectrum.invasion, following, np.zeros(len(system.pivots))])
+    values = np.concatenate([spectrum.eigenvalues, spectrum.invasion, following, np.zeros(len(family.pivots))])
     values.real[np.abs(values.real) < spectrum.noise] = 0.0
-    return values[np.lexsort((-values.imag, -values.real))]
+    return leading_first(values)
 
 
-def _candidate(system: System, root: Root) -> Candidate:
-    local = system.examine(root.face, (), root.u)
-    true, inner = local.margins < 0, system.resident(root.face)
-    # Only the switches whose side changes the residents' rates were really assumed.
-    fails = [
-        i
-        for i in np.flatnonzero(system.kinks & (true != root.sides))
-        if np.abs(system.linearise(root.face, (), local.u, root.sides ^ (np.arange(len(true)) == i))[inner, 0]).max()
-        > 1e-11
-    ]
+def _candidate(family: ModelFamily, root: Root) -> Candidate:
+    local = family.examine(root.face, (), root.u)
+
+    def assumed(switch: int) -> bool:
+        """Only the switches whose side changes the residents' rates were really assumed."""
+        return np.abs(family.linearise(root.face, (), local.u, flipped(root.sides, [switch])).rate).max() > AT_REST
+
+    fails = list(filter(assumed, np.flatnonzero(family.kinks & (local.true_sides != root.sides)).tolist()))
     return Candidate(
-        state=system.named(system.state(root.face, (), local.u)),
-        present=system.present(root.face),
-        switches=side_names(system.model, true ^ np.isin(np.arange(len(true)), fails)),
-        fails=tuple(system.model.switches[i].name for i in fails),
+        state=family.named(family.state(root.face, (), local.u)),
+        present=family.present(root.face),
+        switches=side_names(family.model, flipped(local.true_sides, fails)),
+        fails=tuple(family.model.switches[i].name for i in fails),
     )

@@ -1,14 +1,13 @@
 """The result of `bifurcations` in a plane of two parameters."""
 
 import json
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from stoichjax.bifurcation.records import Curve, Junction, as_dict, community, state_text
 from stoichjax.core.model import Model
-from stoichjax.results.notes import read_notes, with_notes
+from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
 from stoichjax.results.storage import read_records, to_tree
 from stoichjax.results.text import table
@@ -22,7 +21,7 @@ class Plane(Result):
     initial: dict[str, float]
     ranges: dict[str, tuple[float, float]]
     cycles: bool
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     curves: tuple[Curve, ...]
     points: tuple[Junction, ...]
     _plot = "plane"
@@ -40,9 +39,13 @@ class Plane(Result):
             for row in zip(*curve.points.values(), strict=True)
         ).drop(columns="points", errors="ignore")
 
-    def to_dict(self) -> dict[str, Any]:
-        found = {"curves": [as_dict(curve) for curve in self.curves], "points": [as_dict(p) for p in self.points]}
-        return found | {"complete": self.complete, "warnings": self.notes}
+    def to_dict(self) -> dict[str, object]:
+        return {
+            "curves": [as_dict(curve) for curve in self.curves],
+            "points": [as_dict(point) for point in self.points],
+            "complete": self.complete,
+            "warnings": self.notes,
+        }
 
     def to_xarray(self) -> xr.DataTree:
         settings = {"initial": self.initial, "ranges": self.ranges, "cycles": self.cycles}

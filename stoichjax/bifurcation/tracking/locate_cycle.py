@@ -1,227 +1,115 @@
-"""A cycle, or a bifurcation of one, by multiple shooting in pure JAX, with implicit first derivatives.
-
-The unknowns are the nodes, the logarithms of the segments' durations, and the relative change of one parameter.
-"""
+"""A cycle, or a bifurcation of one, by Newton's method on its defining system, with implicit first derivatives."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 
-from stoichjax.bifurcation import field
-from stoichjax.bifurcation.cycles.flow import plain_flow, sensitive_flow
-from stoichjax.bifurcation.cycles.shooting import Shots, multiplier_condition
+from stoichjax.bifurcation.cycles.problem import OUTSIDE_REGION
+from stoichjax.bifurcation.family import FULL_WEIGHT_DEPTH
+from stoichjax.bifurcation.kinds import OF_MULTIPLIERS, Kind
+from stoichjax.bifurcation.tracking.cycle_system import CycleSystem, CycleTask, Variables, WithJacobian
+from stoichjax.bifurcation.tracking.extremes import extremes
+from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
+from stoichjax.numerics.sensitivities import with_jacobian
 
-_ACCURACY = 1e-12
-_DIFFERENCE = 1e-4
-
-
-class CycleTask(NamedTuple):
-    """What is sought: a `kind` of bifurcation, or "cycle". All but the mesh and the value are fixed when compiling."""
-
-    kind: str
-    structure: Any
-    pivots: tuple[int, ...]
-    absent: tuple[bool, ...]
-    leaf: int
-    """The leaf of the model that varies at a bifurcation."""
-    invader: int
+# The last step is still taken, so the error is far below the tolerance. A multiplier is noisier than a state.
+_POLICY = Policy(tolerance=1e-7, max_iterations=25, longest_step=1.0)
+_POLICY_ON_MULTIPLIERS = _POLICY._replace(tolerance=1e-5)
+# An equilibrium solves the shooting equations too. Its nodes lie closer together than this.
+_COLLAPSED = 1e-4
 
 
-class _Shooting:
-    def __init__(self, task: CycleTask, values: Array, start: Array, mesh: Array, value: Array) -> None:
-        self.task, self.values, self.start, self.mesh, self.value = task, values, start, mesh, value
-        self.count, self.size = mesh.shape[0], mesh.shape[1] - 1
-        here = self.context(values)
-        self.roles, self.inner = here.roles, np.flatnonzero(here.resident)
-        self.periodic = here.resident | here.transverse
-        # Each parameter is measured relative to its size. The one that varies is an unknown, and is given no shift.
-        self.varies = (np.arange(len(values)) == task.leaf) & (task.kind != "cycle")
-        self.base = jnp.where(self.varies, value, values)
-        self.units = jnp.where(self.base == 0, 1.0, jnp.abs(self.base))
-        self.first = jnp.concatenate([(mesh[:, 1:] * self.periodic).ravel(), jnp.log(mesh[:, 0]), jnp.zeros(1)])
-        self.heading = jax.vmap(lambda u: field.field(self.context(self.base), u)[0] * here.resident)(mesh[:, 1:])
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def locate_cycle(
+    task: CycleTask,
+    values: Float[Array, " leaf"],
+    start: Float[AnyArray, " state"],
+    mesh: Float[AnyArray, "segment 1+state"],
+    value: Scalar,
+) -> Float[Array, " quantity"]:
+    """For a cycle its period, means, minima and maxima; for a bifurcation its parameter value. NaN if there is none."""
+    return _with_derivatives(task, values, start, mesh, value)[0]
 
-    def context(self, values: Array) -> field.Context:
-        return field.Context.of(self.task.structure, values, self.task.pivots, self.start, np.array(self.task.absent))
 
-    def split(self, w: Array) -> tuple[Array, Array, Array]:
-        """The nodes, durations and parameters at `w`: the unknowns, then the shifts of the parameters."""
-        nodes, logs, change, shifts = jnp.split(w, np.cumsum([self.count * self.size, self.count, 1]))
-        parameters = self.base + self.units * jnp.where(self.varies, change, shifts)
-        return nodes.reshape(self.count, self.size), jnp.exp(logs), parameters
-
-    def linear_flow(self, nodes: Array, durations: Array, parameters: Array) -> tuple[Callable, Shots]:
-        """Each segment's end, with the integral of the state for a cycle, as a linear function of what it is given."""
-        extra = self.size * (self.task.kind == "cycle")
-        shifted_context = field.near(self.context, parameters, jnp.diag(self.units))
-
-        def rate(y: Array, shift: Array) -> Array:
-            here = shifted_context(shift)
-            state = jnp.stack(field.states(here, y[: self.size])) / here.scale
-            return jnp.concatenate([field.field(here, y[: self.size])[0], state[:extra]])
-
-        def segment(part: tuple[Array, Array]) -> Any:
-            return sensitive_flow(rate, jnp.append(part[0], jnp.zeros(extra)), part[1], len(parameters), _ACCURACY)
-
-        ends, slopes, rates = jax.lax.map(segment, (nodes, durations))
-
-        def linear(new_nodes: Array, new_durations: Array, new_parameters: Array) -> Array:
-            moved = jnp.einsum("kij,kj->ki", slopes[:, :, : self.size], new_nodes - nodes)
-            shifted = slopes[:, :, self.size + extra :] @ ((new_parameters - parameters) / self.units)
-            return ends + moved + shifted + rates[:, 1] * (new_durations - durations)[:, None]
-
-        return linear, Shots(slopes[:, self.inner][:, :, self.inner], rates[:, 0, self.inner])
-
-    def equations(self, w: Array) -> tuple[Array, Array]:
-        """The matching conditions, the nodes' anchors, this kind's condition and the means; and their Jacobian."""
-        linear, shots = self.linear_flow(*self.split(w))
-        kind, (first_nodes, first_durations, _) = self.task.kind, self.split(jnp.append(self.first, 0 * self.base))
-
-        def all_rows(w: Array) -> Array:
-            nodes, durations, parameters = self.split(w)
-            ends = linear(nodes, durations, parameters)
-            gaps = jnp.where(self.periodic, ends[:, : self.size] - jnp.roll(nodes, -1, axis=0), nodes)
-            # A quota that is frozen all round the cycle stays where it is.
-            gaps -= 1e-11 * (nodes - first_nodes) * np.array(self.task.absent)
-            stretch = jnp.log(durations / first_durations) / first_durations
-            anchors = jnp.sum(self.heading * (nodes - first_nodes), axis=1) + jnp.roll(stretch, 1) - stretch
-            if kind == "homoclinic":
-                condition = jnp.log(durations.sum() / first_durations.sum())
-            elif kind == "transcritical_of_cycles":
-                condition = ends[:, self.task.invader].sum()
-            else:
-                condition = w[len(self.first) - 1] if kind == "cycle" else self._on_multipliers(shots)
-            means = ends[:, self.size :].sum(axis=0) / durations.sum()
-            return jnp.concatenate([gaps.ravel(), anchors, condition[None], means])
-
-        return field.with_jacobian(all_rows, w)
-
-    def _on_multipliers(self, shots: Shots) -> Array:
-        product = jax.lax.scan(
-            lambda total, part: (part @ total, None), jnp.eye(len(self.inner) - 1), shots.normal_maps()[1]
-        )[0]
-        return multiplier_condition(self.task.kind, jnp.linalg.eigvals(product))
-
-    def with_slopes(self, w: Array, jacobian: Array, columns: int) -> Array:
-        """The Jacobian with the row of a multiplier's condition, for moves among cycles in the first `columns`.
-
-        Differentiating a multiplier would need second derivatives of the flow, which are singular at a kink. So its
-        slope is a central difference along each direction in which the cycle can move.
-        """
-        if self.task.kind in ("cycle", "homoclinic", "transcritical_of_cycles"):
-            return jacobian
-        row = len(self.first) - 1
-        moves = jnp.linalg.qr(jacobian[:row, :columns].T, mode="complete")[0][:, row:].T
-        moves = jnp.pad(moves, ((0, 0), (0, len(w) - columns)))
-        ends = w + _DIFFERENCE * jnp.concatenate([moves, -moves])
-        plus, minus = jnp.split(
-            jax.lax.map(lambda w: self._on_multipliers(self.linear_flow(*self.split(w))[1]), ends), 2
-        )
-        return jacobian.at[row].set((plus - minus) / (2 * _DIFFERENCE) @ moves)
-
-    def solve(self) -> tuple[Array, Array, Array, Array]:
-        """The solution, the rows of `equations` there, their Jacobian, and whether Newton's method converged."""
-        n = len(self.first)
-        tolerance = 1e-7 if self.task.kind in ("cycle", "homoclinic", "transcritical_of_cycles") else 1e-5
-
-        def iterate(carry: tuple) -> tuple:
-            w = carry[0]
-            rows, jacobian = self.equations(w)
-            jacobian = self.with_slopes(w, jacobian, n)
-            step = jnp.linalg.solve(jacobian[:n, :n], -rows[:n])
-            size = jnp.max(jnp.abs(step) / (1 + jnp.maximum(-w[:n] - 4, 0)))
-            step /= jnp.maximum(1.0, size)
-            return w.at[:n].add(step), rows + jacobian[:, :n] @ step, jacobian, size, carry[4] + 1
-
-        w = jnp.append(self.first, 0 * self.base)
-        count = n + self.size * (self.task.kind == "cycle")
-        start = (w, jnp.zeros(count), jnp.zeros((count, len(w))), jnp.ones(()), 0)
-        w, rows, jacobian, size, _ = jax.lax.while_loop(lambda c: (c[3] > tolerance) & (c[4] < 25), iterate, start)
-        nodes, _, parameters = self.split(w)
-        inside = jnp.all(jax.vmap(lambda u: field.clearance(self.context(parameters), u))(nodes) > -1e-6)
-        return w, rows, jacobian, (size <= tolerance) & inside & (jnp.ptp(nodes[:, self.inner], axis=0).max() > 1e-4)
-
-    def extremes(self, w: Array) -> tuple[Array, Array]:
-        """The minimum of each state, then the maximum, and their Jacobian. At an extreme its time has no effect."""
-        nodes, durations, parameters = self.split(w)
-        here, begins = self.context(parameters), jnp.cumsum(durations) - durations
-        rate = jax.jit(lambda u: field.field(here, u)[0])
-
-        def place(t: Array) -> tuple[Array, Array]:
-            t = t % durations.sum()
-            segment = jnp.sum(begins <= t) - 1
-            return segment, jnp.maximum(t - begins[segment], 1e-9 * durations[segment])
-
-        def state(t: Array) -> tuple[Array, Array]:
-            segment, offset = place(t)
-            u, slope = plain_flow(rate, nodes[segment], offset, 1e-11)
-            return jax.jvp(lambda u: jnp.stack(field.states(here, u)), (u,), (slope,))
-
-        times = (begins[:, None] + durations[:, None] * np.arange(12)[None] / 12).ravel()
-        samples = jax.lax.map(state, times)[0]
-        around = jnp.concatenate([times[-1:] - durations.sum(), times, durations.sum()[None]])
-        signs, which = np.repeat([-1.0, 1.0], self.size), np.tile(np.arange(self.size), 2)
-
-        def peak_time(task: tuple[Array, Array]) -> Array:
-            sign, index = task
-
-            def halve(_: int, ends: Array) -> Array:
-                return ends.at[(sign * state(ends.mean())[1][index] <= 0).astype(int)].set(ends.mean())
-
-            return jax.lax.fori_loop(
-                0, 30, halve, around[(sign * samples[:, index]).argmax() + np.array([0, 2])]
-            ).mean()
-
-        segments, offsets = jax.vmap(place)(jax.lax.map(peak_time, (signs, which)))
-        linear, _ = self.linear_flow(nodes[segments], offsets, parameters)
-
-        def values(w: Array) -> Array:
-            nodes, _, parameters = self.split(w)
-            ends = linear(nodes[segments], offsets, parameters)[:, : self.size]
-            return jax.vmap(lambda u, i: jnp.stack(field.states(self.context(parameters), u))[i])(ends, which)
-
-        return field.with_jacobian(values, w)
+@locate_cycle.defjvp
+def _implicit(task: CycleTask, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    quantities, by_values = _with_derivatives(task, *primals)
+    return quantities, by_values @ tangents[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
-def _first_order(task: CycleTask, values: Array, start: Array, mesh: Array, value: Array) -> tuple[Array, Array]:
-    shooting = _Shooting(task, values, start, mesh, value)
-    w, rows, jacobian, ok = shooting.solve()
-    n = len(shooting.first)
-    # At a fold the cycles' own direction leaves the parameter unchanged, so the condition's slopes drop out.
-    if task.kind != "fold_of_cycles":
-        jacobian = shooting.with_slopes(w, jacobian, len(w))
-    moves = jnp.vstack([jnp.linalg.solve(jacobian[:n, :n], -jacobian[:n, n:]), jnp.eye(len(values))]) / shooting.units
-    if task.kind == "cycle":
-        scale = shooting.context(values).scale
-        period, slope = jax.value_and_grad(lambda w: shooting.split(w)[1].sum())(w)
-        extremes, slopes = shooting.extremes(w)
-        outputs = jnp.concatenate([period[None], scale * rows[n:], extremes])
-        slopes = jnp.vstack([slope, scale[:, None] * jacobian[n:], slopes])
+def _with_derivatives(
+    task: CycleTask, values: Array, start: Array, mesh: Array, value: Array
+) -> tuple[Float[Array, " quantity"], Float[Array, "quantity leaf"]]:
+    system = CycleSystem(task, values, start, mesh, value)
+    variables, (jacobian, integrals), ok = _solve(system)
+    # At a fold the cycles' own direction leaves the parameter unchanged, so the condition's other slopes drop out.
+    if task.kind != Kind.FOLD_OF_CYCLES:
+        jacobian = system.with_slope_of_multiplier(variables, jacobian, np.arange(len(variables)))
+
+    # How the variables move with each given parameter, by the implicit function theorem.
+    given = np.eye(len(variables))[:, -len(values) :]
+    given[system.free] = 0.0
+    following = jnp.linalg.solve(jacobian[:, system.free], -jacobian @ given)
+    moves = jnp.asarray(given).at[system.free].set(following) / system.units
+
+    if task.kind is None:
+        quantities, slopes = _measures_of_cycle(system, variables, integrals)
     else:
-        outputs, slopes = field.with_jacobian(lambda w: shooting.split(w)[2][task.leaf][None], w)
-    return jnp.where(ok, outputs, jnp.nan), jnp.where(ok, slopes @ moves, jnp.nan)
+        quantities, slopes = with_jacobian(lambda variables: system.split(variables).values[task.leaf][None], variables)
+    return jnp.where(ok, quantities, jnp.nan), jnp.where(ok, slopes @ moves, jnp.nan)
 
 
-@_first_order.defjvp
-def _refuse(*_: Any) -> Any:
+@_with_derivatives.defjvp
+def _refuse(*_: PyTree) -> NoReturn:
     raise StoichjaxError("Cycles have first derivatives only. For curvature, take differences of the gradient.")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def locate_cycle(task: CycleTask, values: Array, start: Array, mesh: Array, value: Array) -> Array:
-    """For a cycle its period, means, minima and maxima; for a bifurcation its parameter value. NaN if there is none."""
-    return _first_order(task, values, start, mesh, value)[0]
+class _LastIteration(NamedTuple):
+    jacobian: Float[Array, "free variable"]
+    integrals: WithJacobian
+    """Their values are carried through the last step to first order, which saves an integration."""
 
 
-@locate_cycle.defjvp
-def _implicit(task: CycleTask, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    outputs, jacobian = _first_order(task, *primals)
-    return outputs, jacobian @ tangents[0]
+def _solve(system: CycleSystem) -> tuple[Variables, _LastIteration, Bool[Array, ""]]:
+    """The root, and whether it is a true cycle inside the model's region."""
+    free = system.free
+
+    def correct(now: NewtonState[_LastIteration]) -> Correction[_LastIteration]:
+        variables = jnp.asarray(now.x)
+        equations, integrals = system.equations(variables)
+        jacobian = system.with_slope_of_multiplier(variables, equations.jacobian, free)
+        step = jnp.zeros_like(variables).at[free].set(jnp.linalg.solve(jacobian[:, free], -equations.value))
+        size = jnp.max(jnp.abs(step) / (1 + jnp.maximum(-variables - FULL_WEIGHT_DEPTH, 0)))
+        carried = integrals._replace(value=integrals.value + integrals.jacobian @ step)
+        return Correction(step, size, _LastIteration(jacobian, carried))
+
+    count = len(system.first)
+    integrated = len(system.task.absent) if system.task.kind is None else 0
+    nothing = WithJacobian(jnp.zeros(integrated), jnp.zeros((integrated, count)))
+    policy = _POLICY_ON_MULTIPLIERS if system.task.kind in OF_MULTIPLIERS else _POLICY
+    end = newton(correct, system.first, policy, _LastIteration(jnp.zeros((len(free), count)), nothing))
+
+    variables = jnp.asarray(end.x)
+    nodes, _, values = system.split(variables)
+    inside = jnp.all(jax.vmap(system.field.at(values).clearance)(nodes) > -OUTSIDE_REGION)
+    oscillates = jnp.ptp(nodes[:, system.resident], axis=0).max() > _COLLAPSED
+    return variables, end.detail, inside & oscillates & end.converged
+
+
+def _measures_of_cycle(system: CycleSystem, variables: Variables, integrals: WithJacobian) -> WithJacobian:
+    """The period, then the mean of each state, its minimum and its maximum."""
+    period = system.period(variables)
+    scale = system.field.scale
+    means = scale * integrals.value / period.value
+    of_means = (scale[:, None] * integrals.jacobian - means[:, None] * period.jacobian) / period.value[0]
+    rows = [period, WithJacobian(jnp.asarray(means), jnp.asarray(of_means)), extremes(system, variables)]
+    return WithJacobian.stacked(rows)

@@ -1,22 +1,32 @@
 """Follow something that was found to other parameter values, under `jit`, `vmap` and `grad`."""
 
-import functools
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from stoichjax.bifurcation import field
+from stoichjax.bifurcation.family import Face, ModelFamily
+from stoichjax.bifurcation.field import FaceField
+from stoichjax.bifurcation.kernels import compiled
+from stoichjax.bifurcation.kinds import BRANCH_POINTS, Kind
 from stoichjax.bifurcation.records import Cycle, Equilibrium, Point
-from stoichjax.bifurcation.system import Face, System
-from stoichjax.bifurcation.tracking.locate import SORTS, Guess, locate
-from stoichjax.bifurcation.tracking.locate_cycle import CycleTask, locate_cycle
+from stoichjax.bifurcation.tracking.cycle_system import CycleTask
+from stoichjax.bifurcation.tracking.locate import DefiningCondition, Guess, Located, locate
+from stoichjax.bifurcation.tracking.locate_cycle import locate_cycle
+from stoichjax.core.arrays import AnyArray, Flag
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model, require_model
 from stoichjax.results.text import table
+
+Trackable: TypeAlias = Equilibrium | Cycle | Point
+
+# A record does not keep the noise of its spectrum. An invasion rate above this was counted among its unstable
+# directions.
+_COUNTED_AS_GROWING = 1e-12
 
 
 class Tracked(eqx.Module):
@@ -42,91 +52,145 @@ def track(item: Equilibrium | Cycle | Point, model: Model) -> Tracked:
     Derivatives are implicit. On a kink they are those of the item's own sides. Nothing raises for a parameter set at
     which the item is lost or singular: it is not `ok`.
     """
-    if not isinstance(item, Equilibrium | Cycle | Point):
+    if not isinstance(item, Trackable):
         raise StoichjaxError("track takes one item of equilibria(...), cycles(...) or bifurcations(...).points.")
-    system, face = _system_of(item, require_model(model))
-    leaves, structure = jax.tree.flatten(model)
-    values, absent = jnp.stack(leaves), system.absent(face)
-    names = model.state_names
-    if isinstance(item, Equilibrium) or (isinstance(item, Point) and not len(item.mesh)):
-        arguments = (values, system.start, absent, guess_of(item, system), _nature(item))
-        value, state, leading, invasion = _settled(structure, system.pivots, *arguments)
-        found = dict(zip(names, state, strict=True)) | {"leading_eigenvalue": leading}
-        found |= {f"invasion.{names[i]}": invasion[i] for i in face}
-        found = {"value": value} if isinstance(item, Point) else found
+    family, face = family_of(item, require_model(model))
+    if isinstance(item, Equilibrium):
+        quantities = _of_equilibrium(item, family, face)
     elif isinstance(item, Cycle):
-        task = CycleTask("cycle", structure, system.pivots, tuple(absent.tolist()), 0, 0)
-        period, *rest = locate_cycle(task, values, system.start, item.mesh, np.float64(0))
-        labels = [(f"{part}.{name}", i) for part in ("mean", "minimum", "maximum") for i, name in enumerate(names)]
-        gone = absent & system.roles.biomass
-        found = {"period": period} | {label: one * ~gone[i] for (label, i), one in zip(labels, rest, strict=True)}
+        quantities = _of_cycle(item, family, face)
     else:
-        _require_trackable(item)
-        invader = names.index(item.population) if item.population else 0
-        leaf = system.leaf(item.parameter)
-        task = CycleTask(item.kind, structure, system.pivots, tuple(absent.tolist()), leaf, invader)
-        found = {"value": locate_cycle(task, values, system.start, item.mesh, np.float64(item.value))[0]}
-    valid = jnp.all(jnp.stack([one.allows(getattr(model, name)) for name, one in model.declared.items()]))
-    ok = valid & jnp.isfinite(jnp.stack(list(found.values()))).all()
-    return Tracked({name: one * jnp.where(ok, 1.0, jnp.nan) for name, one in found.items()}, ok)
+        quantities = {"value": _location(item, family, face)}
+    in_range = jnp.all(jnp.stack([one.allows(getattr(model, name)) for name, one in model.declared.items()]))
+    ok = in_range & jnp.isfinite(jnp.stack(list(quantities.values()))).all()
+    return Tracked({name: _nan_unless(ok, one) for name, one in quantities.items()}, ok)
 
 
-def _nature(item: Equilibrium | Point) -> np.ndarray:
-    """What must not change on the way, or -1: the sort of jump across a switch, and an equilibrium's index.
-
-    The two equilibria of a fold differ in index, so Newton's method cannot pass one off as the other.
-    """
-    if isinstance(item, Point):
-        return np.array([{"switch_crossing": 0, "nonsmooth_fold": 1, "nonsmooth_hopf": 2}.get(item.kind, -1), -1])
-    growing = item.unstable - sum(rate > 1e-12 for rate in item.invasion.values())
-    return np.array([-1, -1 if item.on_switch or item.stable is None else growing % 2])
-
-
-def _require_trackable(point: Point) -> None:
-    if point.kind.startswith("branch_point"):
-        raise StoichjaxError("A branch point splits under almost any change of the parameters, so it has no track.")
-
-
-def _system_of(item: Any, model: Model) -> tuple[System, Face]:
+def family_of(item: Trackable, model: Model) -> tuple[ModelFamily, Face]:
+    """`model` with the conserved totals of the search that found `item`, and the item's face."""
     initial = item.setting["initial"]
     if tuple(initial) != model.state_names:
         raise StoichjaxError(f"The item has the states {', '.join(initial)}, so it is not one of {model.name}.")
     face = tuple(i for i, state in enumerate(model.states) if state.population and state.name not in item.present)
-    return System(model, np.array(list(initial.values())), (), tuple(item.setting["pivots"])), face
+    return ModelFamily(model, np.array(list(initial.values())), (), tuple(item.setting["pivots"])), face
 
 
-def guess_of(item: Equilibrium | Point, system: System) -> Guess:
+def guess_of(item: Equilibrium | Point, family: ModelFamily) -> Guess:
     """An equilibrium, or a bifurcation of one, as the start of `locate`."""
-    model = system.model
-    sides = np.array([item.switches.get(name) == second for name, (_, second) in model.switches], dtype=bool)
-    u, along = system.coordinates(np.array(list(item.state.values()))), np.zeros(len(jax.tree.leaves(model)))
-    if isinstance(item, Equilibrium):
-        return Guess(np.int64(0), np.int64(0), u, sides, along, np.float64(0))
-    _require_trackable(item)
-    along[system.leaf(item.parameter)] = 1.0
-    if item.switch:
-        sort, index = "switch", [name for name, _ in model.switches].index(item.switch)
-    else:
-        sort, index = item.kind, model.state_names.index(item.population) if item.population else 0
-    return Guess(np.int64(SORTS.index(sort)), np.int64(index), u, sides, along, np.float64(item.value))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _settled(
-    structure: Any, pivots: tuple, values: Array, start: Array, absent: Array, guess: Guess, nature: Array
-) -> Any:
-    def context(values: Array) -> field.Context:
-        return field.Context.of(structure, values, pivots, start, absent)
-
-    found, here = locate(context, values, guess), context(values)
-    now = [jnp.where(found.jump % 2, 1, 2 * (found.jump != 0)), jnp.sum(found.eigenvalues.real > 0) % 2]
-    ok = found.ok & jnp.all((nature < 0) | (nature == jnp.stack(now)))
-    state = jnp.stack(field.states(here, found.u)) * ~(absent & here.roles.biomass)
-    growth = jnp.concatenate([found.eigenvalues.real, found.invasion])
-    outputs = (
-        found.value,
-        state,
-        growth[growth.argmax()],
-        jnp.where(absent & here.roles.population, found.invasion, 0),
+    model = family.model
+    varies = np.zeros(len(jax.tree.leaves(model)), dtype=bool)
+    condition = DefiningCondition.EQUILIBRIUM
+    which = 0
+    if isinstance(item, Point):
+        varies[family.leaf(item.parameter)] = True
+        condition = DefiningCondition.SWITCH if item.switch else DefiningCondition[item.kind.upper()]
+        if item.switch:
+            which = [name for name, _ in model.switches].index(item.switch)
+        elif item.population:
+            which = model.state_names.index(item.population)
+    return Guess(
+        condition=np.array(condition.value),
+        which=np.array(which),
+        u=family.coordinates(np.array(list(item.state.values()))),
+        sides=np.array([item.switches.get(name) == second for name, (_, second) in model.switches], dtype=bool),
+        varies=varies,
+        value=np.array(item.value if isinstance(item, Point) else 0.0, dtype=float),
     )
-    return tuple(output * jnp.where(ok, 1.0, jnp.nan) for output in outputs)
+
+
+def _of_equilibrium(item: Equilibrium, family: ModelFamily, face: Face) -> dict[str, Array]:
+    names = family.model.state_names
+    moved = _move(item, family, face)
+    quantities = dict(zip(names, moved.state, strict=True)) | {"leading_eigenvalue": moved.leading_growth}
+    return quantities | {f"invasion.{names[i]}": moved.invasion[i] for i in face}
+
+
+def _of_cycle(item: Cycle, family: ModelFamily, face: Face) -> dict[str, Array]:
+    task = CycleTask(family.structure, tuple(family.absent(face).tolist()))
+    measures = locate_cycle(task, _leaves(family.model), family.start, item.mesh, np.float64(0))
+    exists = ~(family.absent(face) & family.roles.biomass)
+    quantities = {"period": measures[0]}
+    for part, row in zip(("mean", "minimum", "maximum"), measures[1:].reshape(3, -1), strict=True):
+        quantities |= {f"{part}.{name}": one for name, one in zip(family.model.state_names, row * exists, strict=True)}
+    return quantities
+
+
+def _location(point: Point, family: ModelFamily, face: Face) -> Array:
+    if point.kind in BRANCH_POINTS:
+        raise StoichjaxError("A branch point splits under almost any change of the parameters, so it has no track.")
+    if not len(point.mesh):
+        return _move(point, family, face).value
+    task = CycleTask(
+        structure=family.structure,
+        absent=tuple(family.absent(face).tolist()),
+        kind=Kind(point.kind),
+        leaf=family.leaf(point.parameter),
+        invader=family.model.state_names.index(point.population) if point.population else 0,
+    )
+    return locate_cycle(task, _leaves(family.model), family.start, point.mesh, np.float64(point.value))[0]
+
+
+class _Character(NamedTuple):
+    """What an equilibrium or a point must keep on the way, or Newton's method has found another in its place.
+
+    The two equilibria of a fold differ in index, and the kinds of point on a switch in their jump.
+    """
+
+    has_index: Flag = False
+    odd_index: Flag = False
+    """Whether the residents have an odd number of unstable directions."""
+    on_switch: Flag = False
+    jumps: Flag = False
+    odd_jump: Flag = False
+
+    @classmethod
+    def of(cls, item: Equilibrium | Point) -> "_Character":
+        if isinstance(item, Point):
+            jumps = item.kind != Kind.SWITCH_CROSSING
+            return cls(on_switch=item.switch is not None, jumps=jumps, odd_jump=item.kind == Kind.NONSMOOTH_FOLD)
+        residents = item.unstable - sum(rate > _COUNTED_AS_GROWING for rate in item.invasion.values())
+        return cls(has_index=not item.on_switch and item.stable is not None, odd_index=residents % 2 == 1)
+
+    def kept_by(self, found: Located) -> Array:
+        same_index = (jnp.sum(found.eigenvalues.real > 0) % 2 == 1) == self.odd_index
+        same_jump = ((found.jump != 0) == self.jumps) & ((found.jump % 2 == 1) == self.odd_jump)
+        return jnp.where(self.has_index, same_index, True) & jnp.where(self.on_switch, same_jump, True)
+
+
+class _Moved(NamedTuple):
+    value: Float[Array, ""]
+    state: Float[Array, " state"]
+    leading_growth: Float[Array, ""]
+    invasion: Float[Array, " state"]
+
+
+def _move(item: Equilibrium | Point, family: ModelFamily, face: Face) -> _Moved:
+    kernel = compiled(_moved, family.structure)
+    character = jax.tree.map(np.bool_, _Character.of(item))
+    return kernel(_leaves(family.model), family.start, family.absent(face), guess_of(item, family), character)
+
+
+def _moved(field: FaceField, guess: Guess, character: _Character) -> _Moved:
+    found = locate(field, guess)
+    growth = jnp.concatenate([found.eigenvalues.real, found.invasion])
+    moved = _Moved(
+        value=found.value,
+        state=field.state(found.u) * ~(field.absent & field.roles.biomass),
+        leading_growth=growth[growth.argmax()],
+        invasion=jnp.where(field.absent & field.roles.population, found.invasion, 0),
+    )
+    ok = found.ok & character.kept_by(found)
+    return jax.tree.map(lambda part: _nan_unless(ok, part), moved)
+
+
+def _leaves(model: Model) -> Float[Array, " leaf"]:
+    return jnp.stack(jax.tree.leaves(model))
+
+
+def _nan_unless(ok: Array, values: AnyArray) -> Array:
+    """As a product, so that the derivatives are NaN too."""
+    return jnp.where(ok, 1.0, jnp.nan) * values
+
+
+# The name under which `analysis.sensitivity` imports it.
+_system_of = family_of

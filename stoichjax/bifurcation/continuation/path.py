@@ -1,0 +1,79 @@
+"""A curve that has been followed: its nodes, its pieces between events, and whether it holds a given solution."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Generic
+
+import numpy as np
+from jaxtyping import Float
+
+from stoichjax.bifurcation.continuation.corrector import Solution, correct
+from stoichjax.bifurcation.continuation.problem import Label, Node, Signature, Solution_co
+from stoichjax.bifurcation.family import Face
+from stoichjax.numerics.thresholds import TINY
+
+# An arc that turns by an angle a leaves its chord by a/2 * length * share * (1 - share). So this allows for a turn of
+# 0.6 in a step, which is the most that a branch of cycles takes.
+_BULGE = 0.3
+# Events that coincide, such as the two nodes on either side of a kink, have no piece between them.
+_SHORTEST_PIECE = 1e-9
+
+
+@dataclasses.dataclass(eq=False)
+class Path(Generic[Solution_co]):
+    """A whole curve, with the reason why each of its two ends is one."""
+
+    nodes: list[Node[Solution_co]]
+    ends: tuple[Label, Label]
+
+    @property
+    def face(self) -> Face:
+        return self.nodes[0].face
+
+    @functools.cached_property
+    def _signatures(self) -> Float[np.ndarray, "node feature"]:
+        return np.array([node.view.signature for node in self.nodes])
+
+    def holds(self, face: Face, signature: Signature, tolerance: float, part: slice = slice(None)) -> bool:
+        """Whether a solution lies on the curve, as far as that `part` of its signature tells."""
+        return face == self.face and distance_to(signature[part], self._signatures[:, part]) < tolerance
+
+    def tips(self) -> Iterator[tuple[Node[Solution_co], Label]]:
+        return zip((self.nodes[0], self.nodes[-1]), self.ends, strict=True)
+
+    def events(self) -> Iterator[tuple[Node[Solution_co], Label]]:
+        return ((node, node.event) for node in self.nodes if node.event is not None)
+
+    def pieces(self) -> Iterator[Sequence[Node[Solution_co]]]:
+        """The runs of nodes between events, each with the events that bound it."""
+        last = len(self.nodes) - 1
+        marks = [i for i, node in enumerate(self.nodes) if node.event is not None or i in (0, last)]
+        for low, high in itertools.pairwise(marks):
+            if np.abs(self._signatures[low : high + 1] - self._signatures[low]).max() > _SHORTEST_PIECE:
+                yield self.nodes[low : high + 1]
+
+
+def representative(piece: Sequence[Node[Solution]]) -> Node[Solution]:
+    """A node that stands for a piece: away from its events if there is one."""
+    middle = piece[len(piece) // 2]
+    if len(piece) > 2 or middle.event is None:
+        return middle
+    near, far = piece
+    if near.event is None:
+        return near
+    if len(near.x) != len(far.x):
+        return far
+    return correct(far.problem, (near.x + far.x) / 2, far.tangent) or far
+
+
+def distance_to(point: Signature, polyline: Float[np.ndarray, "node feature"]) -> float:
+    """The distance from a point to a polyline, less what the curve can bulge from each of its chords."""
+    starts = polyline[:-1]
+    chords = np.diff(polyline, axis=0)
+    squares = np.maximum((chords**2).sum(axis=1), TINY)
+    share = np.clip(((point - starts) * chords).sum(axis=1) / squares, 0, 1)
+    gaps = np.linalg.norm(starts + share[:, None] * chords - point, axis=1)
+    bulge = _BULGE * np.sqrt(squares) * share * (1 - share)
+    return float(np.min(gaps - bulge, initial=np.linalg.norm(polyline[0] - point)))

@@ -1,0 +1,97 @@
+"""Cycles of infinite period: a fold that lies on one (a SNIC), and the saddle of a homoclinic orbit."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.signal import find_peaks
+
+from stoichjax.bifurcation.axes import Position
+from stoichjax.bifurcation.continuation.problem import Node
+from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS
+from stoichjax.bifurcation.cycles.orbit import Orbit, integrate
+from stoichjax.bifurcation.cycles.periodic import slowest_point
+from stoichjax.bifurcation.cycles.trials import TRIAL_ACCURACY, above_dead, comes_to_rest
+from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
+from stoichjax.bifurcation.equilibria.roots import solve_from
+from stoichjax.bifurcation.equilibria.stability import SteadyState
+from stoichjax.bifurcation.family import Face, ModelFamily
+from stoichjax.bifurcation.kernels import Lanes
+
+# All directions but the critical one must attract by more than this, which is the error of a located fold's eigenvalue.
+_ATTRACTING = -1e-7
+# With a smaller quadratic coefficient the fold is a cusp, and has no side that leads away.
+_LEAST_COEFFICIENT = 1e-9
+# The orbit starts this far from the fold, and has returned when it is as near again. Nearer would take longer, as
+# 1 / distance, and farther the normal form would not hold.
+_NEAR = 0.01
+# It has left once it is this many times as far, and it creeps while it is within this factor of the normal form's
+# speed.
+# The last value is added to that speed, for the error of the orbit.
+_CLEARLY = 3
+_SPEED_NOISE = 1e-6
+# Caps for an orbit that neither returns nor rests. One that has passed the fold this often is on a cycle beside it.
+_MOST_STRETCHES = 200
+_STEPS_IN_STRETCH = 4 * RECORDED_STEPS
+_MOST_PASSES = 40
+
+# An orbit touches an equilibrium if it slows to this share of its speed, and comes within this share of its own range.
+# The last share of the typical size is allowed besides, for a state that does not vary.
+_TOUCHING = 0.02
+_CONSTANT = 1e-9
+
+
+def lies_on_cycle(fold: Node[SteadyState]) -> bool:
+    """Whether the orbit that leaves a fold comes back to it from the other side, which makes it a SNIC."""
+    resident = fold.family.resident(fold.face)
+    centre = fold.solution.local.u
+    if len(resident) < 2 or np.sum(fold.solution.spectrum.eigenvalues.real > _ATTRACTING) > 1:
+        return False
+    form = NormalForm.at(fold)
+    mode = form.mode(oscillating=False)
+    coefficient = form.fold_coefficient(mode)
+    if abs(coefficient) < _LEAST_COEFFICIENT:
+        return False
+    outward = np.sign(coefficient)
+    creeping = _CLEARLY * abs(coefficient) * _NEAR**2 + _SPEED_NOISE
+    # In this time the normal form doubles the distance from the start.
+    duration = 0.5 / abs(coefficient * _NEAR)
+
+    u = centre.copy()
+    u[resident] += outward * _NEAR * mode.right.real
+    passes = 0
+    has_left = False
+    for _ in range(_MOST_STRETCHES):
+        orbit = integrate(fold.family, fold.face, fold.position, u, duration, TRIAL_ACCURACY, _STEPS_IN_STRETCH)
+        u = orbit.u[-1]
+        offsets = above_dead(orbit.u[:, resident]) - centre[resident]
+        distance = np.abs(offsets).max(axis=1)
+        has_left |= bool(distance.max() > _CLEARLY * _NEAR)
+        creeps = np.abs(orbit.rate[-1, resident]).max() < creeping
+        behind_fold = distance[-1] < _NEAR and outward * mode.left.real @ offsets[-1] < 0
+        if has_left and creeps and behind_fold:
+            return True
+        passes += len(find_peaks(distance, prominence=_NEAR)[0])
+        if has_left and (comes_to_rest(orbit.u[:, resident]) or passes > _MOST_PASSES):
+            return False
+    return False
+
+
+def saddle_of(family: ModelFamily, face: Face, position: Position, orbit: Orbit) -> Float[np.ndarray, " state"] | None:
+    """The state of the equilibrium that a long cycle all but touches, if there is one. It may lack some populations."""
+    slowest = slowest_point(family, face, orbit)
+    if not slowest.speed < _TOUCHING:
+        return None
+    faces = [other for other in family.faces if set(face) <= set(other)]
+    which, choice = np.indices((len(faces), len(family.side_choices))).reshape(2, -1)
+    values, starts, guesses = (
+        np.tile(row, (len(which), 1)) for row in (family.values(position), family.start, slowest.u)
+    )
+    lanes = Lanes(values, starts, np.array([family.absent(other) for other in faces])[which])
+    attempts = solve_from(family, lanes, guesses, family.side_choices[choice])
+
+    reach = _TOUCHING * np.ptp(family.state(face, position, orbit.u), axis=0) + _CONSTANT * family.scale
+    nearest = family.state(face, position, slowest.u)
+    for lane in np.flatnonzero(attempts.found & attempts.real):
+        saddle = family.state(faces[which[lane]], position, np.asarray(attempts.u[lane]))
+        if np.all((np.abs(saddle - nearest) <= reach)[family.resident(face)]):
+            return saddle
+    return None

@@ -1,0 +1,100 @@
+"""Orbits on the host: the steps of an integration, with an interpolant between them."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from scipy.interpolate import CubicHermiteSpline
+
+from stoichjax.bifurcation.axes import Position
+from stoichjax.bifurcation.cycles.flow import MOST_STEPS, RECORDED_STEPS, RecordedSteps, recorded_flow
+from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
+from stoichjax.bifurcation.field import FaceField
+from stoichjax.core.arrays import AnyArray
+from stoichjax.numerics.batching import in_blocks
+
+
+class Orbit:
+    """The steps of an integration. The entry of an absent population accumulates its growth per head."""
+
+    def __init__(self, rows: Float[np.ndarray, "step 1+2*state"]) -> None:
+        size = rows.shape[1] // 2
+        self.rows = rows
+        self.t = rows[:, 0]
+        self.u = rows[:, 1 : 1 + size]
+        self.rate = rows[:, 1 + size :]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Orbit"]) -> "Orbit":
+        """The parts one after another in time. Each begins where the one before ends."""
+        rows = np.concatenate([parts[0].rows[:1], *(part.rows[1:] for part in parts)])
+        rows[1:, 0] = rows[0, 0] + np.cumsum(np.concatenate([part.t[1:] - part.t[:-1] for part in parts]))
+        # A very short step can be lost in the rounding of a late time, and the interpolant needs times that rise.
+        return cls(rows[np.diff(rows[:, 0], prepend=-np.inf) > 0])
+
+    @property
+    def duration(self) -> float:
+        return float(self.t[-1])
+
+    @functools.cached_property
+    def at(self) -> CubicHermiteSpline:
+        """`at(t)` gives u, and `at(t, 1)` its rate."""
+        return CubicHermiteSpline(self.t, self.u, self.rate)
+
+    def fine_times(self, parts: int) -> Float[np.ndarray, " time"]:
+        """Times that cut each step into `parts`."""
+        return np.interp(np.arange((len(self.t) - 1) * parts + 1) / parts, np.arange(len(self.t)), self.t)
+
+    def outline(self) -> Float[np.ndarray, "time state"]:
+        """Points that lie close enough to show the extremes, to the accuracy of a figure. Three to a step do."""
+        return self.at(self.fine_times(3))
+
+    def between(self, start: float, end: float) -> "Orbit":
+        t = np.concatenate([[start], self.t[(self.t > start) & (self.t < end)], [end]])
+        return Orbit(np.column_stack([t - start, self.at(t), self.at(t, 1)]))
+
+
+def integrate(
+    family: ModelFamily,
+    face: Face,
+    position: Position,
+    u: FaceCoordinates,
+    duration: float,
+    tolerance: float,
+    most_steps: int = MOST_STEPS,
+) -> Orbit:
+    """The orbit from u. It ends short of `duration` after about `most_steps`, or where the solution does."""
+    parts: list[Orbit] = []
+    left = np.float64(duration)
+    for _ in range(0, most_steps, RECORDED_STEPS):
+        steps = family.call(_record, face, position, u, left, np.float64(tolerance))
+        part = Orbit(np.asarray(steps.rows)[: np.asarray(steps.filled)])
+        parts.append(part)
+        u = part.u[-1]
+        left -= part.duration
+        if left <= 0 or len(part.t) < RECORDED_STEPS:
+            break
+    return Orbit.joined(parts) if len(parts) > 1 else parts[0]
+
+
+class Distances(NamedTuple):
+    """From each point to the switches, and to the bounds of the admissible region."""
+
+    margins: Float[AnyArray, "point switch"]
+    clearance: Float[AnyArray, "point bound"]
+
+
+def distances(family: ModelFamily, face: Face, position: Position, u: Float[np.ndarray, "point state"]) -> Distances:
+    return in_blocks(functools.partial(family.call, _distances, face, position), RECORDED_STEPS, u)
+
+
+def _record(field: FaceField, u: Array, duration: Array, tolerance: Array) -> RecordedSteps:
+    return recorded_flow(lambda u: field(u).change, u, duration, tolerance)
+
+
+def _distances(field: FaceField, points: Float[Array, "point state"]) -> Distances:
+    return jax.vmap(lambda u: Distances(field(u).margins, field.clearance(u)))(points)

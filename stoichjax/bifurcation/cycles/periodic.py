@@ -1,0 +1,112 @@
+"""A cycle that has been solved for: its orbit, its stability, and the measures by which cycles are compared."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from stoichjax.bifurcation.axes import Position
+from stoichjax.bifurcation.continuation.problem import Signature
+from stoichjax.bifurcation.cycles.orbit import Orbit
+from stoichjax.bifurcation.cycles.shooting import NormalMaps
+from stoichjax.bifurcation.family import FULL_WEIGHT_DEPTH, Face, FaceCoordinates, ModelFamily
+
+SMALLEST = 2e-3
+"""A cycle of this size has shrunk to its equilibrium, or to the cycle of half its period. Shooting is singular there,
+and the parameters are within about the square of this of the bifurcation."""
+
+MULTIPLIER_NOISE = 2e-6
+"""The error of a multiplier near 1. It follows from the tolerance on the sensitivities, over all steps of a lap."""
+
+# A cycle whose leading direction grows by less than this is taken for one of a family of neutral cycles.
+_NEUTRAL = 1e-6
+# The size of a cycle is sampled at this many even times, besides its steps, which are sparse where it is slow.
+_EVEN_SAMPLES = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PeriodicOrbit:
+    orbit: Orbit
+    durations: Float[np.ndarray, " segment"]
+    normal_maps: NormalMaps
+    multipliers: Complex[np.ndarray, " resident-1"]
+    """Of the residents, without the trivial one, the largest first."""
+    invasion: Float[np.ndarray, " absent"]
+    """The mean growth per head of each absent population."""
+    size: float
+    """The greatest distance between points half a period apart."""
+
+    @property
+    def period(self) -> float:
+        return self.orbit.duration
+
+    @property
+    def node_times(self) -> Float[np.ndarray, " segment"]:
+        return np.cumsum(self.durations) - self.durations
+
+    @property
+    def mesh(self) -> Float[np.ndarray, "segment 1+state"]:
+        """One row for each segment, as records keep it: its duration, and the coordinates of its start."""
+        return np.column_stack([self.durations, self.orbit.at(self.node_times)])
+
+    @property
+    def resident_growth(self) -> Float[np.ndarray, " resident-1"]:
+        """For each multiplier, a number between -1 and 1 that is positive where it is unstable."""
+        size = np.abs(self.multipliers)
+        return (size - 1) / (size + 1)
+
+    @property
+    def invader_growth(self) -> Float[np.ndarray, " absent"]:
+        """The same for each absent population, whose multiplier is exp(invasion * period)."""
+        return np.tanh(self.invasion * self.period / 2)
+
+    @property
+    def growth(self) -> Float[np.ndarray, " direction"]:
+        return np.concatenate([self.resident_growth, self.invader_growth])
+
+    @property
+    def unstable(self) -> int:
+        return int(np.sum(self.growth > MULTIPLIER_NOISE))
+
+    @property
+    def stable(self) -> bool:
+        return bool(np.all(self.growth < -MULTIPLIER_NOISE))
+
+    @property
+    def neutral(self) -> bool:
+        return bool(abs(self.resident_growth[0]) < _NEUTRAL)
+
+
+class SlowestPoint(NamedTuple):
+    u: FaceCoordinates
+    speed: float
+    """Over the greatest speed on the orbit."""
+
+
+def slowest_point(family: ModelFamily, face: Face, orbit: Orbit) -> SlowestPoint:
+    """Where an orbit comes nearest to rest. Populations count by their size, so a saddle on a boundary shows too."""
+    resident = family.resident(face)
+    u = orbit.u[:, resident]
+    share_of_peak = np.where(family.roles.population[resident], np.exp(u - u.max(axis=0)), 1.0)
+    speed = np.abs(orbit.rate[:, resident] * share_of_peak).max(axis=1)
+    return SlowestPoint(orbit.u[speed.argmin()], float(speed.min() / speed.max()))
+
+
+def cycle_size(family: ModelFamily, face: Face, orbit: Orbit) -> float:
+    half = orbit.duration / 2
+    times = np.concatenate([np.linspace(0, half, _EVEN_SAMPLES), orbit.t % half])
+    return float(np.abs(orbit.at(times + half) - orbit.at(times))[:, family.resident(face)].max())
+
+
+def signature(family: ModelFamily, face: Face, orbit: Orbit, position: Position) -> Signature:
+    """What tells one cycle from another, whatever its phase: maxima, minima, the period's logarithm and the position.
+
+    Deep troughs are compressed, as in the metric of continuation.
+    """
+    resident = family.resident(face)
+    u = orbit.outline()[:, resident]
+    extremes = np.array([u.max(axis=0), u.min(axis=0)])
+    compressed = FULL_WEIGHT_DEPTH * np.arcsinh(extremes / FULL_WEIGHT_DEPTH)
+    extremes = np.where(family.roles.population[resident], compressed, extremes)
+    return np.concatenate([*extremes, [np.log(orbit.duration)], position])

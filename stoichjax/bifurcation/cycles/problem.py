@@ -1,0 +1,349 @@
+"""The cycles of one face as a curve to follow, on a shooting mesh that adapts as they change shape."""
+
+import dataclasses
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from stoichjax.bifurcation.axes import Position
+from stoichjax.bifurcation.continuation.corrector import correct
+from stoichjax.bifurcation.continuation.problem import (
+    Cause,
+    EvaluationFailure,
+    Label,
+    Linearisation,
+    Node,
+    Problem,
+    Unknowns,
+    View,
+    labelled,
+)
+from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS, sensitive_flow
+from stoichjax.bifurcation.cycles.orbit import Orbit, distances, integrate
+from stoichjax.bifurcation.cycles.periodic import (
+    MULTIPLIER_NOISE,
+    SMALLEST,
+    PeriodicOrbit,
+    cycle_size,
+    signature,
+    slowest_point,
+)
+from stoichjax.bifurcation.cycles.shooting import NormalMaps, Segments, matching_conditions, slides
+from stoichjax.bifurcation.equilibria.stability import SteadyState
+from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
+from stoichjax.bifurcation.field import UNBOUNDED, FaceField
+from stoichjax.numerics.batching import in_blocks
+from stoichjax.numerics.thresholds import LOG_RARE
+
+SEGMENTS = 16
+"""Segments are integrated in groups of this many, so that one compilation serves any mesh."""
+
+RAREST_PEAK = LOG_RARE - math.log(10)
+"""A population whose peak is below this is absent from a cycle. It is rare all the time, with a decade to spare. Down
+at LOG_VANISHED, its effect on the others would be lost in the error of the integration."""
+
+OUTSIDE_REGION = 1e-6
+"""A cycle has left the region at this negative clearance. That is the tolerance of its nodes."""
+
+# The transverse states are made periodic by running laps, until they or the invasion rates repeat to these. Both are a
+# little above the error of a lap.
+_MOST_LAPS = 40
+_STATES_REPEAT = 1e-9
+_GROWTH_REPEATS = 1e-8
+# An orbit that falls short of its duration by more than this share, which allows for rounding, has broken down.
+_SHORTFALL = 1e-9
+
+# As a cycle shrinks below this size, or the peak of a population falls below this, a multiplier tends to 1 and loses
+# accuracy. Its noise is then taken as the third value, and below the fourth size it grows as 1 / size^2.
+_FAINT_SIZE = 0.05
+_FAINT_PEAK = math.log(1e-3)
+_FAINT_NOISE = 2e-4
+_NOISIER_BELOW = 0.01
+
+# A step is at most a twentieth of an axis. It moves the nodes by at most this share of the cycle's size, or it could
+# pass through size zero and come back along the same cycles. The nodes are taken to move at least at the last speed.
+_LONGEST_STEP = 0.4
+_SHARE_OF_SIZE = 0.2
+_SLOWEST_NODES = 0.02
+# An extra lap doubles an orbit's length for its extent, so a factor of about the square root of 2 tells the two cases
+# apart. Troughs below the given coordinate are left out, since they would outweigh all else.
+_EXTRA_LAP = 1.4
+_DEEPEST_COUNTED = -10.0
+
+# The mesh is even in a measure that gives this weight to arclength, and the rest to time. Arclength resolves the fast
+# stretches, and time the passage of a saddle.
+_WEIGHT_OF_ARCLENGTH = 2 / 3
+# A new mesh costs a correction, so the old is kept while each segment is within these multiples of an even share.
+_EVEN_ENOUGH = (0.4, 1.7)
+
+# A lengthening cycle has reached a fold once it is this near in position, and passes this near in state. Its period
+# grows only as 1 / sqrt(distance), so it would take many more steps to come closer.
+_NEAR_FOLD_POSITION = 1e-3
+_NEAR_FOLD_STATE = 0.03
+# A period is endless only if the orbit also comes to rest, to this share of its speed. In a canard explosion the
+# parameters stand still as well.
+_RESTING_SPEED = 1e-3
+
+
+class Mesh(NamedTuple):
+    """The unknowns of a cycle in readable form."""
+
+    position: Float[np.ndarray, " axis"]
+    nodes: Float[np.ndarray, "segment state"]
+    durations: Float[np.ndarray, " segment"]
+
+
+class Lap(NamedTuple):
+    orbit: Orbit
+    invasion: Float[np.ndarray, " absent"]
+
+
+class Remeshed(NamedTuple):
+    problem: "CycleProblem"
+    x: Unknowns
+    tangent: Unknowns | None
+    """None if no new mesh was due, so that x is unchanged and needs no correction."""
+
+
+class _Parts(NamedTuple):
+    nodes: Float[np.ndarray, "segment resident"]
+    log_durations: Float[np.ndarray, " segment"]
+    position: Float[np.ndarray, " axis"]
+
+
+@dataclasses.dataclass
+class ShootingLinearisation(Linearisation):
+    segments: Segments
+    """Among the residents."""
+
+
+@dataclasses.dataclass(frozen=True)
+class CycleProblem(Problem[PeriodicOrbit]):
+    """The unknowns are the resident coordinates of the nodes, the logarithms of the durations, and the position."""
+
+    family: ModelFamily
+    face: Face
+    u: FaceCoordinates
+    """It supplies the first guess of the transverse states at the first node."""
+    accuracy: float = 1e-10
+    """The error allowed in one step of the integration."""
+    folds: tuple[Node[SteadyState], ...] = ()
+    """The folds of this face that lie on a cycle, where a branch ends."""
+    rarest: float = RAREST_PEAK
+    """The curve ends where a population's peak falls to this coordinate."""
+    settled: float = 2e-6
+    """A branch has reached infinite period once the parameters move less than this as the period grows by e."""
+
+    # Each evaluation is an integration, with noise of its own and a far higher cost. So all is coarser than for
+    # equilibria. Newton's method squares the last step, which leaves an error well below the tolerance.
+    tolerance: ClassVar[float] = 1e-6
+    turn: ClassVar[float] = 0.2
+    shortest_step: ClassVar[float] = 3e-6
+    corner_step: ClassVar[float] = 3e-4
+    shortest_look: ClassVar[float] = 1e-2
+
+    # The unknowns.
+
+    def pack(
+        self, position: Position, nodes: Float[np.ndarray, "segment state"], durations: Float[np.ndarray, " segment"]
+    ) -> Unknowns:
+        return np.concatenate([nodes[:, self.family.resident(self.face)].ravel(), np.log(durations), position])
+
+    def unpack(self, x: Unknowns) -> Mesh:
+        residents, log_durations, position = self._parts(x)
+        nodes = np.tile(self.u, (len(residents), 1))
+        nodes[:, self.family.resident(self.face)] = residents
+        return Mesh(position, nodes, np.exp(log_durations))
+
+    def direction(self, moves: Float[np.ndarray, "segment state"]) -> Unknowns:
+        """The direction in which the nodes make these moves, while the durations and the position stay."""
+        return self.pack(np.zeros(len(self.family.axes)), moves, np.ones(len(moves)))
+
+    def _parts(self, x: Unknowns) -> _Parts:
+        size = len(self.family.resident(self.face))
+        count = (len(x) - len(self.family.axes)) // (size + 1)
+        nodes, rest = x[: count * size], x[count * size :]
+        return _Parts(nodes.reshape(count, size), rest[:count], rest[count:])
+
+    def weights(self, x: Unknowns) -> Unknowns:
+        """Those of the mesh make a mean over the segments, so that lengths do not depend on their number."""
+        position, nodes, durations = self.unpack(x)
+        of_mesh = np.concatenate([self.family.weights(self.face, nodes).ravel(), np.ones(len(durations))])
+        return np.concatenate([of_mesh / np.sqrt(len(nodes)), np.ones(len(position))])
+
+    # The equations, and what their solution shows.
+
+    def shoot(self, mesh: Mesh) -> Segments:
+        """The segments among the residents, with a shift for each axis."""
+        position, nodes, durations = mesh
+        slopes = self.family.slopes(position)
+
+        def group(nodes: np.ndarray, durations: np.ndarray) -> Segments:
+            return self.family.call(_shoot, self.face, position, nodes, durations, slopes, np.float64(self.accuracy))
+
+        resident = self.family.resident(self.face)
+        segments = in_blocks(group, SEGMENTS, nodes, durations).select(resident, resident)
+        return segments._replace(by_shift=segments.by_shift[:, :, : len(position)])
+
+    def linearise(self, x: Unknowns) -> ShootingLinearisation:
+        position, nodes, durations = mesh = self.unpack(x)
+        segments = self.shoot(mesh)
+        gaps, of_gaps = matching_conditions(segments, nodes[:, self.family.resident(self.face)], durations)
+        # The phase conditions start from the present nodes, so they have no residual. They are taken in the problem's
+        # metric, and each is scaled to have an entry of 1 for its own duration.
+        phase = slides(segments.start_rate, durations, len(position)) * self.weights(x) ** 2
+        phase *= len(nodes) * durations[:, None]
+        return ShootingLinearisation(np.append(gaps, np.zeros(len(nodes))), np.vstack([of_gaps, phase]), segments)
+
+    def lap(self, x: Unknowns) -> Lap:
+        """The whole orbit and the invasion rates, once the transverse states have become periodic."""
+        position, nodes, durations = self.unpack(x)
+        absent = self.family.absent(self.face)
+        transverse = absent & ~self.family.roles.population
+        invaders = list(self.face)
+        u = self.u.copy()
+        growth = np.full(len(invaders), np.inf)
+        for _ in range(_MOST_LAPS):
+            u[invaders] = 0.0
+            parts = []
+            for node, duration in zip(nodes, durations, strict=True):
+                part = integrate(self.family, self.face, position, np.where(absent, u, node), duration, self.accuracy)
+                if part.duration < duration * (1 - _SHORTFALL):
+                    raise EvaluationFailure
+                parts.append(part)
+                u = part.u[-1].copy()
+            drift = np.abs(u - parts[0].u[0])[transverse].max(initial=0.0)
+            if drift < _STATES_REPEAT or np.abs(u[invaders] - growth).max() < _GROWTH_REPEATS:
+                break
+            growth = u[invaders]
+        return Lap(Orbit.joined(parts), u[invaders] / durations.sum())
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
+        assert isinstance(linear, ShootingLinearisation)
+        family = self.family
+        position, _, durations = self.unpack(x)
+        orbit, invasion = self.lap(x)
+        normal_maps = NormalMaps.of(linear.segments)
+        multipliers = np.asarray(normal_maps.multipliers())
+        multipliers = multipliers[np.lexsort((-multipliers.imag, -np.abs(multipliers)))]
+        size = cycle_size(family, self.face, orbit)
+        cycle = PeriodicOrbit(orbit, durations, normal_maps, multipliers, invasion, size)
+        tests = labelled(Cause.MULTIPLIER, cycle.resident_growth)
+        tests |= labelled(Cause.INVASION, cycle.invader_growth, self.face)
+
+        peaks = orbit.u.max(axis=0)
+        populations = family.populations(self.face)
+        walls = labelled(Cause.EXTINCT, peaks[populations] - self.rarest, populations.tolist())
+        walls[Label(Cause.UNBOUNDED)] = UNBOUNDED - peaks[family.resident(self.face)].max()
+        # Only a sign: a cycle may run along the region's edge, which must not shorten the steps.
+        sample = orbit.u[:: 1 + len(orbit.t) // RECORDED_STEPS]
+        inside = np.all(distances(family, self.face, position, sample).clearance > -OUTSIDE_REGION)
+        walls[Label(Cause.REGION)] = 1.0 if inside else -1.0
+
+        noise = MULTIPLIER_NOISE
+        if size < _FAINT_SIZE or peaks[populations].min(initial=0.0) < _FAINT_PEAK:
+            noise = _FAINT_NOISE * max(1.0, _NOISIER_BELOW / max(size, self.accuracy)) ** 2
+        return View(tests, walls, signature(family, self.face, orbit, position), noise, cycle)
+
+    # Step control.
+
+    def longest_step(self, node: Node[PeriodicOrbit]) -> float:
+        speed = float(np.linalg.norm(self._parts(self.weights(node.x) * node.tangent).nodes))
+        return min(_LONGEST_STEP, _SHARE_OF_SIZE * node.solution.size / max(speed, _SLOWEST_NODES))
+
+    def follows(self, node: Node[PeriodicOrbit], new: Node[PeriodicOrbit]) -> bool:
+        """Refuse two false steps that the unknowns hardly show.
+
+        A long segment can swallow a whole extra lap. And a step can pass through size zero, after which the branch
+        retraces its own cycles half a period out of phase.
+        """
+        resident = self.family.resident(self.face)
+
+        def length_for_extent(cycle: PeriodicOrbit) -> float:
+            u = np.maximum(cycle.orbit.u[:, resident], _DEEPEST_COUNTED)
+            return np.abs(np.diff(u, axis=0)).sum() / np.ptp(u, axis=0).sum()
+
+        def to_opposite_phase(cycle: PeriodicOrbit) -> Float[np.ndarray, "segment resident"]:
+            times = cycle.node_times
+            return (cycle.orbit.at((times + cycle.period / 2) % cycle.period) - cycle.orbit.at(times))[:, resident]
+
+        same_laps = length_for_extent(new.solution) < _EXTRA_LAP * length_for_extent(node.solution)
+        return bool(same_laps and np.sum(to_opposite_phase(node.solution) * to_opposite_phase(new.solution)) > 0)
+
+    def finished(self, node: Node[PeriodicOrbit]) -> Cause | None:
+        cycle = node.solution
+        if cycle.size < SMALLEST:
+            return Cause.SHRUNK
+        # The change of the period's logarithm along the tangent.
+        lengthening = self._parts(node.tangent).log_durations @ cycle.durations / cycle.durations.sum()
+        if lengthening <= 0:
+            return None
+        if any(self._reaches(node, fold) for fold in self.folds):
+            return Cause.ON_FOLD
+        if np.linalg.norm(node.heading) >= self.settled * lengthening:
+            return None
+        rests = slowest_point(self.family, self.face, cycle.orbit).speed < max(_RESTING_SPEED, self.settled)
+        return Cause.ENDLESS if rests else None
+
+    def _reaches(self, node: Node[PeriodicOrbit], fold: Node[SteadyState]) -> bool:
+        if abs(node.position[0] - fold.position[0]) >= _NEAR_FOLD_POSITION:
+            return False
+        offsets = (node.solution.orbit.u - fold.solution.local.u)[:, self.family.resident(self.face)]
+        return np.abs(offsets).max(axis=1).min() < _NEAR_FOLD_STATE
+
+    # The mesh.
+
+    def on_orbit(self, orbit: Orbit, position: Position, segments: int) -> tuple["CycleProblem", Unknowns]:
+        """The problem and the unknowns for an even mesh on `orbit`."""
+        times = self._even_times(orbit, segments)
+        problem = self._based_on(orbit)
+        return problem, problem.pack(position, orbit.at(times[:-1]), np.diff(times))
+
+    def remeshed(self, node: Node[PeriodicOrbit]) -> Remeshed:
+        """The node on an even mesh, if its own has become too uneven, with the tangent carried over."""
+        orbit = node.solution.orbit
+        durations = node.solution.durations
+        old_times = np.append(0.0, np.cumsum(durations))
+        shares = np.diff(np.interp(old_times, orbit.t, self._progress(orbit))) * len(durations)
+        least, most = _EVEN_ENOUGH
+        if shares.min() > least and shares.max() < most:
+            return Remeshed(self._based_on(orbit), node.x, None)
+
+        times = self._even_times(orbit, len(durations))
+        old = self._parts(node.tangent)
+        moves = [np.interp(times[:-1], old_times[:-1], column, period=old_times[-1]) for column in old.nodes.T]
+        delays = np.interp(times, old_times, np.append(0.0, np.cumsum(old.log_durations * durations)))
+        tangent = np.concatenate([np.column_stack(moves).ravel(), np.diff(delays) / np.diff(times), old.position])
+        return Remeshed(*self.on_orbit(orbit, node.position, len(durations)), tangent)
+
+    def renew(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit]:
+        problem, x, tangent = self.remeshed(node)
+        fresh = None if tangent is None else correct(problem, x, tangent)
+        return fresh or dataclasses.replace(node, problem=problem)
+
+    def _based_on(self, orbit: Orbit) -> "CycleProblem":
+        """The problem with the transverse states at the end of `orbit` as the next guess."""
+        return dataclasses.replace(self, u=np.where(self.family.absent(self.face), orbit.u[-1], orbit.u[0]))
+
+    def _even_times(self, orbit: Orbit, segments: int) -> Float[np.ndarray, " segment+1"]:
+        return np.interp(np.linspace(0, 1, segments + 1), self._progress(orbit), orbit.t)
+
+    def _progress(self, orbit: Orbit) -> Float[np.ndarray, " step"]:
+        """The measure in which a mesh is even, from 0 to 1 along the orbit."""
+        moves = np.diff(orbit.u[:, self.family.resident(self.face)], axis=0)
+        length = np.cumsum(np.linalg.norm(moves * self.family.weights(self.face, orbit.u[1:]), axis=1))
+        of_length = np.append(0.0, length / length[-1])
+        return _WEIGHT_OF_ARCLENGTH * of_length + (1 - _WEIGHT_OF_ARCLENGTH) * orbit.t / orbit.duration
+
+
+def _shoot(field: FaceField, nodes: Array, durations: Array, slopes: Array, tolerance: Array) -> Segments:
+    shifted = field.shifted(slopes)
+
+    def rate(u: Array, shift: Array) -> Array:
+        return jnp.where(field.resident, shifted(shift)(u).change, 0.0)
+
+    return sensitive_flow(rate, nodes, durations, len(slopes), tolerance)

@@ -1,0 +1,116 @@
+"""Trial orbits on one face: where they start, how long they run, and where their peaks fall."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from stoichjax.bifurcation.axes import Position
+from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS
+from stoichjax.bifurcation.cycles.orbit import Orbit, distances, integrate
+from stoichjax.bifurcation.family import Face, FaceCoordinates, LocalAnalysis, ModelFamily
+from stoichjax.numerics.thresholds import ON_BOUNDARY
+
+TRIAL_ACCURACY = 1e-7
+"""A trial only has to come near a cycle, which shooting then makes exact."""
+
+ENOUGH_PEAKS = 18
+"""A trial ends after this many peaks: two laps of the longest cycle that is looked for, and two to spare."""
+
+# A trial runs in stretches of a fixed number of steps, since the model's time scale is not known.
+_STEPS_IN_STRETCH = 3 * RECORDED_STEPS
+_MOST_STRETCHES = 24
+_FOREVER = 1e9
+# It has run away at e^25 times the typical size, or once a state that cannot be negative is clearly so.
+_RUNAWAY = 25.0
+_NEGATIVE = -3.0
+# A stretch with fewer steps than this has broken down. One in which a logarithm passes the second value has too, unless
+# it lasted the given time: then a population has been dying out at an ordinary rate, and the fate is plain.
+_FEWEST_STEPS = 3
+_DEEPEST = 1e6
+_LASTED = 1e3
+# An orbit that moves by less than this is at rest. It is well above the ripples of the steps. A population that is
+# dying out is cut off at the given coordinate, so that it counts as resting too.
+_RESTING = 1e-5
+_DEAD = -30.0
+# Where the state stands still, the steps themselves make ripples. A true peak has a fall of this much behind it.
+_LEAST_FALL = 1e-4
+
+# Starts beside a saddle lie this far along its unstable direction, where the flow is still about linear.
+_BESIDE_SADDLE = 0.01
+# A start outside the region is shrunk in these steps of its logarithm, down to a thousandth.
+_SHRINKAGE = 0.3 * np.arange(24)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    family: ModelFamily
+    face: Face
+    position: Position
+
+    @property
+    def resident(self) -> Int[np.ndarray, " resident"]:
+        return self.family.resident(self.face)
+
+    def starts_around(self, equilibrium: LocalAnalysis, radii: Sequence[float]) -> Iterator[FaceCoordinates]:
+        """Starts on both sides of a saddle, and at these `radii` from a focus, in the plane in which it spirals."""
+        values, vectors = np.linalg.eig(self.family.among_residents(self.face, equilibrium.jacobian))
+        moves = []
+        leading = values.real.argmax()
+        if values[leading].real > 0 and values[leading].imag == 0:
+            moves += [sign * _BESIDE_SADDLE * vectors[:, leading].real for sign in (1, -1)]
+        spiralling = np.flatnonzero(values.imag > 0)
+        if len(spiralling):
+            vector = vectors[:, spiralling[values.real[spiralling].argmax()]]
+            moves += [radius * (vector / vector[np.abs(vector).argmax()]).real for radius in radii]
+        for move in moves:
+            start = equilibrium.u.copy()
+            start[self.resident] += move
+            yield start
+
+    def inside_region(self, start: FaceCoordinates) -> FaceCoordinates | None:
+        """`start`, shrunk as far as is needed to lie in the model's region."""
+        shrinking = ~self.family.absent(self.face) & ~self.family.roles.pool
+        shrunk = start - np.outer(_SHRINKAGE, shrinking)
+        inside = np.all(distances(self.family, self.face, self.position, shrunk).clearance > -ON_BOUNDARY, axis=1)
+        return shrunk[inside.argmax()] if inside.any() else None
+
+    def run(self, start: FaceCoordinates) -> Orbit | None:
+        """An orbit that is long enough to show its fate, or None if it runs away or breaks down."""
+        roles = self.family.roles
+        free_of_populations = (~roles.biomass & ~roles.quota)[self.resident]
+        parts: list[Orbit] = []
+        for _ in range(_MOST_STRETCHES):
+            part = integrate(self.family, self.face, self.position, start, _FOREVER, TRIAL_ACCURACY, _STEPS_IN_STRETCH)
+            parts.append(part)
+            start = part.u[-1]
+            end = start[self.resident]
+            if end.max() > _RUNAWAY or np.any(end[free_of_populations] < _NEGATIVE):
+                return None
+            if len(part.t) < _FEWEST_STEPS or not np.abs(end).max() < _DEEPEST:
+                return Orbit.joined(parts) if part.duration > _LASTED and len(part.t) > _FEWEST_STEPS else None
+            if comes_to_rest(part.u[:, self.resident]) or len(self.peak_times(Orbit.joined(parts))) > ENOUGH_PEAKS:
+                break
+        return Orbit.joined(parts)
+
+    def peak_times(self, orbit: Orbit) -> Float[np.ndarray, " peak"]:
+        """The times at which the first resident peaks. They serve as a Poincare section."""
+        level = orbit.u[:, self.resident[0]]
+        rate = orbit.rate[:, self.resident[0]]
+        before = np.flatnonzero((rate[:-1] > 0) & (rate[1:] <= 0))
+        if not len(before):
+            return np.zeros(0)
+        times = orbit.t[before] + np.diff(orbit.t)[before] * rate[before] / (rate[before] - rate[before + 1])
+        falls = level[before] - np.minimum.reduceat(level, before)
+        return times[falls > _LEAST_FALL]
+
+
+def comes_to_rest(steps: Float[np.ndarray, "step resident"]) -> bool:
+    """Whether an orbit stands still over the second half of its steps."""
+    return bool(np.ptp(above_dead(steps[len(steps) // 2 :]), axis=0).max() < _RESTING)
+
+
+def above_dead(steps: Float[np.ndarray, "step resident"]) -> Float[np.ndarray, "step resident"]:
+    """The coordinates, without the endless fall of a population that dies out."""
+    return np.maximum(steps, _DEAD)

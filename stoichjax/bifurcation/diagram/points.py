@@ -1,0 +1,144 @@
+"""Name the bifurcation at each event of a branch."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Generic, NamedTuple, TypeAlias, TypedDict, TypeGuard, Unpack
+
+import numpy as np
+
+from stoichjax.bifurcation.continuation.corrector import Solution
+from stoichjax.bifurcation.continuation.path import Path
+from stoichjax.bifurcation.continuation.problem import Cause, Label, Node
+from stoichjax.bifurcation.cycles.connections import lies_on_cycle
+from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
+from stoichjax.bifurcation.equilibria.normal_forms import NormalForm, criticality
+from stoichjax.bifurcation.equilibria.stability import NEUTRAL_RATE, SteadyState
+from stoichjax.bifurcation.kinds import Kind, kind_on_switch
+from stoichjax.bifurcation.records import Point
+from stoichjax.numerics.thresholds import LOG_RARE, LOG_VANISHED
+
+Invariant: TypeAlias = SteadyState | PeriodicOrbit
+"""What a node of a diagram stands for."""
+
+# A double real multiplier splits into a complex pair by the square root of its error. A true pair is further apart.
+_LEAST_IMAGINARY = 1e-4
+
+
+class LocatedPoint(NamedTuple):
+    point: Point
+    node: Node[Invariant]
+
+    @property
+    def position(self) -> float:
+        return float(self.node.position[0])
+
+
+def is_cycle(node: Node[Invariant]) -> TypeGuard[Node[PeriodicOrbit]]:
+    return isinstance(node.solution, PeriodicOrbit)
+
+
+def is_equilibrium(node: Node[Invariant]) -> TypeGuard[Node[SteadyState]]:
+    return isinstance(node.solution, SteadyState)
+
+
+def has_rare_population(node: Node[Invariant]) -> bool:
+    """Whether a branch of equilibria has all but reached the face where one of its populations is gone."""
+    return node.near_extinction(LOG_RARE - LOG_VANISHED)
+
+
+class _Details(TypedDict, total=False):
+    """The fields of a `Point` that depend on its kind."""
+
+    state: dict[str, float]
+    criticality: str
+    frequency: float
+    period: float | None
+    snic: bool | None
+    population: str
+    switch: str
+
+
+def located(kind: Kind, node: Node[Invariant], changes_attractor: bool, **details: Unpack[_Details]) -> LocatedPoint:
+    """The record of a bifurcation at `node`."""
+    family = node.family
+    solution = node.solution
+    u = solution.local.u if isinstance(solution, SteadyState) else solution.orbit.u[0]
+    point = Point(
+        kind=kind.value,
+        parameter=family.axes[0].name,
+        value=float(family.axes[0].value(node.position[0])),
+        state=family.named(family.state(node.face, node.position, u)),
+        present=family.present(node.face),
+        switches=family.side_names(node.face, solution.sides) if isinstance(solution, SteadyState) else {},
+        changes_attractor=bool(changes_attractor),
+        setting=family.setting,
+    )
+    if isinstance(solution, PeriodicOrbit):
+        point = dataclasses.replace(point, period=solution.period, mesh=solution.mesh)
+    return LocatedPoint(dataclasses.replace(point, **details), node)
+
+
+def points_of_equilibria(path: Path[SteadyState], snic: bool) -> Iterator[LocatedPoint]:
+    """With `snic`, folds are tested for lying on a cycle."""
+    for node, (cause, which), turns_back, changes in _zeros_of_tests(path):
+        if cause == Cause.INVASION:
+            yield located(Kind.TRANSCRITICAL, node, changes, population=node.family.model.state_names[which])
+        elif abs(node.solution.spectrum.eigenvalues[which].imag) > NEUTRAL_RATE:
+            form = NormalForm.at(node)
+            frequency = form.mode(oscillating=True).eigenvalue.imag
+            nature = criticality(form.lyapunov_coefficient())
+            yield located(
+                Kind.HOPF, node, changes, criticality=nature, frequency=frequency, period=2 * np.pi / frequency
+            )
+        elif turns_back:
+            yield located(Kind.FOLD, node, changes, snic=lies_on_cycle(node) if snic else None)
+        else:
+            yield located(Kind.BRANCH_POINT, node, changes)
+    yield from _points_on_switches(path)
+
+
+def _points_on_switches(path: Path[SteadyState]) -> Iterator[LocatedPoint]:
+    """A branch has two nodes on a switch, one for each side, and they share their event."""
+    for near, far in itertools.pairwise(path.nodes):
+        if near.event is None or near.event is not far.event or near.event.cause != Cause.SWITCH:
+            continue
+        kind = kind_on_switch(near.solution.unstable - far.solution.unstable)
+        harmless = kind == Kind.SWITCH_CROSSING
+        # Where nothing lives there is nothing to limit, and beside a smaller face that face's own crossing is listed.
+        if harmless and (near.family.lifeless(near.face) or has_rare_population(near)):
+            continue
+        changes = not harmless and (near.solution.stable or far.solution.stable)
+        yield located(kind, near, changes, switch=near.family.model.switches[near.event.which].name)
+
+
+def points_of_cycles(path: Path[PeriodicOrbit]) -> Iterator[LocatedPoint]:
+    for node, (cause, which), turns_back, changes in _zeros_of_tests(path):
+        if cause == Cause.INVASION:
+            yield located(Kind.TRANSCRITICAL_OF_CYCLES, node, changes, population=node.family.model.state_names[which])
+        elif abs(node.solution.multipliers[which].imag) > _LEAST_IMAGINARY:
+            yield located(Kind.TORUS, node, changes)
+        elif node.solution.multipliers[which].real < 0:
+            yield located(Kind.PERIOD_DOUBLING, node, changes)
+        else:
+            yield located(Kind.FOLD_OF_CYCLES if turns_back else Kind.BRANCH_POINT_OF_CYCLES, node, changes)
+
+
+class _ZeroOfTest(NamedTuple, Generic[Solution]):
+    node: Node[Solution]
+    test: Label
+    turns_back: bool
+    """Whether the parameter has an extreme there."""
+    otherwise_stable: bool
+    """Whether all other directions are stable, so that the branch is an attractor on one side."""
+
+
+def _zeros_of_tests(path: Path[Solution]) -> Iterator[_ZeroOfTest[Solution]]:
+    for i, node in enumerate(path.nodes):
+        if node.event is not None and node.event.cause in (Cause.EIGENVALUE, Cause.INVASION, Cause.MULTIPLIER):
+            before = path.nodes[max(i - 1, 0)]
+            after = path.nodes[min(i + 1, len(path.nodes) - 1)]
+            # Comparing values leaves out both members of a complex pair.
+            others = [value for value in node.view.tests.values() if value != node.view.tests[node.event]]
+            turns_back = bool(before.heading[0] * after.heading[0] < 0)
+            yield _ZeroOfTest(node, node.event, turns_back, all(value < 0 for value in others))

@@ -1,0 +1,109 @@
+"""The stretches of branches between their events: as records, and as a list of what exists where along the axis."""
+
+import collections
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from stoichjax.bifurcation.axes import SPAN
+from stoichjax.bifurcation.continuation.path import Path, representative
+from stoichjax.bifurcation.continuation.problem import Node
+from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
+from stoichjax.bifurcation.diagram.points import Invariant, has_rare_population, is_cycle, is_equilibrium
+from stoichjax.bifurcation.family import Face, ModelFamily
+from stoichjax.bifurcation.records import Branch, Interval
+
+# Positions closer than this are one. It is the accuracy of a bifurcation of cycles.
+_SAME_POSITION = 1e-6
+# Models degenerate at the limits of their parameters, so a change this near to an end of the axis needs no point.
+_AT_END = 1e-4
+
+
+class _Stretch(NamedTuple):
+    nodes: Sequence[Node[Invariant]]
+    positions: Float[np.ndarray, " node"]
+    typical: Node[Invariant]
+
+    def covers(self, position: float) -> bool:
+        return self.positions.min() < position < self.positions.max()
+
+
+class Stretches:
+    """`true_ends` moves the tips of branches onto the points that they run into."""
+
+    def __init__(
+        self, family: ModelFamily, paths: Sequence[Path[Invariant]], true_ends: Mapping[Node[Invariant], float]
+    ) -> None:
+        self._family = family
+        self._stretches = [
+            _Stretch(piece, np.array([true_ends.get(node, node.position[0]) for node in piece]), representative(piece))
+            for path in paths
+            for piece in path.pieces()
+        ]
+        ends = [end for one in self._stretches for end in (one.positions.min(), one.positions.max())]
+        edges = np.unique(np.clip([0, SPAN, *ends], 0, SPAN))
+        self._edges = edges[np.diff(edges, prepend=-1) > _SAME_POSITION]
+        """The positions at which anything changes."""
+        middles = (self._edges[:-1] + self._edges[1:]) / 2
+        self._between = [[one.typical for one in self._stretches if one.covers(middle)] for middle in middles]
+        """For each interval between the edges, a node for each thing that exists in it."""
+
+    def unexplained_changes(self, bifurcations: Sequence[float]) -> list[float]:
+        """The positions at which the equilibria change in number or stability, although no bifurcation lies there."""
+
+        def count(nodes: Sequence[Node[Invariant]]) -> collections.Counter[tuple[Face, int]]:
+            return collections.Counter((node.face, node.solution.unstable) for node in nodes if is_equilibrium(node))
+
+        def explained(edge: float) -> bool:
+            at_end = not _AT_END < edge < SPAN - _AT_END
+            return at_end or any(abs(position - edge) < 2 * _SAME_POSITION for position in bifurcations)
+
+        sides = itertools.pairwise(map(count, self._between))
+        changes = (edge for edge, (below, above) in zip(self._edges[1:-1], sides, strict=True) if below != above)
+        return [edge for edge in changes if not explained(edge)]
+
+    def intervals(self) -> list[Interval]:
+        (axis,) = self._family.axes
+        values = [axis.low, *axis.value(self._edges[1:-1]).tolist(), axis.high]
+        intervals: list[Interval] = []
+        for (lower, upper), nodes in zip(itertools.pairwise(values), self._between, strict=True):
+            stable = (node for node in nodes if node.solution.stable)
+            attractors = tuple(sorted(f"{_kind(node)} {self._family.community(node.face)}" for node in stable))
+            if intervals and intervals[-1].attractors == attractors:
+                lower = intervals.pop().lower
+            intervals.append(Interval(lower=lower, upper=upper, attractors=attractors))
+        return intervals
+
+    def branches(self) -> list[Branch]:
+        """Equilibria that have a rare population throughout are left out, as they coincide with a smaller face's."""
+        return [
+            self._branch(stretch)
+            for stretch in self._stretches
+            if is_cycle(stretch.typical) or not all(map(has_rare_population, stretch.nodes))
+        ]
+
+    def _branch(self, stretch: _Stretch) -> Branch:
+        family = self._family
+        typical = stretch.typical
+        solutions = [node.solution for node in stretch.nodes]
+        points = (one.orbit.outline() if isinstance(one, PeriodicOrbit) else one.local.u[None] for one in solutions)
+        states = [family.state(node.face, node.position, u) for node, u in zip(stretch.nodes, points, strict=True)]
+        minima, maxima = (np.array([extreme(y, axis=0) for y in states]).T for extreme in (np.min, np.max))
+        return Branch(
+            kind=_kind(typical),
+            present=family.present(typical.face),
+            stable=typical.solution.stable,
+            unstable=typical.solution.unstable,
+            switches=family.side_names(typical.face, typical.solution.sides) if is_equilibrium(typical) else {},
+            values=family.axes[0].value(stretch.positions),
+            minimum=dict(zip(family.model.state_names, minima, strict=True)),
+            maximum=dict(zip(family.model.state_names, maxima, strict=True)),
+            period=np.array([one.period if isinstance(one, PeriodicOrbit) else np.nan for one in solutions]),
+        )
+
+
+def _kind(node: Node[Invariant]) -> str:
+    return "cycle" if is_cycle(node) else "equilibrium"

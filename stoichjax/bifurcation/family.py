@@ -1,0 +1,338 @@
+"""A family of models: one model with up to two varying parameters, as the searches on the host see it."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from stoichjax.bifurcation.axes import SPAN, Axis, Position, Ranges
+from stoichjax.bifurcation.field import FaceField, ModelStructure
+from stoichjax.bifurcation.kernels import Output, compiled
+from stoichjax.bifurcation.records import SearchSetting, community
+from stoichjax.bifurcation.transverse import settle
+from stoichjax.core.arrays import Scalar
+from stoichjax.core.declarations import is_traced
+from stoichjax.core.errors import StoichjaxError
+from stoichjax.core.evaluation import active_sides, kinks, side_names
+from stoichjax.core.model import Initial, Model, require_model
+from stoichjax.core.roles import StateRoles, state_roles
+from stoichjax.numerics.conservation import find_pivots
+from stoichjax.numerics.scales import typical_sizes
+from stoichjax.numerics.sensitivities import with_jacobian
+from stoichjax.numerics.thresholds import SMALL
+
+Face: TypeAlias = tuple[int, ...]
+"""The state indices of the absent populations."""
+
+FaceCoordinates: TypeAlias = Float[np.ndarray, " state"]
+"""A point u in the coordinates of `FaceField`."""
+
+HeldSides: TypeAlias = Bool[np.ndarray, " switch"]
+"""For each switch, whether it is on its second side."""
+
+MOST_AXES = 2
+"""Kernels differentiate along this many axes, however many there are, so that one compilation serves all."""
+
+FULL_WEIGHT_DEPTH = 4.0
+"""Down to this far below its typical size, in logarithms, a change in a population counts in full. Below, it counts
+in inverse proportion to the depth, or steps would be spent on a population that hardly acts on the others."""
+
+# The cost of a search doubles with each population and each kink.
+_MOST_POPULATIONS_AND_KINKS = 14
+# A total counts as conserved if it is so at both of these shares of the ranges, and not by chance at one value.
+_PROBED_SHARES = (0.3, 0.7)
+# A state that is no biomass is reported as exactly zero when its coordinate is below the accuracy of a root.
+_ZERO = 1e-11
+
+
+class LocalAnalysis(NamedTuple):
+    """What holds at one equilibrium, on given sides."""
+
+    u: FaceCoordinates
+    rate: Float[np.ndarray, " state"]
+    jacobian: Float[np.ndarray, "state state"]
+    margins: Float[np.ndarray, " switch"]
+    clearance: Float[np.ndarray, " bound"]
+    invasion: Float[np.ndarray, " state"]
+
+    @property
+    def true_sides(self) -> HeldSides:
+        return self.margins < 0
+
+
+class ResidentRates(NamedTuple):
+    """du/dt of the residents, and its derivatives."""
+
+    rate: Float[np.ndarray, " resident"]
+    by_state: Float[np.ndarray, "resident resident"]
+    by_position: Float[np.ndarray, "resident axis"]
+
+
+class _FaceStates(NamedTuple):
+    absent: Bool[np.ndarray, " state"]
+    resident: Int[np.ndarray, " resident"]
+    populations: Int[np.ndarray, " population"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModelFamily:
+    """The models that differ from `model` along the `axes`. With no axis it has one member."""
+
+    model: Model
+    start: Float[np.ndarray, " state"]
+    axes: tuple[Axis, ...]
+    pivots: tuple[int, ...]
+    """For each conserved total, the state that it fixes."""
+
+    @classmethod
+    def of(cls, model: Model, ranges: Ranges, initial: Initial) -> "ModelFamily":
+        start = require_model(model).initial_state(initial)
+        if is_traced((model, start)):
+            raise StoichjaxError(
+                "A search for equilibria or cycles cannot run under jit, vmap or grad. Search first, then follow "
+                "what you found with stoichjax.track, which can."
+            )
+        axes = tuple(Axis.checked(model, name, ends) for name, ends in ranges.items())
+        probes = [with_values(model, {axis.name: axis.value(s * SPAN) for axis in axes}) for s in _PROBED_SHARES]
+        pivots = find_pivots(*probes) if axes else find_pivots(model)
+        for pivot in pivots:
+            if state_roles(model).owner[pivot] >= 0:
+                raise StoichjaxError(
+                    f"At these parameters {model.name} conserves a total of populations or quotas alone (it fixes "
+                    f"{model.state_names[pivot]}), so its equilibria are not isolated. Check for rates set to zero, "
+                    "or write the model without that state."
+                )
+        return cls(model, start, axes, pivots)
+
+    def __post_init__(self) -> None:
+        if len(self.model.populations) + self.kinks.sum() > _MOST_POPULATIONS_AND_KINKS:
+            raise StoichjaxError(
+                "The search covers every set of absent populations and every choice of sides, which is too many for "
+                f"more than {_MOST_POPULATIONS_AND_KINKS} populations and switches together. Hold some switches with "
+                "on_branch."
+            )
+
+    # What all members share.
+
+    @functools.cached_property
+    def roles(self) -> StateRoles:
+        return state_roles(self.model)
+
+    @functools.cached_property
+    def kinks(self) -> Bool[np.ndarray, " switch"]:
+        return kinks(self.model)
+
+    @functools.cached_property
+    def scale(self) -> Float[np.ndarray, " state"]:
+        return np.asarray(typical_sizes(self.model, self.start))
+
+    @functools.cached_property
+    def structure(self) -> ModelStructure:
+        return ModelStructure(jax.tree.structure(self.model), self.pivots)
+
+    @functools.cached_property
+    def side_choices(self) -> Bool[np.ndarray, "choice switch"]:
+        """Every way to hold the kinks."""
+        choices = list(itertools.product(*([False, True] if kink else [False] for kink in self.kinks)))
+        return np.array(choices, dtype=bool).reshape(len(choices), len(self.kinks))
+
+    # Faces.
+
+    @functools.cached_property
+    def faces(self) -> list[Face]:
+        """Every set of absent populations, the emptiest community first."""
+        populations = np.flatnonzero(self.roles.population).tolist()
+        return [face for size in range(len(populations), -1, -1) for face in itertools.combinations(populations, size)]
+
+    @functools.cached_property
+    def _states_on(self) -> dict[Face, _FaceStates]:
+        def states(face: Face) -> _FaceStates:
+            absent = np.isin(self.roles.owner, face)
+            resident = np.setdiff1d(np.flatnonzero(~absent), self.pivots)
+            return _FaceStates(absent, resident, resident[self.roles.population[resident]])
+
+        return {face: states(face) for face in self.faces}
+
+    def absent(self, face: Face) -> Bool[np.ndarray, " state"]:
+        """For each state, whether it belongs to an absent population."""
+        return self._states_on[face].absent
+
+    def resident(self, face: Face) -> Int[np.ndarray, " resident"]:
+        """The indices of the unknowns on `face`."""
+        return self._states_on[face].resident
+
+    def populations(self, face: Face) -> Int[np.ndarray, " population"]:
+        """The indices of the populations that are present."""
+        return self._states_on[face].populations
+
+    def lifeless(self, face: Face) -> bool:
+        return bool(face) and face == self.faces[0]
+
+    def among_residents(
+        self, face: Face, matrix: Float[np.ndarray, "state state"]
+    ) -> Float[np.ndarray, "resident resident"]:
+        resident = self.resident(face)
+        return matrix.take(resident, axis=0).take(resident, axis=1)
+
+    def weights(self, face: Face, u: Float[np.ndarray, "*row state"]) -> Float[np.ndarray, "*row resident"]:
+        """How much a change in each resident coordinate counts. A population that is already rare counts less."""
+        resident = self.resident(face)
+        return depth_weights(u[..., resident], self.roles.population[resident])
+
+    # Parameters.
+
+    def leaf(self, parameter: str) -> int:
+        """The place of a parameter among the model's leaves."""
+        return [path[0].name for path, _ in jax.tree.leaves_with_path(self.model)].index(parameter)
+
+    @functools.cached_property
+    def _leaves(self) -> Float[np.ndarray, " leaf"]:
+        return np.array(jax.tree.leaves(self.model), dtype=float)
+
+    @functools.cached_property
+    def _varying_leaves(self) -> list[int]:
+        return [self.leaf(axis.name) for axis in self.axes]
+
+    def values(self, position: Position) -> Float[np.ndarray, " leaf"]:
+        """The model's leaves at a position along the axes."""
+        values = self._leaves.copy()
+        for leaf, axis, along in zip(self._varying_leaves, self.axes, position, strict=True):
+            values[leaf] = axis.value(along)
+        return values
+
+    def slopes(self, position: Position) -> Float[np.ndarray, "most_axes leaf"]:
+        """The change of `values` along each axis."""
+        slopes = np.zeros((MOST_AXES, len(self._leaves)))
+        for row, (leaf, axis) in enumerate(zip(self._varying_leaves, self.axes, strict=True)):
+            slopes[row, leaf] = axis.slope(position[row])
+        return slopes
+
+    def parameters(self, position: Position) -> dict[str, float]:
+        return {axis.name: float(axis.value(along)) for axis, along in zip(self.axes, position, strict=True)}
+
+    def with_axis_held(self, held: int, position: float) -> "ModelFamily":
+        axis = self.axes[held]
+        model = with_values(self.model, {axis.name: np.float64(axis.value(position))})
+        return ModelFamily(model, self.start, self.axes[:held] + self.axes[held + 1 :], self.pivots)
+
+    # Evaluation.
+
+    def call(self, function: Callable[..., Output], face: Face, position: Position, *arguments: PyTree) -> Output:
+        """`function(field, *arguments)`, compiled."""
+        return compiled(function, self.structure)(self.values(position), self.start, self.absent(face), *arguments)
+
+    def linearise(self, face: Face, position: Position, u: FaceCoordinates, sides: HeldSides) -> ResidentRates:
+        resident = self.resident(face)
+        columns = np.asarray(self.call(_rates_and_slopes, face, position, u, sides, self.slopes(position)))
+        rows = columns.take(resident, axis=0)
+        slopes = rows[:, 1:]
+        return ResidentRates(rows[:, 0], slopes.take(resident, axis=1), slopes[:, len(u) : len(u) + len(self.axes)])
+
+    def examine(
+        self, face: Face, position: Position, u: FaceCoordinates, sides: HeldSides | None = None
+    ) -> LocalAnalysis:
+        """The equilibrium at u with its transverse states settled, on `sides` or on its own."""
+        held = np.zeros(len(self.kinks), dtype=bool) if sides is None else sides
+        packed = np.asarray(self.call(_examine, face, position, u, held, np.bool_(sides is None)))
+        size = len(u)
+        per_state = packed[: size * (3 + size)].reshape(-1, size)
+        distances = packed[per_state.size :]
+        return LocalAnalysis(
+            u=per_state[0],
+            rate=per_state[1],
+            invasion=per_state[2],
+            jacobian=per_state[3:],
+            margins=distances[: len(held)],
+            clearance=distances[len(held) :],
+        )
+
+    # From coordinates to what a user reads, and back.
+
+    def state(
+        self, face: Face, position: Position, u: Float[np.ndarray, "*row state"]
+    ) -> Float[np.ndarray, "*row state"]:
+        """The state at u. Unlike `FaceField.state`, it has exact zeros and no floor."""
+        roles = self.roles
+        with np.errstate(over="ignore"):
+            biomass = np.exp(u + np.where(roles.pool, u[..., roles.owner], 0.0))
+            other = SMALL * np.sinh(np.where(np.abs(u) < _ZERO, 0.0, u))
+        y = self.scale * np.where(roles.biomass, np.where(self.absent(face), 0.0, biomass), other)
+        if self.pivots:
+            laws = np.asarray(self.call(_laws, face, position))
+            y[..., self.pivots] += (self.start - y) @ laws.T
+        return y
+
+    def coordinates(self, state: Float[np.ndarray, "*row state"]) -> Float[np.ndarray, "*row state"]:
+        """The inverse of `state`. Biomass that is zero gets its typical value, which an absent one never uses."""
+        relative = state / self.scale
+        logs = np.log(np.where(relative > 0, relative, 1.0))
+        logs -= np.where(self.roles.pool, logs[..., self.roles.owner], 0.0)
+        return np.where(self.roles.biomass, logs, np.arcsinh(relative / SMALL))
+
+    def present(self, face: Face) -> tuple[str, ...]:
+        return tuple(self.model.state_names[i] for i in np.flatnonzero(self.roles.population) if i not in face)
+
+    def community(self, face: Face) -> str:
+        return community(self.present(face))
+
+    def named(self, state: Iterable[float]) -> dict[str, float]:
+        return dict(zip(self.model.state_names, map(float, state), strict=True))
+
+    def side_names(self, face: Face, sides: HeldSides) -> dict[str, str]:
+        """The names of the active sides. Where nothing lives, nothing is limited."""
+        return {} if self.lifeless(face) else side_names(self.model, active_sides(self.model, np.where(sides, -1, 1)))
+
+    @property
+    def setting(self) -> SearchSetting:
+        return {"initial": self.named(self.start), "pivots": list(self.pivots)}
+
+
+def depth_weights(coordinates: np.ndarray, of_population: Bool[np.ndarray, "..."]) -> np.ndarray:
+    """1 for each coordinate, and less for a population that is below FULL_WEIGHT_DEPTH."""
+    return 1 / (1 + of_population * np.maximum(-FULL_WEIGHT_DEPTH - coordinates, 0.0))
+
+
+def flipped(sides: HeldSides, switches: Iterable[int]) -> HeldSides:
+    """`sides`, with each of `switches` on its other side."""
+    sides = sides.copy()
+    sides[list(switches)] ^= True
+    return sides
+
+
+def with_values(model: Model, values: Mapping[str, Scalar]) -> Model:
+    """The model with other values of some parameters, which are not checked against their ranges."""
+    return jax.tree.map_with_path(lambda path, leaf: values.get(path[0].name, leaf), model)
+
+
+# These kernels run at every step of a branch, and fetching an array costs more than computing it. So each returns one.
+
+
+def _rates_and_slopes(
+    field: FaceField, u: Array, sides: Array, slopes: Float[Array, "most_axes leaf"]
+) -> Float[Array, "state 1+state+most_axes"]:
+    """The rate and its derivatives in u and along the axes."""
+
+    def rate(move: Array) -> Array:
+        return field.at(field.values + move[len(u) :] @ slopes)(u + move[: len(u)], sides).change
+
+    return jnp.column_stack(with_jacobian(rate, jnp.zeros(len(u) + MOST_AXES)))
+
+
+def _examine(field: FaceField, u: Array, sides: Array, free_sides: Array) -> Float[Array, " entry"]:
+    """The fields of a `LocalAnalysis`, end to end."""
+    u = settle(field, u, sides, free_sides)
+    margins = field(u, jnp.where(free_sides, field.true_sides(u), sides)).margins
+    sides = jnp.where(free_sides, margins < 0, sides)
+    rate, jacobian = field.linearised(u, sides)
+    return jnp.concatenate([u, rate, field.invasion_rates(u, sides), jacobian.ravel(), margins, field.clearance(u)])
+
+
+def _laws(field: FaceField) -> Float[Array, "pivot state"]:
+    return field.laws

@@ -1,0 +1,64 @@
+"""Compile a function of a `FaceField`, for one call or for many lanes.
+
+The searches decide on the host what to do next, and all evaluation happens in such kernels. Parameter values, the face
+and the sides are their arguments, so one compilation serves every diagram of a model.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, PyTree
+
+from stoichjax.bifurcation.field import FaceField, ModelStructure
+from stoichjax.numerics.batching import in_blocks
+
+Output = TypeVar("Output")
+
+# Lanes in one call. More would spread the cost of the call further, and waste more on the padding of small searches.
+_BLOCK = 128
+
+
+class Lanes(NamedTuple):
+    """The arguments of `FaceField.of`, with a row for each lane."""
+
+    values: Float[np.ndarray, "lane leaf"]
+    start: Float[np.ndarray, "lane state"]
+    absent: Bool[np.ndarray, "lane state"]
+
+
+@functools.cache
+def compiled(function: Callable[..., Output], structure: ModelStructure) -> Callable[..., Output]:
+    """`function(field, *arguments)`, to be called as `(values, start, absent, *arguments)`."""
+
+    def kernel(values: Array, start: Array, absent: Array, *arguments: PyTree) -> Output:
+        return function(FaceField.of(structure, values, start, absent), *arguments)
+
+    return jax.jit(kernel)
+
+
+def in_lanes(
+    function: Callable[..., Output], structure: ModelStructure, lanes: Lanes, *arguments: PyTree, vectorised: bool
+) -> Output:
+    """`function(field, *arguments)` for each lane. The arguments and the results have a row for each.
+
+    Lanes that are not `vectorised` run one after another. That suits a loop that most leave early, since in a
+    vectorised loop they would wait for the slowest.
+    """
+    return in_blocks(_compiled_lanes(function, structure, vectorised), _BLOCK, lanes, arguments, threaded=True)
+
+
+@functools.cache
+def _compiled_lanes(
+    function: Callable[..., Output], structure: ModelStructure, vectorised: bool
+) -> Callable[..., Output]:
+    def one(lane: Lanes, arguments: PyTree) -> Output:
+        return function(FaceField.of(structure, *lane), *arguments)
+
+    def serial(lanes: Lanes, arguments: PyTree) -> Output:
+        return jax.lax.map(lambda row: one(*row), (lanes, arguments))
+
+    return jax.jit(jax.vmap(one) if vectorised else serial)

@@ -1,0 +1,252 @@
+"""Curves of bifurcations of cycles: of a multiplier on the unit circle, of invasion, and of homoclinic orbits."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import brentq
+
+from stoichjax.bifurcation.continuation.corrector import FROM_AFAR_BRIEFLY, correct
+from stoichjax.bifurcation.continuation.problem import (
+    Cause,
+    EvaluationFailure,
+    Label,
+    Linearisation,
+    Node,
+    Unknowns,
+    View,
+    labelled,
+)
+from stoichjax.bifurcation.cycles.connections import saddle_of
+from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit, slowest_point
+from stoichjax.bifurcation.cycles.problem import CycleProblem
+from stoichjax.bifurcation.cycles.shooting import multiplier_condition, multiplier_gaps
+from stoichjax.bifurcation.kinds import Kind
+from stoichjax.bifurcation.plane.problem import CurveProblem
+from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
+
+SMALLEST_ON_CURVE = 10 * SMALLEST
+"""The size at which a curve ends. Conditions on multipliers degenerate faster than the cycle as it shrinks."""
+
+# A node of a curve is known to its tolerance, so its tests are noisier than those of a branch.
+_NOISE = 1e-4
+# Each difference costs an integration, so a gradient is kept within this distance, which covers the iterations of a
+# step.
+_REUSE_GRADIENT = 0.01
+
+# A hop looks for the curve on three circles in turn. The first is at most this large, the second is also at most this
+# share of the cycle's size, and each is at most a third of the one before.
+_LONGEST_HOP = 0.1
+_HOP_SHARE_OF_SIZE = 0.1
+# The curve also crosses a circle behind the node, so a sharp turn is taken only on the smallest.
+_SHARPEST_TURNS = (1.5, 2.0, 2.8)
+# The angles from straight ahead between which a change of sign is sought, and the accuracy to which it is found.
+_ANGLES = (0.0, 0.15, 0.5, 1.0, 1.5, 2.0, 2.4, 2.8)
+_ANGLE_ACCURACY = 1e-3
+_MOST_PROJECTIONS = 7
+
+# A homoclinic orbit is stood for by a cycle whose slowest speed is between these shares of its fastest. A faster one is
+# too far from the saddle, and a slower one too close for the tolerance to resolve.
+_RESTING_SPEEDS = (1e-6, 1e-4)
+# Otherwise the segments that stay within this share of the cycle's size of the saddle are changed by this share.
+_AT_SADDLE = 0.05
+_RETIMING = 0.2
+# Near a fold the saddle is so slow that no period would do, and this caps it.
+_LONGEST_PERIOD = 20_000
+
+
+@dataclasses.dataclass
+class _LastGradient:
+    x: Unknowns | None = None
+    gradient: Unknowns | None = None
+
+
+class _Landing(NamedTuple):
+    """A point of the surface of cycles."""
+
+    x: Unknowns
+    linear: Linearisation
+    condition: float
+
+
+@dataclasses.dataclass(frozen=True)
+class CycleCurve(CurveProblem[PeriodicOrbit]):
+    base: CycleProblem
+    smallest: float = SMALLEST_ON_CURVE
+    _last: _LastGradient = dataclasses.field(default_factory=_LastGradient, init=False, compare=False)
+
+    # The condition has the noise of a multiplier, which sets the difference, and through it the tolerance. Where short
+    # steps fail, a hop is cheaper than shorter ones.
+    difference = 2e-4
+    tolerance = 1e-5
+    turn = 0.25
+    shortest_step = 3e-3
+    shortest_look = 3e-2
+    most_nodes = 250
+    # Cycles are compared by period and position, which vary smoothly.
+    compared = slice(-3, None)
+    on_curve = 0.02
+
+    def gradient(self, x: Unknowns, value: float, tangents: Float[np.ndarray, "2 unknown"]) -> Unknowns:
+        last = self._last
+        if last.x is None or last.gradient is None or np.abs(self.weights(x) * (x - last.x)).max() > _REUSE_GRADIENT:
+            last.gradient = super().gradient(x, value, tangents)
+            last.x = x
+        return last.gradient
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
+        view = self.base.view(x, linear)
+        view.noise = max(view.noise, _NOISE)
+        return view
+
+    def longest_step(self, node: Node[PeriodicOrbit]) -> float:
+        return self.base.longest_step(node)
+
+    def follows(self, node: Node[PeriodicOrbit], new: Node[PeriodicOrbit]) -> bool:
+        return self.base.follows(node, new)
+
+    def finished(self, node: Node[PeriodicOrbit]) -> Cause | None:
+        return Cause.SHRUNK if node.solution.size < self.smallest else self.base.finished(node)
+
+    def renew(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit]:
+        base, x, tangent = self.base.remeshed(node)
+        # Each use of `replace` makes a problem that has no gradient in memory.
+        fresh = None if tangent is None else correct(dataclasses.replace(self, base=base), x, tangent)
+        return fresh or dataclasses.replace(node, problem=dataclasses.replace(self, base=base))
+
+    def hop(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit] | None:
+        """Where the condition changes sign on a small circle round the node.
+
+        A multiplier moves like a square root as a cycle starts to touch a switch, and the curve has a corner there.
+        """
+        largest = min(_LONGEST_HOP, self.longest_step(node))
+        middle = min(largest / 3, _HOP_SHARE_OF_SIZE * node.solution.size)
+        for radius, sharpest in zip((largest, middle, middle / 3), _SHARPEST_TURNS, strict=True):
+            # SciPy raises a ValueError at a value that is not a number.
+            with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+                return self._on_circle(node, radius, sharpest)
+        return None
+
+    def _on_circle(self, node: Node[PeriodicOrbit], radius: float, sharpest: float) -> Node[PeriodicOrbit]:
+        weights = self.weights(node.x)
+        tangents = self.project(node.x).tangents
+        along_first, along_second = tangents @ (weights * node.tangent)
+        ahead = np.arctan2(along_second, along_first)
+
+        @functools.cache
+        def landing(angle: float) -> _Landing:
+            direction = np.array([np.cos(ahead + angle), np.sin(ahead + angle)]) @ tangents
+            return self._land(node.x + radius * direction / weights, weights)
+
+        def condition(angle: float) -> float:
+            return landing(angle).condition
+
+        for (near, far), side in itertools.product(itertools.pairwise(_ANGLES), (1, -1)):
+            if far <= sharpest and condition(side * near) * condition(side * far) < 0:
+                x, linear, _ = landing(brentq(condition, side * near, side * far, xtol=_ANGLE_ACCURACY))
+                return Node(self, x, self.unit(x, x - node.x), linear, self.view(x, linear))
+        raise EvaluationFailure
+
+    def _land(self, guess: Unknowns, weights: Unknowns) -> _Landing:
+        """The cycle nearest to `guess`, whether or not it meets the condition."""
+
+        def towards_surface(now: NewtonState[Linearisation | None]) -> Correction[Linearisation | None]:
+            step, _, linear = self.project(np.asarray(now.x))
+            return Correction(step, np.abs(weights * step).max(), linear)
+
+        end = newton(towards_surface, guess, Policy(self.tolerance, _MOST_PROJECTIONS), None)
+        if not end.converged or end.detail is None:
+            raise EvaluationFailure
+        x = np.asarray(end.x)
+        return _Landing(x, end.detail, self.condition(x))
+
+
+class MultiplierCurve(CycleCurve):
+    """A multiplier lies on the unit circle, at the place that the `kind` says."""
+
+    critical_multipliers: ClassVar[int] = 1
+
+    def condition(self, x: Unknowns) -> float:
+        return float(multiplier_condition(self.kind, self.base.shoot(self.base.unpack(x))))
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
+        view = super().view(x, linear)
+        gaps = np.abs(multiplier_gaps(self.kind, view.solution.multipliers))
+        others = np.delete(view.solution.resident_growth, np.argsort(gaps)[: self.critical_multipliers])
+        view.tests = {label: value for label, value in view.tests.items() if label.cause != Cause.MULTIPLIER}
+        view.tests |= labelled(Cause.MULTIPLIER, others)
+        return view
+
+
+class FoldOfCyclesCurve(MultiplierCurve):
+    kind = Kind.FOLD_OF_CYCLES
+
+
+class PeriodDoublingCurve(MultiplierCurve):
+    kind = Kind.PERIOD_DOUBLING
+
+
+class TorusCurve(MultiplierCurve):
+    kind = Kind.TORUS
+    critical_multipliers = 2
+
+
+class TranscriticalOfCyclesCurve(CycleCurve):
+    """The mean growth of the absent population `which` is zero."""
+
+    kind = Kind.TRANSCRITICAL_OF_CYCLES
+
+    def condition(self, x: Unknowns) -> float:
+        return float(self.base.lap(x).invasion[self.face.index(self.which)])
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
+        view = super().view(x, linear)
+        del view.tests[Label(Cause.INVASION, self.which)]
+        return view
+
+
+@dataclasses.dataclass(frozen=True)
+class HomoclinicCurve(CycleCurve):
+    """Homoclinic orbits are followed as cycles of a long `period`, which approach them exponentially as that grows."""
+
+    period: float = dataclasses.field(kw_only=True)
+
+    kind = Kind.HOMOCLINIC
+    # The period is a choice, so only the position is compared.
+    compared = slice(-2, None)
+
+    def condition(self, x: Unknowns) -> float:
+        return float(np.log(self.base.unpack(x).durations.sum() / self.period))
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
+        view = super().view(x, linear)
+        saddle = saddle_of(self.family, self.face, self.base.unpack(x).position, view.solution.orbit)
+        view.walls[Label(Cause.NO_SADDLE)] = -1.0 if saddle is None else 1.0
+        return view
+
+    def renew(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit]:
+        return self._retimed(node) or super().renew(node)
+
+    def _retimed(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit] | None:
+        """The orbit with a shorter stay at the saddle if it comes closer than can be resolved, or with a longer one."""
+        slowest = slowest_point(self.family, self.face, node.solution.orbit)
+        too_close, too_far = _RESTING_SPEEDS
+        if too_close < slowest.speed < too_far or self.period > _LONGEST_PERIOD:
+            return None
+        _, nodes, durations = self.base.unpack(node.x)
+        distances = np.abs(nodes - slowest.u)[:, self.family.resident(self.face)].max(axis=1)
+        at_saddle = distances + np.roll(distances, -1) < _AT_SADDLE * node.solution.size
+        if not at_saddle.any():
+            return None
+        durations = durations * np.where(at_saddle, 1 - _RETIMING if slowest.speed <= too_close else 1 + _RETIMING, 1.0)
+        problem = dataclasses.replace(self, period=durations.sum())
+        fresh = correct(problem, self.base.pack(node.position, nodes, durations), node.tangent, FROM_AFAR_BRIEFLY)
+        if fresh is None:
+            return None
+        base, x, tangent = self.base.remeshed(fresh)
+        remeshed = None if tangent is None else correct(dataclasses.replace(problem, base=base), x, tangent)
+        return remeshed or fresh

@@ -1,0 +1,153 @@
+"""Curves of transcritical points, folds and Hopf points, and those on which an equilibrium lies on a switch.
+
+Each has the tests and walls of a branch of equilibria, less what is zero all along it.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from stoichjax.bifurcation.continuation.corrector import ALONG_CURVE, start_at
+from stoichjax.bifurcation.continuation.problem import Cause, Label, Linearisation, Node, Unknowns, View, labelled
+from stoichjax.bifurcation.equilibria.normal_forms import DEGENERATE, NormalForm
+from stoichjax.bifurcation.equilibria.problem import EquilibriumProblem
+from stoichjax.bifurcation.equilibria.stability import NEUTRAL_RATE, Spectrum, SteadyState
+from stoichjax.bifurcation.kinds import Kind
+from stoichjax.bifurcation.plane.problem import CurveProblem
+from stoichjax.numerics.thresholds import ON_BOUNDARY
+
+# A curve goes on beyond a switch only if its node is a solution there too. That shows in a few iterations, and by
+# moving it no more than this.
+_ALREADY_SOLVED = ALONG_CURVE._replace(max_iterations=3)
+_UNMOVED = 1e-6
+# A step of this length along the new tangent shows whether it leads into the new side.
+_PROBE = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class EquilibriumCurve(CurveProblem[SteadyState]):
+    base: EquilibriumProblem
+
+    # The gradient errs by about the difference, so convergence is linear and the tolerance is wider than a branch's.
+    difference = 1e-5
+    tolerance = 1e-9
+    shortest_step = 1e-7
+    most_nodes = 2000
+    compared = slice(None)
+    on_curve = 3e-4
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
+        view = self.base.view(x, linear)
+        view.noise = max(view.noise, NEUTRAL_RATE)
+        return view
+
+    def renew(self, node: Node[SteadyState]) -> Node[SteadyState]:
+        return dataclasses.replace(node, problem=dataclasses.replace(self, base=self.base.based_on(node)))
+
+    def cross(self, node: Node[SteadyState], walls: list[Label]) -> Node[SteadyState] | None:
+        """Go on beyond a switch if the condition holds there too. A fold or Hopf curve ends at a true kink."""
+        if any(wall.cause != Cause.SWITCH for wall in walls):
+            return None
+        base = self.base.based_on(node).across(wall.which for wall in walls)
+        beyond = start_at(dataclasses.replace(self, base=base), node.x, _ALREADY_SOLVED)
+        if beyond is None or np.abs(self.weights(node.x) * (beyond.x - node.x)).max() > _UNMOVED:
+            return None
+        beyond.event = node.event
+        margin_ahead = base.view(beyond.x + _PROBE * beyond.tangent, beyond.linear).walls[walls[0]]
+        return beyond if margin_ahead > beyond.view.walls[walls[0]] else beyond.reversed()
+
+    def jacobian(self, x: Unknowns) -> Float[np.ndarray, "resident resident"]:
+        return self.family.linearise(self.face, *self.base.unpack(x), self.base.sides).by_state
+
+
+class TranscriticalCurve(EquilibriumCurve):
+    """The invasion rate of the population `which` is zero."""
+
+    kind = Kind.TRANSCRITICAL
+
+    def condition(self, x: Unknowns) -> float:
+        return float(self.base.examine(x).invasion[self.which])
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
+        view = super().view(x, linear)
+        del view.tests[Label(Cause.INVASION, self.which)]
+        return view
+
+
+class SwitchCurve(EquilibriumCurve):
+    """The margin of the switch `which` is zero. The spectra on its two sides say what kind each piece is of."""
+
+    kind = Kind.SWITCH_CROSSING
+
+    @property
+    def name(self) -> str:
+        return "switch"
+
+    def condition(self, x: Unknowns) -> float:
+        return float(self.base.examine(x).margins[self.which])
+
+    def other_side(self, x: Unknowns) -> Spectrum:
+        return Spectrum.of(self.family, self.face, self.base.across([self.which]).examine(x))
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
+        view = super().view(x, linear)
+        del view.walls[Label(Cause.SWITCH, self.which)]
+        view.tests = labelled(Cause.OTHER_SIDE, self.other_side(x).eigenvalues.real) | view.tests
+        return view
+
+
+class FoldCurve(EquilibriumCurve):
+    """The Jacobian is singular."""
+
+    kind = Kind.FOLD
+
+    def condition(self, x: Unknowns) -> float:
+        return float(np.linalg.det(self.jacobian(x)))
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
+        view = super().view(x, linear)
+        _leave_out_eigenvalues(view, [int(np.abs(view.solution.spectrum.eigenvalues).argmin())])
+        return view
+
+
+class HopfCurve(EquilibriumCurve):
+    """Two eigenvalues sum to zero.
+
+    That also holds at a neutral saddle, where they are real. Their product, the squared frequency, then turns negative,
+    and the curve ends at a Bogdanov-Takens point.
+    """
+
+    kind = Kind.HOPF
+
+    def condition(self, x: Unknowns) -> float:
+        return float(np.prod([a + b for a, b in itertools.combinations(np.linalg.eigvals(self.jacobian(x)), 2)]).real)
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
+        view = super().view(x, linear)
+        eigenvalues = view.solution.spectrum.eigenvalues
+        critical = _critical_pair(eigenvalues)
+        squared_frequency = eigenvalues[critical].prod().real
+        view.walls[Label(Cause.BOGDANOV_TAKENS)] = squared_frequency
+        coefficient = 0.0
+        if squared_frequency > ON_BOUNDARY:
+            position, _ = self.base.unpack(x)
+            coefficient = NormalForm(self.family, self.face, position, view.solution).lyapunov_coefficient()
+        # The coefficient has poles, and a test must stay bounded.
+        view.tests[Label(Cause.BAUTIN)] = np.tanh(coefficient) if abs(coefficient) > DEGENERATE else 0.0
+        _leave_out_eigenvalues(view, critical)
+        return view
+
+
+def _critical_pair(eigenvalues: Complex[np.ndarray, " resident"]) -> list[int]:
+    """The two eigenvalues whose sum is nearest to zero, for their size."""
+    pairs = map(list, itertools.combinations(range(len(eigenvalues)), 2))
+    return min(pairs, key=lambda pair: abs(eigenvalues[pair].sum()) / np.abs(eigenvalues[pair]).sum())
+
+
+def _leave_out_eigenvalues(view: View[SteadyState], critical: Sequence[int]) -> None:
+    """Drop their tests, and number the others without a gap, so that each keeps its label along the curve."""
+    view.tests = {label: value for label, value in view.tests.items() if label.cause != Cause.EIGENVALUE}
+    view.tests |= labelled(Cause.EIGENVALUE, np.delete(view.solution.spectrum.eigenvalues, critical).real)

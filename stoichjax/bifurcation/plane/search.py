@@ -1,0 +1,178 @@
+"""Find and follow all bifurcation curves of a plane.
+
+Cuts across the plane are diagrams along one parameter. Each of their points that lies on no known curve starts one.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from stoichjax.bifurcation.axes import Position
+from stoichjax.bifurcation.continuation.arclength import trace
+from stoichjax.bifurcation.continuation.corrector import FROM_AFAR_BRIEFLY, correct
+from stoichjax.bifurcation.continuation.path import Path
+from stoichjax.bifurcation.continuation.problem import UNFINISHED, Cause, Label, Node, Signature, Unknowns
+from stoichjax.bifurcation.cycles.connections import lies_on_cycle
+from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
+from stoichjax.bifurcation.cycles.problem import CycleProblem
+from stoichjax.bifurcation.diagram.cut import Cut
+from stoichjax.bifurcation.diagram.points import Invariant, is_cycle, is_equilibrium
+from stoichjax.bifurcation.equilibria.problem import EquilibriumProblem
+from stoichjax.bifurcation.equilibria.stability import SteadyState
+from stoichjax.bifurcation.family import ModelFamily
+from stoichjax.bifurcation.kinds import BRANCH_POINTS, Kind
+from stoichjax.bifurcation.plane import cycle_curves, equilibrium_curves, placement
+from stoichjax.bifurcation.plane.folds import with_marks
+from stoichjax.bifurcation.plane.junctions import at_junction_of_equilibria, clear_of_edges
+from stoichjax.bifurcation.plane.pieces import CurvePiece, pieces_of
+from stoichjax.bifurcation.plane.placement import CutLine
+from stoichjax.bifurcation.plane.problem import CurveProblem, curve_of
+from stoichjax.numerics.thresholds import LOG_RARE
+from stoichjax.results.notes import Note
+
+# Caps on effort. Each round of cuts finds curves whose junctions call for further cuts.
+_ROUNDS_OF_CUTS = 3
+_MOST_CUTS = 60
+_MOST_CURVES = 300
+
+# Curves end sooner than branches, since a condition degenerates before its solution does. A multiplier differs from 1
+# in proportion to the rarest peak, and at this peak that is down to its noise.
+_RAREST_PEAK = math.log(2e-4)
+# Likewise they count as having reached infinite period much earlier.
+_SETTLED = 1e-2
+# A curve that starts from a very small cycle may go on down to this share of its size.
+_SHARE_OF_FIRST_SIZE = 0.6
+
+_EQUILIBRIUM_CURVES: dict[str, type[equilibrium_curves.EquilibriumCurve]] = {
+    Kind.TRANSCRITICAL: equilibrium_curves.TranscriticalCurve,
+    Kind.FOLD: equilibrium_curves.FoldCurve,
+    Kind.HOPF: equilibrium_curves.HopfCurve,
+    Kind.NONSMOOTH_FOLD: equilibrium_curves.SwitchCurve,
+    Kind.NONSMOOTH_HOPF: equilibrium_curves.SwitchCurve,
+    Kind.SWITCH_CROSSING: equilibrium_curves.SwitchCurve,
+}
+_CYCLE_CURVES: dict[str, type[cycle_curves.CycleCurve]] = {
+    Kind.TRANSCRITICAL_OF_CYCLES: cycle_curves.TranscriticalOfCyclesCurve,
+    Kind.FOLD_OF_CYCLES: cycle_curves.FoldOfCyclesCurve,
+    Kind.PERIOD_DOUBLING: cycle_curves.PeriodDoublingCurve,
+    Kind.TORUS: cycle_curves.TorusCurve,
+}
+
+
+class CurveSearch:
+    """All curves of a family with two axes."""
+
+    def __init__(self, family: ModelFamily, *, cycles: bool) -> None:
+        self.family = family
+        self.paths: list[Path[Invariant]] = []
+        self._notes: dict[tuple[str, Hashable], Note] = {}
+        self._cuts: list[CutLine] = []
+        self._on_cycle = functools.cache(lies_on_cycle)
+
+        for line in placement.FIRST_CUTS:
+            self._cut(line, cycles=False, thorough=True)
+        for _ in range(_ROUNDS_OF_CUTS):
+            for line in placement.cuts_between_junctions(self.paths, self._cuts)[: _MOST_CUTS - len(self._cuts)]:
+                self._cut(line, cycles=False, thorough=False)
+        if cycles:
+            further = placement.further_cuts_with_cycles(self.pieces())
+            for line in placement.FIRST_CUTS_WITH_CYCLES:
+                self._cut(line, cycles=True, thorough=True)
+            for line in further:
+                self._cut(line, cycles=True, thorough=False)
+
+    @property
+    def notes(self) -> list[Note]:
+        return list(self._notes.values())
+
+    def pieces(self) -> list[CurvePiece]:
+        return [piece for path in self.paths for piece in pieces_of(path, self._on_cycle)]
+
+    def _note(self, note: Note, subject: Hashable = None) -> None:
+        """Keep the first note of each code and subject. Many cuts run into the same trouble."""
+        self._notes.setdefault((note.code, subject), note)
+
+    def _at(self, position: Position) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.family.parameters(position).items())
+
+    def _cut(self, line: CutLine, *, cycles: bool, thorough: bool) -> None:
+        self._cuts.append(line)
+        cut = Cut(self.family.with_axis_held(*line), cycles=cycles, thorough=thorough, snic=cycles)
+        axis = self.family.axes[line.held]
+        for note in cut.notes:
+            self._note(note.reworded(f"On the cut {axis.name} = {axis.value(line.position):.6g}: {note}"))
+        for point, node in cut.found:
+            if point.kind in BRANCH_POINTS:
+                self._note(Note("curves_not_followed", f"Curves of kind {point.kind} are not followed."), point.kind)
+                continue
+            problem = self._curve_through(point.kind, node)
+            if problem is not None and not self._known(problem, _in_plane(node.view.signature, line)):
+                self._follow(problem, _in_plane(node.x, line), line)
+
+    def _curve_through(self, kind: str, node: Node[Invariant]) -> CurveProblem[Invariant] | None:
+        """The problem in the plane for a point of a cut. A smoothed or held switch has no curve."""
+        # Curves differ by their invader or their switch, but not by the number of an eigenvalue or a multiplier.
+        event = node.event
+        which = event.which if event is not None and event.cause in (Cause.INVASION, Cause.SWITCH) else 0
+        if is_cycle(node):
+            return self._curve_of_cycles(kind, which, node)
+        assert is_equilibrium(node)
+        return self._curve_of_equilibria(kind, which, node)
+
+    def _curve_of_equilibria(self, kind: str, which: int, node: Node[SteadyState]) -> CurveProblem[SteadyState] | None:
+        curve = _EQUILIBRIUM_CURVES[kind]
+        if curve is equilibrium_curves.SwitchCurve and not self.family.kinks[which]:
+            return None
+        base = EquilibriumProblem(self.family, node.face, node.solution.sides, node.solution.local.u, rarest=LOG_RARE)
+        return curve(base, which)
+
+    def _curve_of_cycles(self, kind: str, which: int, node: Node[PeriodicOrbit]) -> CurveProblem[PeriodicOrbit]:
+        assert isinstance(node.problem, CycleProblem)
+        base = dataclasses.replace(node.problem, family=self.family, folds=(), rarest=_RAREST_PEAK, settled=_SETTLED)
+        smallest = min(cycle_curves.SMALLEST_ON_CURVE, _SHARE_OF_FIRST_SIZE * node.solution.size)
+        if kind == Kind.HOMOCLINIC:
+            return cycle_curves.HomoclinicCurve(base, smallest=smallest, period=node.solution.period)
+        return _CYCLE_CURVES[kind](base, which, smallest)
+
+    def _known(self, problem: CurveProblem[Invariant], signature: Signature) -> bool:
+        def alike(other: CurveProblem[Invariant]) -> bool:
+            return other.kind == problem.kind and other.which == problem.which
+
+        paths = (path for path in self.paths if alike(curve_of(path.nodes[0])))
+        return any(path.holds(problem.face, signature, problem.on_curve, problem.compared) for path in paths)
+
+    def _follow(self, problem: CurveProblem[Invariant], guess: Unknowns, line: CutLine) -> None:
+        across_cut = _in_plane(np.zeros(len(guess) - 1), line._replace(position=1.0))
+        seed = correct(problem, guess, across_cut, FROM_AFAR_BRIEFLY)
+        if seed is None or len(self.paths) >= _MOST_CURVES:
+            text = f"A {problem.name} curve could not be started at {self._at(guess[-2:])}."
+            self._note(Note("curve_not_started", text), problem.kind)
+            return
+        if not seed.within_walls or (problem.finished(seed) and problem.finished(seed.reversed())):
+            return
+        traced = trace(seed, problem.most_nodes)
+        nodes = traced.nodes
+        if problem.kind == Kind.FOLD:
+            nodes = [*with_marks([node for node in nodes if is_equilibrium(node)], self._on_cycle)]
+        first, last = (self._true_end(tip, end) for tip, end in traced.tips())
+        path = Path(nodes, (first, last))
+        self.paths.append(path)
+        for tip, end in path.tips():
+            if end.cause in UNFINISHED and clear_of_edges(tip.position):
+                what = f"{problem.name} curve of {self.family.community(path.face)}"
+                where = self._at(tip.position)
+                text = f"A {what} is unfinished at {where}: {UNFINISHED[end.cause]}."
+                self._note(Note(f"curve_{end.cause}", text), (problem.kind, path.face, where))
+
+    def _true_end(self, tip: Node[Invariant], end: Label) -> Label:
+        """A curve of cycles that stalls where they degenerate is not unfinished."""
+        degenerate = end.cause == Cause.STALLED and is_cycle(tip) and at_junction_of_equilibria(tip, self.paths)
+        return Label(Cause.SHRUNK) if degenerate else end
+
+
+def _in_plane(on_cut: np.ndarray, line: CutLine) -> np.ndarray:
+    """Unknowns or a signature, which end with the position along a cut, with the position of the cut itself added."""
+    return np.insert(on_cut, len(on_cut) - 1 + line.held, line.position)
