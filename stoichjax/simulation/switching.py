@@ -210,7 +210,7 @@ def _try_step(stepper: Stepper, equations: Equations, state: SeriesState, dt: Ar
     weights, vectors = stepper.dense_basis(step)
     return _Trial(
         y=step.y,
-        slope=step.slope,
+        slope=step.slope if stepper.reuses_slope else state.slope,
         reuses_slope=stepper.reuses_slope,
         error=step.error,
         weights=_padded(weights, _BASIS_SHAPE),

@@ -19,6 +19,7 @@ from numpyro.infer.util import ParamInfo
 from stoichjax.core.arrays import AnyArray, Flag, Scalar
 from stoichjax.inference.bayes.density import PosteriorDensity
 from stoichjax.inference.bayes.records import Transitions
+from stoichjax.numerics.compilation import serial_loop_options
 
 CHUNK = 50
 """One call makes at most this many transitions. Between calls the host reports progress and can be interrupted."""
@@ -111,7 +112,7 @@ def compile_sampler(density: PosteriorDensity, max_depth: int) -> None:
     advance_chain(density, chain, KernelSettings(MassMatrix.for_covariance(np.eye(size)), False, 0.0), 0, max_depth)
 
 
-@functools.partial(jax.jit, static_argnames="max_depth")
+@functools.partial(jax.jit, static_argnames="max_depth", compiler_options=serial_loop_options())
 def _advance(
     density: PosteriorDensity, chain: ChainState, settings: KernelSettings, count: Array, max_depth: int
 ) -> tuple[ChainState, ChainDraws]:

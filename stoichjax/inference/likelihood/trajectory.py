@@ -35,6 +35,7 @@ from stoichjax.inference.likelihood.terms import OWN_SLOT, RunChecks, Scores, Te
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.references import is_unknown
 from stoichjax.inference.study.unknowns import Position, UnknownMask
+from stoichjax.numerics.compilation import serial_loop_options
 from stoichjax.simulation.series import FREE, SeriesSettings
 
 # A study's `max_steps` holds at this tolerance. At a tighter one it grows as the method's order demands...
@@ -217,7 +218,7 @@ def _packed_kernel(structure: PyTreeDef) -> Callable[[list[Array], Position, np.
         table = jax.tree.unflatten(structure, leaves)
         return _Packed.of(*table.terms(x, SeriesSettings(rtol, max_steps, until, hold=settings[3:])))
 
-    return jax.jit(kernel)
+    return jax.jit(kernel, compiler_options=serial_loop_options())
 
 
 def _close_readings(study: CompiledStudy, points: int) -> Readings:

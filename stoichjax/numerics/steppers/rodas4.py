@@ -5,6 +5,7 @@ the matrix W = 1/(gamma dt) - J. Nothing is iterated, so every lane does the sam
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -17,7 +18,7 @@ from jaxtyping import Float
 from stoichjax.core.arrays import Flag, Scalar
 from stoichjax.numerics.linear import exchanged, factorise
 from stoichjax.numerics.sensitivities import extend, is_value
-from stoichjax.numerics.steppers.base import Rate, Step, Stepper, Y, like, polynomial_slope, weighted
+from stoichjax.numerics.steppers.base import Rate, Step, Stepper, Y, like, weighted
 
 
 def _triangle(*rows: Sequence[float]) -> Float[np.ndarray, "stage earlier"]:
@@ -45,17 +46,22 @@ _C = _triangle(
 # The time of each stage, and the weight in it of the rate's own change with time.
 _NODES = np.array([0.0, 0.386, 0.21, 0.63, 1.0, 1.0])
 _TRENDS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0])
-_DENSE = (
-    (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662),
-    (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872),
+# The weights of the stages in the whole step, whose last stage is the difference from the solution of order 3...
+_CHANGE = np.append(_A[-1], 1.0)
+# ...and in the terms of the dense output, which adds s (change + (1 - s) (second + s third)).
+_SECOND = np.array(
+    [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662, 0]
 )
+_THIRD = np.array([-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872, 0])
+_DENSE = np.array([_CHANGE + _SECOND, _THIRD - _SECOND, -_THIRD])
 
 # A step of more than this over the fastest rate is one that Tsit5 could not take.
 _STIFF_STEP = 4.0
 
 
 class _Detail(NamedTuple):
-    dense: list[Y]
+    stages: Y
+    """Each leaf has the stages along its first axis."""
     fastest_squared: Array
     """The trace of the squared Jacobian. It sums the squared eigenvalues, whatever the units of the states."""
 
@@ -89,27 +95,26 @@ class Rodas4(Stepper):
             return _stored(stages, i, solve([one + lag for one, lag in zip(slopes, lags, strict=True)]))
 
         stages = jax.lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES, *start.shape)))
-        # The last stage is the difference from the solution of order 3.
-        change = _earlier(_A, _STAGES - 1, stages) + stages[-1]
-        second, third = (weighted(row, stages[:-1]) for row in _DENSE)
-        dense = [change + second, third - second, -third]
         return Step(
             dt=dt,
-            y=like(y, start + change),
-            slope=like(y, polynomial_slope(dense, 1.0) / dt),
+            y=like(y, start + weighted(_CHANGE.tolist(), stages)),
+            slope=like(y, weighted((np.arange(1, 4) @ _DENSE).tolist(), stages) / dt),
             error=like(y, stages[-1]),
-            detail=_Detail([like(y, term) for term in dense], fastest_squared),
+            detail=_Detail(tuple(stages.swapaxes(0, 1)) if isinstance(y, tuple) else stages, fastest_squared),
         )
 
     def dense(self, step: Step) -> list[Y]:
-        return step.detail.dense
+        return [jax.tree.map(functools.partial(weighted, row.tolist()), step.detail.stages) for row in _DENSE]
+
+    def dense_basis(self, step: Step) -> tuple[Float[Array, "degree vector"], Y]:
+        return jnp.asarray(_DENSE), step.detail.stages
 
     def is_stiff(self, step: Step, allowed: Y) -> Array:
         return step.detail.fastest_squared * step.dt**2 > (self.cost * _STIFF_STEP) ** 2
 
 
-def _earlier(table: np.ndarray, stage: Array | int, stages: Array) -> Array:
-    """The sum of earlier stages that a triangular table gives for one stage, whose number may be traced."""
+def _earlier(table: np.ndarray, stage: Array, stages: Array) -> Array:
+    """The sum of earlier stages that a triangular table gives for one stage."""
     return weighted([jnp.asarray(table)[stage, j] for j in range(_STAGES - 1)], list(stages[:-1]))
 
 
