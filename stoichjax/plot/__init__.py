@@ -23,13 +23,45 @@ _HOMES = {
     "design": "designs",
 }
 
-__all__ = sorted(_HOMES)
+__all__ = [
+    "cycles",
+    "design",
+    "diagram",
+    "equilibria",
+    "fit",
+    "orbit_diagram",
+    "pairs",
+    "plane",
+    "predictive",
+    "priors",
+    "profiles",
+    "regimes",
+    "run",
+    "sensitivity",
+    "sobol",
+    "thresholds",
+    "traces",
+]
 
+# A type checker reads these imports. At run time each name loads on first use, since Matplotlib is slow to import.
+if _typing.TYPE_CHECKING:
+    from stoichjax.plot.designs import design
+    from stoichjax.plot.diagrams import diagram
+    from stoichjax.plot.fits import fit, profiles
+    from stoichjax.plot.maps import regimes
+    from stoichjax.plot.orbits import orbit_diagram
+    from stoichjax.plot.planes import plane
+    from stoichjax.plot.portraits import cycles, equilibria
+    from stoichjax.plot.posteriors import pairs, predictive, priors, traces
+    from stoichjax.plot.runs import run
+    from stoichjax.plot.sensitivities import sensitivity, sobol
+    from stoichjax.plot.tipping_points import thresholds
+else:
 
-def __getattr__(name: str) -> _typing.Any:
-    if name in _HOMES:
-        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

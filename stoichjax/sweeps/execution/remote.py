@@ -11,7 +11,7 @@ from types import ModuleType
 
 import jax
 
-import stoichjax
+from stoichjax import __version__
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 from stoichjax.core.setup import require_float64
@@ -42,7 +42,8 @@ def pack(work: Callable[..., ChunkArrays], model: Model) -> bytes:
 
 def _modules_beside(model: Model) -> set[ModuleType]:
     """The loaded modules in the folders where the model's classes were written, unless those are installed."""
-    installed = [Path(stoichjax.__file__).parent, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib"))]
+    package = Path(__file__).parents[2]
+    installed = [package, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib"))]
     homes = {_folder(sys.modules.get(cls.__module__)) or Path.cwd() for cls in type(model).__mro__[:-1]}
     own = {home for home in homes if not any(map(home.is_relative_to, installed)) and "site-packages" not in home.parts}
     return {module for name, module in list(sys.modules.items()) if _folder(module) in own and module.__name__ == name}
@@ -55,10 +56,8 @@ def _folder(module: ModuleType | None) -> Path | None:
 
 
 def run_on_worker(packed: bytes, version: str, device: str | None, arguments: tuple[object, ...]) -> ChunkArrays:
-    if version != stoichjax.__version__:
-        raise StoichjaxError(
-            f"A worker has stoichjax {stoichjax.__version__}, and this is {version}. Install the same on both."
-        )
+    if version != __version__:
+        raise StoichjaxError(f"A worker has stoichjax {__version__}, and this is {version}. Install the same on both.")
     require_float64()
     with _unpacking:
         work = _unpack(packed)
