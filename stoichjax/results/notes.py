@@ -57,9 +57,7 @@ def note_attributes(**lists: Sequence[Note]) -> dict[str, str]:
     attributes = {}
     for name, notes in lists.items():
         attributes[name] = json.dumps(list(notes))
-        attributes[f"{name}_codes"] = json.dumps(
-            [[getattr(note, "code", UNCLASSIFIED), getattr(note, "severity", "warning")] for note in notes]
-        )
+        attributes[f"{name}_codes"] = json.dumps([[note.code, note.severity] for note in notes])
     return attributes
 
 

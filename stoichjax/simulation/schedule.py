@@ -100,7 +100,7 @@ def make_schedule(model: Model, inputs: Mapping[str, Input], events: Sequence[Ev
     level = {}
     slope = {}
     for name, times in knots.items():
-        values = model.replace(**{name: inputs[name].values}).parameters[name]
+        values = model.replace(**{name: as_float(f"The input {name}", inputs[name].values)}).parameters[name]
         if np.shape(values) != times.shape:
             raise StoichjaxError(f"The input {name} needs one value for each of its {len(times)} times.")
         last = np.searchsorted(times, time, side="right") - 1

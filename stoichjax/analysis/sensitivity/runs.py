@@ -22,7 +22,7 @@ from stoichjax.numerics.steppers.diffrax_solvers import SOLVERS, adaptive_solver
 from stoichjax.numerics.thresholds import ON_BOUNDARY
 from stoichjax.results.notes import Note
 from stoichjax.simulation.integrate import InitialValueProblem, Method, integrate
-from stoichjax.simulation.run import Run
+from stoichjax.simulation.run import Run, RunSettings
 
 # A run does not record its own limit, so this is the default of `simulate`.
 _MAX_STEPS = 1_000_000
@@ -112,9 +112,10 @@ def run_slopes(
         start = tuple(given.pop(name, value) for name, value in starts)
         model = problem.model._with(**given)
         ys, report = integrate(InitialValueProblem(model, start, problem.schedule), times, method)
-        run = Run(model, times, ys, report.status, report.steps, report.reached, problem.schedule, {}, "")
+        settings = RunSettings(start=times[0], initial=start, rtol=method.rtol, atol=method.atol)
+        run = Run(model, times, ys, report.status, report.steps, report.reached, problem.schedule, settings, "")
         found = jnp.stack([run[name] for name in quantities], axis=1)
-        return found, (found, run.ok)
+        return found, (found, jnp.asarray(run.ok))
 
     slopes, (values, ok) = jax.jacfwd(solved, has_aux=True)(jnp.asarray(at))
     return jnp.where(ok, values, jnp.nan), jnp.where(ok, slopes, jnp.nan), ok

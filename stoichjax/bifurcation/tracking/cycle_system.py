@@ -116,7 +116,7 @@ class CycleSystem:
         moved = variables - self.first
         rows = [
             WithJacobian(jnp.asarray(gaps - pull @ moved), jnp.asarray(of_gaps - pull)),
-            WithJacobian(self._phase @ moved, jnp.asarray(self._phase)),
+            WithJacobian(jnp.asarray(self._phase @ moved), jnp.asarray(self._phase)),
         ]
         if self.task.kind is not None:
             rows.append(self._condition(self.task.kind, variables, segments))
