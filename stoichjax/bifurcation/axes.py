@@ -31,7 +31,7 @@ _KNEE = 0.05
 _INSET = 1e-6
 
 
-class _Stretch(NamedTuple):
+class _SinhMap(NamedTuple):
     """A value is `knee * sinh(offset + rate * position)`."""
 
     knee: float
@@ -64,22 +64,22 @@ class Axis:
         return cls(name, low, high, inner)
 
     @functools.cached_property
-    def _stretch(self) -> _Stretch:
+    def _sinh_map(self) -> _SinhMap:
         knee = _KNEE * max(abs(self.low), abs(self.high))
         first, last = (math.asinh(end / knee) for end in self.inner)
-        return _Stretch(knee, first, (last - first) / SPAN)
+        return _SinhMap(knee, first, (last - first) / SPAN)
 
     def value(self, position: Numbers) -> Numbers:
-        knee, offset, rate = self._stretch
+        knee, offset, rate = self._sinh_map
         return knee * np.sinh(offset + rate * position)
 
     def slope(self, position: float) -> float:
         """The derivative of `value`."""
-        knee, offset, rate = self._stretch
+        knee, offset, rate = self._sinh_map
         return knee * rate * math.cosh(offset + rate * position)
 
     def position(self, value: Numbers) -> Numbers:
-        knee, offset, rate = self._stretch
+        knee, offset, rate = self._sinh_map
         return (np.arcsinh(value / knee) - offset) / rate
 
 

@@ -18,11 +18,11 @@ from stoichjax.numerics.batching import in_blocks
 
 Output = TypeVar("Output")
 
-# Lanes in one call. More would spread the cost of the call further, and waste more on the padding of small searches.
+# FaceBatch in one call. More would spread the cost of the call further, and waste more on the padding of small searches.
 _BLOCK = 128
 
 
-class Lanes(NamedTuple):
+class FaceBatch(NamedTuple):
     """The arguments of `FaceField.of`, with a row for each lane."""
 
     values: Float[np.ndarray, "lane leaf"]
@@ -41,11 +41,11 @@ def compiled(function: Callable[..., Output], structure: ModelStructure) -> Call
 
 
 def in_lanes(
-    function: Callable[..., Output], structure: ModelStructure, lanes: Lanes, *arguments: PyTree, vectorised: bool
+    function: Callable[..., Output], structure: ModelStructure, lanes: FaceBatch, *arguments: PyTree, vectorised: bool
 ) -> Output:
     """`function(field, *arguments)` for each lane. The arguments and the results have a row for each.
 
-    Lanes that are not `vectorised` run one after another. That suits a loop that most leave early, since in a
+    FaceBatch that are not `vectorised` run one after another. That suits a loop that most leave early, since in a
     vectorised loop they would wait for the slowest.
     """
     return in_blocks(_compiled_lanes(function, structure, vectorised), _BLOCK, lanes, arguments, threaded=True)
@@ -55,10 +55,10 @@ def in_lanes(
 def _compiled_lanes(
     function: Callable[..., Output], structure: ModelStructure, vectorised: bool
 ) -> Callable[..., Output]:
-    def one(lane: Lanes, arguments: PyTree) -> Output:
+    def one(lane: FaceBatch, arguments: PyTree) -> Output:
         return function(FaceField.of(structure, *lane), *arguments)
 
-    def serial(lanes: Lanes, arguments: PyTree) -> Output:
+    def serial(lanes: FaceBatch, arguments: PyTree) -> Output:
         return jax.lax.map(lambda row: one(*row), (lanes, arguments))
 
     return jax.jit(jax.vmap(one) if vectorised else serial)

@@ -93,9 +93,6 @@ class Knowledge:
         return compiled_study(self.study).with_constants(self.values[: self.count])[:, reference]
 
 
-Belief = Knowledge
-
-
 def read_knowledge(result: Fit | Posterior, count: int, seed: int) -> Knowledge:
     source = read_source(result, _POOL * count, seed)
     values = drawn_unknowns(result, _POOL * count, seed)

@@ -20,7 +20,7 @@ from stoichjax.bifurcation.diagram.points import Invariant, is_equilibrium
 from stoichjax.bifurcation.equilibria.roots import AT_REST, SAME_ROOT, scattered_starts, solve_from, without_history
 from stoichjax.bifurcation.family import Face, HeldSides, ModelFamily
 from stoichjax.bifurcation.field import FaceField
-from stoichjax.bifurcation.kernels import Lanes, in_lanes
+from stoichjax.bifurcation.kernels import FaceBatch, in_lanes
 from stoichjax.bifurcation.tracking.locate import resident_eigenvalues
 from stoichjax.bifurcation.transverse import settle
 
@@ -128,14 +128,14 @@ class CompletenessCheck:
 
         place, face, sides, guesses = self._starts_at(positions, scattered)
         absent = np.array([family.absent(one) for one in family.faces])[face]
-        lanes = Lanes(values[place], self._starts[draw[place]], absent)
+        lanes = FaceBatch(values[place], self._starts[draw[place]], absent)
         attempts = solve_from(family, lanes, guesses, sides)
         u = without_history(family, absent, attempts.u)
         kept = _distinct(np.flatnonzero(attempts.found & attempts.real), place * len(family.faces) + face, u)
 
         counts = np.zeros((len(positions), len(family.faces), len(family.scale) + 1), dtype=np.int16)
         if len(kept):
-            of_roots = Lanes(*(column[kept] for column in lanes))
+            of_roots = FaceBatch(*(column[kept] for column in lanes))
             unstable = in_lanes(_unstable_directions, family.structure, of_roots, u[kept], sides[kept], vectorised=True)
             np.add.at(counts, (place[kept], face[kept], unstable), 1)
         return np.ptp(counts.reshape(len(gaps.draw), _PLACES, -1), axis=1).any(axis=1)

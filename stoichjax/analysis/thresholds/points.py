@@ -23,7 +23,7 @@ from stoichjax.bifurcation.diagram.points import is_cycle, is_equilibrium
 from stoichjax.bifurcation.equilibria.roots import SAME_ROOT
 from stoichjax.bifurcation.family import Face, ModelFamily
 from stoichjax.bifurcation.field import FaceField
-from stoichjax.bifurcation.kernels import Lanes, in_lanes
+from stoichjax.bifurcation.kernels import FaceBatch, in_lanes
 from stoichjax.bifurcation.kinds import Kind, kind_on_switch
 from stoichjax.bifurcation.records import Point
 from stoichjax.bifurcation.tracking.locate import ON_AXIS, Guess, Located, locate
@@ -134,7 +134,7 @@ class PointsInDraws:
         def for_each_draw(shared: np.ndarray) -> np.ndarray:
             return np.broadcast_to(shared, (len(draws), *shared.shape))
 
-        lanes = Lanes(self.leaves[draws], self._starts[draws], for_each_draw(self.family.absent(face)))
+        lanes = FaceBatch(self.leaves[draws], self._starts[draws], for_each_draw(self.family.absent(face)))
         guesses = jax.tree.map(for_each_draw, guess)
         found, slopes, u = in_lanes(_locate_with_slopes, self.family.structure, lanes, guesses, vectorised=True)
 

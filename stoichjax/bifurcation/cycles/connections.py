@@ -14,7 +14,7 @@ from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
 from stoichjax.bifurcation.equilibria.roots import solve_from
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.family import Face, ModelFamily
-from stoichjax.bifurcation.kernels import Lanes
+from stoichjax.bifurcation.kernels import FaceBatch
 
 # All directions but the critical one must attract by more than this, which is the error of a located fold's eigenvalue.
 _ATTRACTING = -1e-7
@@ -85,7 +85,7 @@ def saddle_of(family: ModelFamily, face: Face, position: Position, orbit: Orbit)
     values, starts, guesses = (
         np.tile(row, (len(which), 1)) for row in (family.values(position), family.start, slowest.u)
     )
-    lanes = Lanes(values, starts, np.array([family.absent(other) for other in faces])[which])
+    lanes = FaceBatch(values, starts, np.array([family.absent(other) for other in faces])[which])
     attempts = solve_from(family, lanes, guesses, family.side_choices[choice])
 
     reach = _TOUCHING * np.ptp(family.state(face, position, orbit.u), axis=0) + _CONSTANT * family.scale

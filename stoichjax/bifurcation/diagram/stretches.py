@@ -22,7 +22,7 @@ _SAME_POSITION = 1e-6
 _AT_END = 1e-4
 
 
-class _Stretch(NamedTuple):
+class _BranchStretch(NamedTuple):
     nodes: Sequence[Node[Invariant]]
     positions: Float[np.ndarray, " node"]
     typical: Node[Invariant]
@@ -39,7 +39,9 @@ class Stretches:
     ) -> None:
         self._family = family
         self._stretches = [
-            _Stretch(piece, np.array([true_ends.get(node, node.position[0]) for node in piece]), representative(piece))
+            _BranchStretch(
+                piece, np.array([true_ends.get(node, node.position[0]) for node in piece]), representative(piece)
+            )
             for path in paths
             for piece in path.pieces()
         ]
@@ -85,7 +87,7 @@ class Stretches:
             if is_cycle(stretch.typical) or not all(map(has_rare_population, stretch.nodes))
         ]
 
-    def _branch(self, stretch: _Stretch) -> Branch:
+    def _branch(self, stretch: _BranchStretch) -> Branch:
         family = self._family
         typical = stretch.typical
         solutions = [node.solution for node in stretch.nodes]

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.family import Face, FaceCoordinates, HeldSides, ModelFamily
 from stoichjax.bifurcation.field import UNBOUNDED, FaceField
-from stoichjax.bifurcation.kernels import Lanes, in_lanes
+from stoichjax.bifurcation.kernels import FaceBatch, in_lanes
 from stoichjax.core.arrays import AnyArray
 from stoichjax.core.evaluation import stacked
 from stoichjax.numerics.linear import solve_pivoted
@@ -97,7 +97,7 @@ def find_roots(family: ModelFamily, positions: Sequence[Position], starts: int, 
     face, choice, place, _ = np.indices((len(faces), len(family.side_choices), len(positions), starts)).reshape(4, -1)
     sides = family.side_choices[choice]
     guesses = scattered_starts(family, first, len(face))
-    lanes = Lanes(
+    lanes = FaceBatch(
         values=np.array([family.values(position) for position in positions])[place],
         start=np.broadcast_to(family.start, guesses.shape),
         absent=np.array([family.absent(one) for one in faces])[face],
@@ -118,7 +118,10 @@ def find_roots(family: ModelFamily, positions: Sequence[Position], starts: int, 
 
 
 def solve_from(
-    family: ModelFamily, lanes: Lanes, guesses: Float[np.ndarray, "lane state"], sides: Bool[np.ndarray, "lane switch"]
+    family: ModelFamily,
+    lanes: FaceBatch,
+    guesses: Float[np.ndarray, "lane state"],
+    sides: Bool[np.ndarray, "lane switch"],
 ) -> RootAttempts:
     return in_lanes(_attempt, family.structure, lanes, guesses, sides, vectorised=False)
 
