@@ -18,7 +18,7 @@ from stoichjax.numerics.batching import in_blocks
 
 Output = TypeVar("Output")
 
-# FaceBatch in one call. More would spread the cost of the call further, and waste more on the padding of small searches.
+# Lanes in one call. More would spread the cost of the call further, and waste more on the padding of small searches.
 _BLOCK = 128
 
 
@@ -45,7 +45,7 @@ def in_lanes(
 ) -> Output:
     """`function(field, *arguments)` for each lane. The arguments and the results have a row for each.
 
-    FaceBatch that are not `vectorised` run one after another. That suits a loop that most leave early, since in a
+    Lanes that are not `vectorised` run one after another. That suits a loop that most leave early, since in a
     vectorised loop they would wait for the slowest.
     """
     return in_blocks(_compiled_lanes(function, structure, vectorised), _BLOCK, lanes, arguments, threaded=True)

@@ -24,7 +24,7 @@ from stoichjax.analysis.sensitivity.kinks import (
 )
 from stoichjax.bifurcation.records import Cycle, Equilibrium, Point
 from stoichjax.bifurcation.tracking.gradients import derivatives
-from stoichjax.bifurcation.tracking.track import _system_of
+from stoichjax.bifurcation.tracking.track import family_of
 from stoichjax.core.model import Model
 from stoichjax.numerics.thresholds import ON_BOUNDARY
 from stoichjax.results.notes import Note
@@ -64,7 +64,7 @@ def differentiate_item(item: Item, label: str, model: Model, nudges: Nudges) -> 
 
 def require_item_of(item: Item, model: Model) -> None:
     """Refuse a model whose states are not the item's."""
-    _system_of(item, model)
+    family_of(item, model)
 
 
 def conserves_totals(item: Item) -> bool:
@@ -163,7 +163,7 @@ def _margins(item: Item, model: Model) -> dict[str, float]:
     """
     if isinstance(item, Point):
         model = model._with(**{item.parameter: np.float64(item.value)})
-    system, face = _system_of(item, model)
+    system, face = family_of(item, model)
     if not system.kinks.any():
         return {}
     if isinstance(item, Cycle) or (isinstance(item, Point) and _is_periodic(item)):

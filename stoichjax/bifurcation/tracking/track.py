@@ -190,7 +190,3 @@ def _leaves(model: Model) -> Float[Array, " leaf"]:
 def _nan_unless(ok: Array, values: AnyArray) -> Array:
     """As a product, so that the derivatives are NaN too."""
     return jnp.where(ok, 1.0, jnp.nan) * values
-
-
-# The name under which `analysis.sensitivity` imports it.
-_system_of = family_of
