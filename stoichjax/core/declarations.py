@@ -28,7 +28,8 @@ class State:
 
     A `population` can die out: its rate is zero when it is. `pool_of` names the population that this state is a
     second pool of (its phosphorus, say), so that both vanish together. `quota_of` names the population whose
-    nutrient ratio this state is, which stays finite when the population is gone.
+    nutrient ratio this state is, which stays finite when the population is gone. A `signed` state, such as a
+    temperature, may be negative.
     """
 
     name: str
@@ -39,6 +40,15 @@ class State:
     population: bool = False
     pool_of: str | None = None
     quota_of: str | None = None
+    signed: bool = False
+
+    def allows(self, value: Scalar) -> Flag:
+        """Whether each value is a valid start. Works on traced values too."""
+        return ((value > -math.inf) if self.signed else (value >= 0)) & (value < math.inf)
+
+    @property
+    def allowed_text(self) -> str:
+        return "finite" if self.signed else "finite and nonnegative"
 
 
 @dataclasses.dataclass(frozen=True)

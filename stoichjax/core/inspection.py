@@ -77,12 +77,13 @@ def _check_states(model: ModelDefinition) -> None:
             raise StoichjaxError(f"Model {model.name} uses the name {name!r} twice among its states and parameters.")
     for state in states:
         owners = [owner for owner in (state.pool_of, state.quota_of) if owner is not None]
-        if len(owners) > 1 or (owners and state.population):
-            raise StoichjaxError(f"State {state.name} can be only one of population, pool_of and quota_of.")
+        if len(owners) + state.population + state.signed > 1:
+            raise StoichjaxError(f"State {state.name} can be only one of population, pool_of, quota_of and signed.")
         if owners and owners[0] not in model.populations:
             raise unknown_name(f"population (named by state {state.name})", owners[0], model.populations)
-        if not isinstance(state.initial, numbers.Real) or not 0 <= float(state.initial) < np.inf:
-            raise StoichjaxError(f"The default start of {state.name} must be finite and nonnegative.")
+        if not isinstance(state.initial, numbers.Real) or not state.allows(float(state.initial)):
+            hint = "" if state.signed else " Declare a state that may be negative with signed=True."
+            raise StoichjaxError(f"The default start of {state.name} must be {state.allowed_text}.{hint}")
 
 
 def _trace_rates(model: ModelDefinition) -> tuple[Switch, ...]:

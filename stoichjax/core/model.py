@@ -218,8 +218,9 @@ class Model(eqx.Module):
             start[name] = value = as_float(f"Initial {name}", value)
             if jnp.ndim(value):
                 raise StoichjaxError(f"Initial {name} must be one number. Use jax.vmap or sweep for many.")
-            if not is_traced(value) and not 0 <= value < np.inf:
-                raise StoichjaxError(f"Initial {name} must be finite and nonnegative, but is {value:g}.")
+            state = self.states[names.index(name)]
+            if not is_traced(value) and not state.allows(value):
+                raise StoichjaxError(f"Initial {name} must be {state.allowed_text}, but is {value:g}.")
         return (jnp if is_traced(start) else np).stack(list(start.values()))
 
     def __repr__(self) -> str:

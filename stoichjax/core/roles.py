@@ -1,4 +1,4 @@
-"""What each state of a model is: a population, a second pool or a quota of one, or none of these."""
+"""What each state of a model is: a population, a second pool or a quota of one, a signed quantity, or none of these."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ class StateRoles(NamedTuple):
     population: Bool[np.ndarray, " state"]
     pool: Bool[np.ndarray, " state"]
     quota: Bool[np.ndarray, " state"]
+    signed: Bool[np.ndarray, " state"]
 
     @property
     def biomass(self) -> Bool[np.ndarray, " state"]:
@@ -29,4 +30,5 @@ def state_roles(model: Model) -> StateRoles:
         population=np.array([state.population for state in model.states]),
         pool=np.array([state.pool_of is not None for state in model.states]),
         quota=np.array([state.quota_of is not None for state in model.states]),
+        signed=np.array([state.signed for state in model.states]),
     )
