@@ -1,0 +1,196 @@
+"""Find the sizes of the states at which the terms of a model's rates are in balance.
+
+This is how a model is made dimensionless by hand (Segel and Slemrod, The quasi-steady-state assumption, 1989). Terms
+that are added have the same units, and both matter where they are about equal: `K + S` says that S is about K, and
+`D*(S_in - S) - q*mu*X` then says how large X is. The argument of an exponential is about 1, and all states change at
+about one pace. In logarithms these are nearly linear equations, which are solved together as well as they can be. A
+change of units shifts their solution by exactly that change.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Var
+from jaxtyping import Float
+
+from stoichjax.core.arrays import Scalar
+from stoichjax.core.model import Model
+from stoichjax.numerics.formula import Formula, Operand, apply, formula_of, inputs_of, read, type_of, variables
+
+Logs: TypeAlias = Float[np.ndarray, "*shape trial"]
+"""The logarithm of a value's magnitude, for each of several trial sizes of the states."""
+
+# JAX's operations, by what they do to magnitudes. Any other is a function whose argument and value are about 1.
+_SUMS = {"add", "add_any", "sub", "max", "min"}
+_POWERS = {"abs": 1, "neg": 1, "square": 2, "sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
+_REDUCING = {"reduce_sum", "cumsum", "dot_general", "reduce_max", "reduce_min", "reduce_prod", "scatter-add"}
+_REARRANGING = {
+    *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice", "dynamic_update_slice"),
+    *("gather", "pad", "reshape", "rev", "scatter", "slice", "split", "squeeze", "stack", "stop_gradient"),
+    *("tile", "transpose", "unstack"),
+}
+# JAX compiles each operation on its first use, which would take longer than all the rest.
+_IN_NUMPY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative}
+
+# Fast and slow states are common, so the equations of a common pace count this much beside those of the terms.
+_PACE_WEIGHT = 0.3
+# The misfit of an equation counts to this power. At 2, a guard such as `+ 1e-12` would drag a size far down. At 1, two
+# equations that disagree would leave all sizes between them equally good.
+_MISFIT_POWER = 1.3
+_REWEIGHTINGS = 4
+# A direction that the equations hold more weakly than this share of the strongest is left as it was guessed.
+_UNDETERMINED = 1e-5
+# Along such a direction, the pace and a size with no guess give way this many times as readily as the others.
+_GIVE = 30.0
+# A stage ends with a step shorter than this, in logarithms.
+_CLOSE_ENOUGH = 0.5
+_MOST_ROUNDS = 8
+# The step of the differences that give the equations' slopes.
+_NUDGE = 1e-7
+
+
+class _Stage(NamedTuple):
+    linear: bool
+    longest_step: float
+
+
+# At first the sum of two terms is taken as their geometric mean, which makes the equations linear and their solution
+# unique. Then sums are true. There a step is limited, since a saturated term gives no hold.
+_STAGES = (_Stage(linear=True, longest_step=np.inf), _Stage(linear=False, longest_step=2.0))
+
+
+class Balance(NamedTuple):
+    sizes: Float[np.ndarray, " state"]
+    pace: float
+    """A typical rate of change per unit of a state, in the model's unit of time."""
+
+
+def balance(model: Model, guess: Float[np.ndarray, " state"]) -> Balance:
+    """`guess` decides only what the terms leave open, such as the size of a linear model. A zero is no guess."""
+    # Smoothing adds terms of its own, and a held side changes no units.
+    exact = model._with(_width=None, _synthesizing=False, _frozen=())
+    guessed = np.append(guess > 0, False)
+    logs = np.log(np.where(guessed, np.append(guess, 0.0), 1.0))
+    give = np.where(guessed, 1.0, _GIVE)
+    nudges = _NUDGE * np.eye(len(logs), len(logs) + 1, k=1)
+    with np.errstate(all="ignore"), jax.core.eval_context():
+        terms = _Terms(formula_of(exact), inputs_of(exact, guess))
+        for stage in _STAGES:
+            for _ in range(_MOST_ROUNDS):
+                misfits = terms.misfits(logs[:, None] + nudges, stage.linear)
+                # A term that is zero at these parameters says nothing.
+                misfits = misfits[np.isfinite(misfits).all(axis=1)]
+                step = give * _best_step(misfits[:, 0], give * (misfits[:, 1:] - misfits[:, :1]) / _NUDGE)
+                length = np.abs(step).max()
+                logs += step / max(length / stage.longest_step, 1.0)
+                if length < _CLOSE_ENOUGH:
+                    break
+    return Balance(np.exp(logs[:-1]), float(np.exp(logs[-1])))
+
+
+def _best_step(
+    misfits: Float[np.ndarray, " equation"], slopes: Float[np.ndarray, "equation unknown"]
+) -> Float[np.ndarray, " unknown"]:
+    """By iteratively reweighted least squares."""
+    weights = np.ones(len(misfits))
+    for _ in range(_REWEIGHTINGS):
+        step = np.linalg.lstsq(weights[:, None] * slopes, -weights * misfits, rcond=_UNDETERMINED)[0]
+        weights = (1 + (misfits + slopes @ step) ** 2) ** ((_MISFIT_POWER - 2) / 4)
+    return step
+
+
+class _Terms:
+    """Runs a formula on the logarithms of magnitudes. What does not depend on the states is computed as it stands."""
+
+    def __init__(self, formula: Formula, inputs: Sequence[Scalar]) -> None:
+        self._formula = formula
+        self._constants = formula.given(inputs)
+        self._operations = []
+        varying = set(formula.states)
+        for operation in formula.operations:
+            if not varying.intersection(variables(operation)):
+                self._constants |= zip(operation.outvars, self._computed(operation), strict=True)
+            elif all(map(_is_real, operation.outvars)):
+                varying.update(operation.outvars)
+                self._operations.append(operation)
+            else:
+                # A comparison or an index has no magnitude.
+                self._constants |= {one: np.zeros(*type_of(one)) for one in operation.outvars}
+        self._logs: dict[Var, Logs] = {}
+        self._misfits: list[Logs] = []
+
+    def _computed(self, operation: JaxprEqn) -> Sequence[np.ndarray]:
+        operands = [read(self._constants, operand) for operand in operation.invars]
+        if operation.primitive.name in _IN_NUMPY and _is_real(operation.outvars[0]):
+            return [_IN_NUMPY[operation.primitive.name](*operands)]
+        return jax.device_get(apply(operation, operands))
+
+    def misfits(self, trials: Float[np.ndarray, "state+1 trial"], linear: bool) -> Float[np.ndarray, "equation trial"]:
+        """How far each balance is from holding, at these logarithms of the sizes and of the pace."""
+        *sizes, pace = trials
+        self._logs = dict(zip(self._formula.states, sizes, strict=True))
+        self._misfits = []
+        for operation in self._operations:
+            for variable, result in zip(operation.outvars, self._results(operation, linear), strict=True):
+                self._logs[variable] = result + np.zeros((*type_of(variable).shape, len(pace)))
+        for rate, size in zip(self._formula.outputs, sizes, strict=False):
+            self._misfits.append(_PACE_WEIGHT * (self._magnitude(rate) - size - pace))
+        return np.concatenate([misfit.reshape(-1, len(pace)) for misfit in self._misfits])
+
+    def _varies(self, operand: Operand) -> bool:
+        return isinstance(operand, Var) and operand in self._logs
+
+    def _magnitude(self, operand: Operand) -> Logs:
+        if isinstance(operand, Var) and operand in self._logs:
+            return self._logs[operand]
+        return np.log(np.abs(np.asarray(read(self._constants, operand), dtype=float)))[..., None]
+
+    def _results(self, operation: JaxprEqn, linear: bool) -> Sequence[Logs | float]:
+        name = operation.primitive.name
+        operands = operation.invars
+        logs = [self._magnitude(operand) for operand in operands]
+        if name in ("mul", "div"):
+            return [logs[0] + logs[1] if name == "mul" else logs[0] - logs[1]]
+        if name in _SUMS:
+            self._misfits.append(logs[0] - logs[1])
+            return [_sum(linear, *logs)]
+        if name in _POWERS or name == "integer_pow":
+            return [logs[0] * (_POWERS.get(name) or operation.params["y"])]
+        if name == "pow" and not self._varies(operands[1]):
+            return [logs[0] * np.asarray(read(self._constants, operands[1]))[..., None]]
+        if name in _REDUCING:
+            return [np.log(result) for result in self._in_each_trial(operation, [np.exp(log) for log in logs])]
+        if name in _REARRANGING:
+            return logs if name == "convert_element_type" else self._in_each_trial(operation, logs)
+        varying = [log for log, operand in zip(logs, operands, strict=True) if self._varies(operand)]
+        if name == "select_n":
+            # A constant among the cases is a guard, such as the 1 that replaces a zero denominator.
+            return [functools.reduce(functools.partial(_sum, linear), varying)]
+        self._misfits += varying
+        return [0.0] * len(operation.outvars)
+
+    def _in_each_trial(self, operation: JaxprEqn, reals: Sequence[Logs]) -> list[Logs]:
+        """The operation on `reals`, with its indices as they are."""
+
+        def results(trial: int) -> list[jax.Array]:
+            operands = [
+                real[..., trial % real.shape[-1]] if _is_real(operand) else read(self._constants, operand)
+                for operand, real in zip(operation.invars, reals, strict=True)
+            ]
+            return apply(operation, operands)
+
+        trials = map(results, range(max(real.shape[-1] for real in reals)))
+        return [np.stack(result, axis=-1) for result in zip(*trials, strict=True)]
+
+
+def _sum(linear: bool, a: Logs, b: Logs) -> Logs:
+    if not linear:
+        return np.logaddexp(a, b)
+    return np.where(np.isfinite(a), np.where(np.isfinite(b), (a + b) / 2, a), b)
+
+
+def _is_real(operand: Operand) -> bool:
+    return type_of(operand).dtype.kind == "f"
