@@ -7,8 +7,9 @@ from typing import NamedTuple
 from jax import Array
 
 from stoichjax.core.arrays import Scalar
-from stoichjax.core.evaluation import Sides, evaluate
+from stoichjax.core.evaluation import Sides
 from stoichjax.core.model import Model
+from stoichjax.numerics.cancellation import evaluate_rare
 from stoichjax.numerics.coordinates import Logged, PerState, floored, pick
 from stoichjax.numerics.thresholds import TINY
 
@@ -41,7 +42,7 @@ class Field:
     def __call__(self, t: Scalar, z: PerState, sides: Sides | None = None) -> Rates:
         """With `sides`, each kink is held on the given side, which makes the field smooth."""
         state = self.state(z)
-        rates, margins = evaluate(self.drive(self.model, t) if self.drive else self.model, state, sides)
+        rates, margins = evaluate_rare(self.drive(self.model, t) if self.drive else self.model, state, sides)
         for total in self.totals:
             rates = _pulled(rates, state, total)
         per_head = (
