@@ -86,7 +86,7 @@ def test_mypy_sees_signatures_and_refuses_misspelt_names(tmp_path):
     names = [name for name in names if name not in packages]
     mistakes = {
         "sj.fitt": "attr-defined",
-        "sj.plot.diagrams": "attr-defined",
+        "sj.plot.diagramm": "attr-defined",
         "sj.models.Linn": "attr-defined",
         "sj.models.Lin(bb=2.0)": "call-arg",
         "sj.equilibria(sj.models.Lin(b=2.0), rejectd=True)": "call-arg",

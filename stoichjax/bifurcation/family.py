@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from stoichjax.bifurcation.axes import SPAN, Axis, Position, Ranges
-from stoichjax.bifurcation.field import FaceField, ModelStructure
+from stoichjax.bifurcation.field import FaceField, ModelStructure, frame_of
 from stoichjax.bifurcation.kernels import Output, compiled
 from stoichjax.bifurcation.records import SearchSetting, community
 from stoichjax.bifurcation.transverse import settle
@@ -23,8 +23,7 @@ from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import active_sides, kinks, side_names
 from stoichjax.core.model import Initial, Model, require_model
 from stoichjax.core.roles import StateRoles, state_roles
-from stoichjax.numerics.conservation import find_pivots
-from stoichjax.numerics.scales import typical_sizes
+from stoichjax.numerics.scales import Scales, find_scales
 from stoichjax.numerics.sensitivities import with_jacobian
 from stoichjax.numerics.thresholds import SMALL
 
@@ -46,7 +45,7 @@ in inverse proportion to the depth, or steps would be spent on a population that
 
 # The cost of a search doubles with each population and each kink.
 _MOST_POPULATIONS_AND_KINKS = 14
-# A total counts as conserved if it is so at both of these shares of the ranges, and not by chance at one value.
+# The scales are taken at these shares of the ranges. A total counts as conserved if it is so at both.
 _PROBED_SHARES = (0.3, 0.7)
 # A state that is no biomass is reported as exactly zero when its coordinate is below the accuracy of a root.
 _ZERO = 1e-11
@@ -88,8 +87,7 @@ class ModelFamily:
     model: Model
     start: Float[np.ndarray, " state"]
     axes: tuple[Axis, ...]
-    pivots: tuple[int, ...]
-    """For each conserved total, the state that it fixes."""
+    scales: Scales
 
     @classmethod
     def of(cls, model: Model, ranges: Ranges, initial: Initial) -> "ModelFamily":
@@ -101,15 +99,15 @@ class ModelFamily:
             )
         axes = tuple(Axis.checked(model, name, ends) for name, ends in ranges.items())
         probes = [with_values(model, {axis.name: axis.value(s * SPAN) for axis in axes}) for s in _PROBED_SHARES]
-        pivots = find_pivots(*probes) if axes else find_pivots(model)
-        for pivot in pivots:
+        scales = find_scales(probes if axes else [model], start)
+        for pivot in scales.pivots:
             if state_roles(model).owner[pivot] >= 0:
                 raise StoichjaxError(
                     f"At these parameters {model.name} conserves a total of populations or quotas alone (it fixes "
                     f"{model.state_names[pivot]}), so its equilibria are not isolated. Check for rates set to zero, "
                     "or write the model without that state."
                 )
-        return cls(model, start, axes, pivots)
+        return cls(model, start, axes, scales)
 
     def __post_init__(self) -> None:
         if len(self.model.populations) + self.kinks.sum() > _MOST_POPULATIONS_AND_KINKS:
@@ -129,9 +127,25 @@ class ModelFamily:
     def kinks(self) -> Bool[np.ndarray, " switch"]:
         return kinks(self.model)
 
-    @functools.cached_property
+    @property
     def scale(self) -> Float[np.ndarray, " state"]:
-        return np.asarray(typical_sizes(self.model, self.start))
+        return self.scales.sizes
+
+    @property
+    def pace(self) -> float:
+        """A rate of the searches times this is in the model's unit of time, and so is a duration over this."""
+        return self.scales.pace
+
+    @property
+    def pivots(self) -> tuple[int, ...]:
+        return self.scales.pivots
+
+    @functools.cached_property
+    def frame(self) -> Float[np.ndarray, "3 state"]:
+        return self.frames(self.start)
+
+    def frames(self, starts: Float[np.ndarray, "*lane state"]) -> Float[np.ndarray, "*lane 3 state"]:
+        return frame_of(starts, self.scale, self.pace)
 
     @functools.cached_property
     def structure(self) -> ModelStructure:
@@ -220,13 +234,13 @@ class ModelFamily:
     def with_axis_held(self, held: int, position: float) -> "ModelFamily":
         axis = self.axes[held]
         model = with_values(self.model, {axis.name: np.float64(axis.value(position))})
-        return ModelFamily(model, self.start, self.axes[:held] + self.axes[held + 1 :], self.pivots)
+        return ModelFamily(model, self.start, self.axes[:held] + self.axes[held + 1 :], self.scales)
 
     # Evaluation.
 
     def call(self, function: Callable[..., Output], face: Face, position: Position, *arguments: PyTree) -> Output:
         """`function(field, *arguments)`, compiled."""
-        return compiled(function, self.structure)(self.values(position), self.start, self.absent(face), *arguments)
+        return compiled(function, self.structure)(self.values(position), self.frame, self.absent(face), *arguments)
 
     def linearise(self, face: Face, position: Position, u: FaceCoordinates, sides: HeldSides) -> ResidentRates:
         resident = self.resident(face)
@@ -291,7 +305,12 @@ class ModelFamily:
 
     @property
     def setting(self) -> SearchSetting:
-        return {"initial": self.named(self.start), "pivots": list(self.pivots)}
+        return {
+            "initial": self.named(self.start),
+            "pivots": list(self.pivots),
+            "sizes": self.scale.tolist(),
+            "pace": self.pace,
+        }
 
 
 def depth_weights(coordinates: np.ndarray, of_population: Bool[np.ndarray, "..."]) -> np.ndarray:

@@ -7,6 +7,8 @@ With each state y measured against its typical size:
     its second pool     u = log(y / population), which settles even while both vanish
     any other state     u = asinh(y / SMALL), which is a logarithm for large values and passes through zero
 
+Time is measured against the model's pace, so rates and periods have no units either until they go into a record.
+
 An absent population is evaluated at a vanishing size, whatever its coordinate. Its rate is then its invasion rate, and
 its ratio stays a proper variable, so a singular origin becomes regular and a boundary equilibrium does not lie on a
 switch. A conserved total replaces its pivot state, whose coordinate is ignored too.
@@ -17,7 +19,7 @@ an absent population itself, or a pivot.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +35,6 @@ from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics.conservation import law_weights
 from stoichjax.numerics.coordinates import PerState, from_ratios, to_ratios
 from stoichjax.numerics.field import Field
-from stoichjax.numerics.scales import typical_sizes
 from stoichjax.numerics.sensitivities import with_jacobian
 from stoichjax.numerics.thresholds import LOG_FLOOR, SMALL, TINY
 
@@ -52,6 +53,14 @@ class ModelStructure(NamedTuple):
 
     def model(self, values: Float[AnyArray, " leaf"]) -> Model:
         return jax.tree.unflatten(self.tree, list(values))
+
+
+Frame: TypeAlias = Float[AnyArray, "*lane 3 state"]
+"""The start, the typical sizes and the pace as rows of one array, since each argument adds to the cost of a call."""
+
+
+def frame_of(start: Float[np.ndarray, "*lane state"], sizes: Float[np.ndarray, " state"], pace: float) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(start, sizes, pace), axis=-2)
 
 
 class FaceRates(NamedTuple):
@@ -88,23 +97,25 @@ class FaceField:
     absent: Bool[AnyArray, " state"]
     """For each state, whether it belongs to an absent population."""
     scale: Float[AnyArray, " state"]
+    pace: Scalar
 
     @classmethod
     def of(
         cls,
         structure: ModelStructure,
         values: Float[AnyArray, " leaf"],
-        start: Float[AnyArray, " state"],
+        frame: Frame,
         absent: Bool[AnyArray, " state"],
     ) -> "FaceField":
         model = structure.model(values)
-        laws = law_weights(model, structure.pivots)
-        return cls(structure, values, model, laws, start, absent, typical_sizes(model, start))
+        start, scale, pace = frame
+        return cls(structure, values, model, law_weights(model, structure.pivots, scale), start, absent, scale, pace[0])
 
     def at(self, values: Float[AnyArray, " leaf"]) -> "FaceField":
         """The field at other values of the parameters."""
         model = self.structure.model(values)
-        return dataclasses.replace(self, values=values, model=model, laws=law_weights(model, self.structure.pivots))
+        laws = law_weights(model, self.structure.pivots, self.scale)
+        return dataclasses.replace(self, values=values, model=model, laws=laws)
 
     def shifted(self, slopes: Float[AnyArray, "shift leaf"]) -> Callable[[Array], "FaceField"]:
         """A function that gives the field at `values + shift @ slopes`, for derivatives in the shift at zero.
@@ -145,7 +156,7 @@ class FaceField:
                 change[i] = 0.0
             else:
                 change[i] = change[i] / jnp.sqrt(z[i] ** 2 + (SMALL * self.scale[i]) ** 2)
-        return FaceRates(stacked(change), stacked(rates.margins))
+        return FaceRates(stacked(change) / self.pace, stacked(rates.margins))
 
     def state(self, u: Float[AnyArray, " state"]) -> Float[Array, " state"]:
         """The state that the model sees at u. Absent biomass is vanishingly small in it, and not zero."""
@@ -181,7 +192,7 @@ class FaceField:
         # A bound has the model's units, so it is measured against the sizes of its own terms.
         value, terms = with_jacobian(bounds, jnp.ones(len(y)))
         relative = value / (jnp.abs(terms).sum(axis=1) + jnp.abs(value) + TINY)
-        may_be_negative = self.transverse | (self.roles.quota & held)
+        may_be_negative = self.transverse | self.roles.signed | (self.roles.quota & held)
         above_zero = jnp.where(may_be_negative, 1.0, y / self.scale)[~self.roles.biomass]
         return jnp.concatenate([relative, above_zero])
 

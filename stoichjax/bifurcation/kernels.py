@@ -26,16 +26,16 @@ class FaceBatch(NamedTuple):
     """The arguments of `FaceField.of`, with a row for each lane."""
 
     values: Float[np.ndarray, "lane leaf"]
-    start: Float[np.ndarray, "lane state"]
+    frame: Float[np.ndarray, "lane 3 state"]
     absent: Bool[np.ndarray, "lane state"]
 
 
 @functools.cache
 def compiled(function: Callable[..., Output], structure: ModelStructure) -> Callable[..., Output]:
-    """`function(field, *arguments)`, to be called as `(values, start, absent, *arguments)`."""
+    """`function(field, *arguments)`, to be called as `(values, frame, absent, *arguments)`."""
 
-    def kernel(values: Array, start: Array, absent: Array, *arguments: PyTree) -> Output:
-        return function(FaceField.of(structure, values, start, absent), *arguments)
+    def kernel(values: Array, frame: Array, absent: Array, *arguments: PyTree) -> Output:
+        return function(FaceField.of(structure, values, frame, absent), *arguments)
 
     return jax.jit(kernel)
 

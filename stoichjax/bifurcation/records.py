@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -18,6 +18,9 @@ class SearchSetting(TypedDict):
     initial: dict[str, float]
     pivots: list[int]
     """The states that conserved totals fix."""
+    sizes: NotRequired[list[float]]
+    pace: NotRequired[float]
+    """The units of a `mesh`. Format version 1 has neither."""
 
 
 def _label(item: "Point | Curve") -> str:

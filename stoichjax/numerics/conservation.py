@@ -4,6 +4,7 @@ A conserved total gives every equilibrium a zero eigenvalue and every cycle a se
 replace one redundant equation, the law's pivot, by the total itself.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from stoichjax.core.arrays import AnyArray
 from stoichjax.core.evaluation import evaluate, stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
@@ -19,35 +21,36 @@ from stoichjax.numerics.thresholds import TINY
 
 # A law is a linear relation among the rates. With this many samples for each state, none holds by chance.
 _SAMPLES_PER_STATE = 8
-# The samples scatter between these logarithms of the default start, far enough for every term to vary.
+# The samples scatter between these logarithms of the typical sizes, far enough for every term to vary.
 _SCATTER = (-4.0, 2.0)
 # A smaller singular value of the scaled rates is rounding. A slow leak must not pass for a law, so this is tight.
 _DEPENDENT = 1e-11
+# A state's part of a total below this share of the largest part is rounding error from the fit that found the law.
+_NEGLIGIBLE_PART = 1e-11
 
 
 @jax.jit
-def _sampled_rates(model: Model) -> Float[Array, "sample state"]:
-    """The rates at fixed scattered states, one row each, scaled to unit length.
+def _sampled_rates(model: Model, sizes: Float[AnyArray, " state"]) -> Float[Array, "sample state"]:
+    """The rates over the sizes at fixed scattered states, one row each, scaled to unit length.
 
     Each takes its own choice of sides, or a rate that one side freezes would pass for a law.
     """
-    start = np.array([state.initial or 1.0 for state in model.states])
     random = np.random.default_rng(0)
-    states = start[None] * np.exp(random.uniform(*_SCATTER, (_SAMPLES_PER_STATE * len(start), len(start))))
+    states = sizes * np.exp(random.uniform(*_SCATTER, (_SAMPLES_PER_STATE * len(sizes), len(sizes))))
     sides = random.integers(2, size=(len(states), len(model.switches)))
-    rates = jax.vmap(lambda state, sides: stacked(evaluate(model, state, sides)[0]))(states, sides)
+    rates = jax.vmap(lambda state, sides: stacked(evaluate(model, state, sides)[0]))(states, sides) / sizes
     rates = jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0.0)
     return rates / jnp.sqrt(jnp.sum(rates**2, axis=1, keepdims=True) + TINY)
 
 
-def find_pivots(model: Model, *others: Model) -> tuple[int, ...]:
+def find_pivots(models: Sequence[Model], sizes: Float[np.ndarray, " state"]) -> tuple[int, ...]:
     """One state for each law that holds in all the given models. The pivot's rate follows from the other rates."""
-    samples = [np.asarray(_sampled_rates(one)) for one in (model, *others)]
+    samples = [np.asarray(_sampled_rates(model, sizes)) for model in models]
     samples = [rates / np.maximum(np.linalg.norm(rates, axis=0), TINY) for rates in samples]
     kept: list[int] = []
     pivots = []
     # Pools outside the populations come last, so that they are the ones found redundant.
-    for i in np.argsort(~state_roles(model).biomass, kind="stable").tolist():
+    for i in np.argsort(~state_roles(models[0]).biomass, kind="stable").tolist():
         if all(np.linalg.svd(rates[:, [*kept, i]], compute_uv=False)[-1] < _DEPENDENT for rates in samples):
             pivots.append(i)
         else:
@@ -55,14 +58,26 @@ def find_pivots(model: Model, *others: Model) -> tuple[int, ...]:
     return tuple(pivots)
 
 
-def law_weights(model: Model, pivots: Sequence[int]) -> Float[Array, "law state"]:
+def law_weights(model: Model, pivots: Sequence[int], sizes: Float[AnyArray, " state"]) -> Float[Array, "law state"]:
     """One row w per pivot, with `w @ rates == 0` everywhere and w[pivot] = 1. Differentiable in the parameters."""
-    size = len(model.states)
     if not pivots:
-        return jnp.zeros((0, size))
-    rates = _sampled_rates(model)
+        return jnp.zeros((0, len(sizes)))
+    return _law_weights(model, tuple(pivots), sizes)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _law_weights(model: Model, pivots: tuple[int, ...], sizes: Float[Array, " state"]) -> Float[Array, "law state"]:
+    size = len(sizes)
+    rates = _sampled_rates(model, sizes)
     chosen = np.array(pivots)
     kept = np.setdiff1d(np.arange(size), chosen)
     q, r = jnp.linalg.qr(rates[:, kept])
     weights = jax.scipy.linalg.solve_triangular(r, q.T @ rates[:, chosen])
-    return jnp.eye(size)[chosen].at[:, kept].set(-weights.T)
+    return jnp.eye(size)[chosen].at[:, kept].set(-weights.T * sizes[chosen, None] / sizes[kept])
+
+
+@jax.jit
+def significant(weights: Float[AnyArray, "law state"], sizes: Float[AnyArray, " state"]) -> Float[Array, "law state"]:
+    """The weights, with zeros for the states that have no part in a total."""
+    parts = jnp.abs(weights * sizes)
+    return jnp.where(parts > _NEGLIGIBLE_PART * parts.max(axis=1, keepdims=True), weights, 0.0)

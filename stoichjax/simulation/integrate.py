@@ -15,7 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PyTree
 
-from stoichjax.core.arrays import Scalar
+from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import kinks, stacked, valid_start
 from stoichjax.core.model import Model
@@ -52,6 +52,8 @@ class Method(NamedTuple):
     rtol: Scalar
     atol: Scalar | None
     max_steps: int
+    sizes: Float[AnyArray, " state"]
+    """From `sizes_for_runs`. They set `atol` where that is None."""
 
 
 class Report(NamedTuple):
@@ -118,7 +120,7 @@ class _Solve:
         self.theta = jnp.vstack([theta, jnp.diag(_magnitudes(theta))])
         rtol = method.rtol * _STEP_SHARE
         if method.atol is None:
-            atol = absolute_tolerances(self.model, jnp.stack(self.start), rtol)
+            atol = absolute_tolerances(method.sizes, jnp.stack(self.start), rtol)
         else:
             atol = jnp.full(len(self.start), method.atol * _STEP_SHARE)
         self.rtol, self.atol, times = jax.lax.stop_gradient((rtol, atol, times))

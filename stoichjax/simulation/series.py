@@ -87,14 +87,19 @@ class _Lane(NamedTuple):
 
 
 def solve_series(
-    build: Build, thetas: Columns, stops: Stops, settings: SeriesSettings, method: SeriesMethod
+    build: Build,
+    thetas: Columns,
+    stops: Stops,
+    sizes: Float[AnyArray, " state"],
+    settings: SeriesSettings,
+    method: SeriesMethod,
 ) -> Samples:
-    """`thetas` holds, for each varied value, an extended vector for each lane."""
+    """`thetas` holds, for each varied value, an extended vector for each lane. `sizes` is from `sizes_for_runs`."""
     template = build(tuple(theta[0, 0] for theta in thetas), 0)[0]
 
     def begin(theta: Columns, lane: Array) -> tuple[_Lane, Float[Array, " state"]]:
         y, logged = extend(lambda theta: to_log(template, build(theta, lane)[1]), theta)
-        atol = absolute_tolerances(template, jnp.stack(build(values_of(theta), lane)[1]), settings.rtol)
+        atol = absolute_tolerances(sizes, jnp.stack(build(values_of(theta), lane)[1]), settings.rtol)
         return _Lane(SeriesState.start(y, int(kinks(template).sum())), tuple(map(jnp.asarray, logged))), atol
 
     openings, atols = jax.vmap(begin)(thetas, jnp.arange(len(thetas[0])))

@@ -14,6 +14,7 @@ from stoichjax.core.declarations import as_float, is_traced, require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
 from stoichjax.core.model import Initial, Model, require_model
+from stoichjax.numerics.scales import sizes_for_runs
 from stoichjax.numerics.steppers.diffrax_solvers import adaptive_solver, solver_name
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.simulation.integrate import InitialValueProblem, Method, integrate
@@ -59,6 +60,7 @@ def simulate(
         rtol=_tolerance("rtol", rtol, *_RTOL_RANGE),
         atol=None if atol is None else _tolerance("atol", atol, *_ATOL_RANGE),
         max_steps=require_count("max_steps", max_steps),
+        sizes=sizes_for_runs(model, state),
     )
     ys, report = _integrate(InitialValueProblem(model, state, schedule), times, method)
     ys = ys if start is None else ys[1:]

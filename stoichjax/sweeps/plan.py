@@ -7,7 +7,7 @@ import numpy as np
 
 from stoichjax.core.declarations import require_between, require_count
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.numerics.conservation import find_pivots
+from stoichjax.numerics.scales import Scales, find_scales
 from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice, chosen_stepper
 from stoichjax.sweeps.confirm.classify import classify
 from stoichjax.sweeps.grid import GridCells, SweepGrid
@@ -26,8 +26,9 @@ DEFAULT_MAX_STEPS = 3_000_000
 _RTOL_RANGE = (1e-12, 1e-4)
 # All starts of a cell must fit in one chunk.
 _MOST_STARTS = 10_000
-# A total counts as conserved if it is so in this many cells from all over the grid. Each cell checks it again.
-_CELLS_FOR_LAWS = 6
+# The scales are those of this many cells from all over the grid. A total counts as conserved if it is so in them all,
+# and each cell checks it again.
+_CELLS_FOR_SCALES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,7 @@ class SweepPlan:
             seed=require_count("seed", seed, 0),
             rtol=require_between("rtol", rtol, *_RTOL_RANGE),
             max_steps=require_count("max_steps", max_steps),
-            model=LaneModel(grid.model, _conserved_pivots(grid), stepper),
+            model=LaneModel(grid.model, *_scales(grid), stepper),
         )
 
     @property
@@ -69,7 +70,7 @@ class SweepPlan:
         return classify(self.model, constants, states, self.rtol, max_steps or self.max_steps)
 
 
-def _conserved_pivots(grid: SweepGrid) -> tuple[int, ...]:
-    swept = grid.cells(np.random.default_rng(0).integers(grid.size, size=_CELLS_FOR_LAWS)).parameters
-    sets = ({name: values[i] for name, values in swept.items()} for i in range(_CELLS_FOR_LAWS))
-    return find_pivots(*(grid.model.replace(**values) for values in sets))
+def _scales(grid: SweepGrid) -> Scales:
+    swept = grid.cells(np.random.default_rng(0).integers(grid.size, size=_CELLS_FOR_SCALES)).parameters
+    sets = ({name: values[i] for name, values in swept.items()} for i in range(_CELLS_FOR_SCALES))
+    return find_scales([grid.model.replace(**values) for values in sets], grid.initial)

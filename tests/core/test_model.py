@@ -120,5 +120,6 @@ def test_log_coordinates_keep_zeros_and_rates_per_head():
 
 def test_conserved_totals_are_found():
     model = sj.model("wkl_full")
-    np.testing.assert_allclose(law_weights(model, find_pivots(model)), [[0, 0.04, 1, 1]], atol=1e-10)
-    assert find_pivots(sj.model("wkl")) == ()
+    sizes = model.initial_state()
+    np.testing.assert_allclose(law_weights(model, find_pivots([model], sizes), sizes), [[0, 0.04, 1, 1]], atol=1e-10)
+    assert find_pivots([sj.model("wkl")], np.ones(3)) == ()

@@ -20,6 +20,7 @@ from stoichjax.inference.optimise.normal_draws import OPEN_DEVIATION
 from stoichjax.inference.study.references import effect_scale, is_unknown
 from stoichjax.inference.study.study import compiled_study
 from stoichjax.inference.study.unknowns import Role
+from stoichjax.numerics.scales import sizes_for_runs
 from stoichjax.numerics.steppers.choice import chosen_stepper
 from stoichjax.numerics.thresholds import TIE
 from stoichjax.simulation.integrate import InitialValueProblem, Method
@@ -64,7 +65,8 @@ class JarRunner:
         self._varied = estimated or [0]
         self._chains = {label: knowledge.chain(label)[: knowledge.count] for label in {jar.treatment for jar in jars}}
         stepper = chosen_stepper(self.study.options.solver)
-        self._method = Method(stepper.solver if stepper else diffrax.Tsit5(), np.float64(RTOL), None, _MAX_STEPS)
+        solver = stepper.solver if stepper else diffrax.Tsit5()
+        self._method = Method(solver, np.float64(RTOL), None, _MAX_STEPS, sizes_for_runs(self.study.model))
 
     def template_series(self, treatment: str) -> int:
         """The series whose inputs, events and noise a new jar of this treatment takes over."""

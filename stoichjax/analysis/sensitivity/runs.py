@@ -18,6 +18,7 @@ from stoichjax.analysis.sensitivity.kinks import Derivatives, Nudges, Slopes, Va
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import evaluate, kinks, stacked
 from stoichjax.core.model import Model
+from stoichjax.numerics.scales import sizes_for_runs
 from stoichjax.numerics.steppers.diffrax_solvers import SOLVERS, adaptive_solver
 from stoichjax.numerics.thresholds import ON_BOUNDARY
 from stoichjax.results.notes import Note
@@ -63,6 +64,7 @@ class RepeatedRun(NamedTuple):
             rtol=np.float64(settings["rtol"]),
             atol=None if settings["atol"] is None else np.float64(settings["atol"]),
             max_steps=_MAX_STEPS,
+            sizes=sizes_for_runs(run.model, start),
         )
         problem = InitialValueProblem(run.model, tuple(start), run._schedule)
         return cls(problem, method, np.append(settings["start"], run.ts), np.vstack([start, run.ys]))

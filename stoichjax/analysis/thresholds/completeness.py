@@ -128,7 +128,7 @@ class CompletenessCheck:
 
         place, face, sides, guesses = self._starts_at(positions, scattered)
         absent = np.array([family.absent(one) for one in family.faces])[face]
-        lanes = FaceBatch(values[place], self._starts[draw[place]], absent)
+        lanes = FaceBatch(values[place], family.frames(self._starts[draw[place]]), absent)
         attempts = solve_from(family, lanes, guesses, sides)
         u = without_history(family, absent, attempts.u)
         kept = _distinct(np.flatnonzero(attempts.found & attempts.real), place * len(family.faces) + face, u)

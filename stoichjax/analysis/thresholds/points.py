@@ -134,7 +134,8 @@ class PointsInDraws:
         def for_each_draw(shared: np.ndarray) -> np.ndarray:
             return np.broadcast_to(shared, (len(draws), *shared.shape))
 
-        lanes = FaceBatch(self.leaves[draws], self._starts[draws], for_each_draw(self.family.absent(face)))
+        frames = self.family.frames(self._starts[draws])
+        lanes = FaceBatch(self.leaves[draws], frames, for_each_draw(self.family.absent(face)))
         guesses = jax.tree.map(for_each_draw, guess)
         found, slopes, u = in_lanes(_locate_with_slopes, self.family.structure, lanes, guesses, vectorised=True)
 

@@ -85,7 +85,7 @@ def saddle_of(family: ModelFamily, face: Face, position: Position, orbit: Orbit)
     values, starts, guesses = (
         np.tile(row, (len(which), 1)) for row in (family.values(position), family.start, slowest.u)
     )
-    lanes = FaceBatch(values, starts, np.array([family.absent(other) for other in faces])[which])
+    lanes = FaceBatch(values, family.frames(starts), np.array([family.absent(other) for other in faces])[which])
     attempts = solve_from(family, lanes, guesses, family.side_choices[choice])
 
     reach = _TOUCHING * np.ptp(family.state(face, position, orbit.u), axis=0) + _CONSTANT * family.scale

@@ -79,19 +79,19 @@ def _describe(node: Node[PeriodicOrbit]) -> Cycle:
     of_invaders = np.exp(np.minimum(cycle.invasion * cycle.period, _LARGEST_EXPONENT))
     multipliers = np.concatenate([cycle.multipliers, of_invaders])
     return Cycle(
-        period=cycle.period,
+        period=cycle.period / family.pace,
         present=family.present(node.face),
         stable=False if cycle.unstable else cycle.stable or None,
         minimum=family.named(_trough(times, column) for column in y.T),
         maximum=family.named(_peak(times, column) for column in y.T),
         mean=family.named(simpson(y, times, axis=0) / cycle.period),
         multipliers=multipliers[np.argsort(-np.abs(multipliers), kind="stable")],
-        invasion={names[i]: float(rate) for i, rate in zip(node.face, cycle.invasion, strict=True)},
+        invasion={names[i]: float(family.pace * rate) for i, rate in zip(node.face, cycle.invasion, strict=True)},
         shares={
             name: {first: float(1 - share), second: float(share)}
             for (name, (first, second)), share in zip(family.model.switches, shares, strict=True)
         },
-        time=times[::_SAMPLES_PER_STEP],
+        time=times[::_SAMPLES_PER_STEP] / family.pace,
         states=dict(zip(names, y[::_SAMPLES_PER_STEP].T, strict=True)),
         mesh=cycle.mesh,
         setting=family.setting,

@@ -75,7 +75,7 @@ def located(kind: Kind, node: Node[Invariant], changes_attractor: bool, **detail
         setting=family.setting,
     )
     if isinstance(solution, PeriodicOrbit):
-        point = dataclasses.replace(point, period=solution.period, mesh=solution.mesh)
+        point = dataclasses.replace(point, period=solution.period / family.pace, mesh=solution.mesh)
     return LocatedPoint(dataclasses.replace(point, **details), node)
 
 
@@ -86,7 +86,7 @@ def points_of_equilibria(path: Path[SteadyState], snic: bool) -> Iterator[Locate
             yield located(Kind.TRANSCRITICAL, node, changes, population=node.family.model.state_names[which])
         elif abs(node.solution.spectrum.eigenvalues[which].imag) > NEUTRAL_RATE:
             form = NormalForm.at(node)
-            frequency = form.mode(oscillating=True).eigenvalue.imag
+            frequency = node.family.pace * form.mode(oscillating=True).eigenvalue.imag
             nature = criticality(form.lyapunov_coefficient())
             yield located(
                 Kind.HOPF, node, changes, criticality=nature, frequency=frequency, period=2 * np.pi / frequency

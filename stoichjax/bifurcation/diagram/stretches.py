@@ -103,7 +103,9 @@ class Stretches:
             values=family.axes[0].value(stretch.positions),
             minimum=dict(zip(family.model.state_names, minima, strict=True)),
             maximum=dict(zip(family.model.state_names, maxima, strict=True)),
-            period=np.array([one.period if isinstance(one, PeriodicOrbit) else np.nan for one in solutions]),
+            period=np.array(
+                [one.period / family.pace if isinstance(one, PeriodicOrbit) else np.nan for one in solutions]
+            ),
         )
 
 

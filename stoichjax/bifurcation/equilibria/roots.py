@@ -99,7 +99,7 @@ def find_roots(family: ModelFamily, positions: Sequence[Position], starts: int, 
     guesses = scattered_starts(family, first, len(face))
     lanes = FaceBatch(
         values=np.array([family.values(position) for position in positions])[place],
-        start=np.broadcast_to(family.start, guesses.shape),
+        frame=family.frames(np.broadcast_to(family.start, guesses.shape)),
         absent=np.array([family.absent(one) for one in faces])[face],
     )
     attempts = solve_from(family, lanes, guesses, sides)

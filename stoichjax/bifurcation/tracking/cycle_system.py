@@ -62,10 +62,10 @@ class WithJacobian(NamedTuple):
 class CycleSystem:
     """`mesh` is that of a record, and `value` the location of a bifurcation there."""
 
-    def __init__(self, task: CycleTask, values: Array, start: Array, mesh: Array, value: Array) -> None:
+    def __init__(self, task: CycleTask, values: Array, frame: Array, mesh: Array, value: Array) -> None:
         self.task = task
         varies = (np.arange(len(values)) == task.leaf) & (task.kind is not None)
-        self.field = FaceField.of(task.structure, jnp.where(varies, value, values), start, np.array(task.absent))
+        self.field = FaceField.of(task.structure, jnp.where(varies, value, values), frame, np.array(task.absent))
         self.units = jnp.where(self.field.values == 0, 1.0, jnp.abs(self.field.values))
         """A shift of 1 changes each parameter by this much."""
         self.resident = np.flatnonzero(self.field.resident)

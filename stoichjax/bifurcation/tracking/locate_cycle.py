@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from stoichjax.bifurcation.cycles.problem import OUTSIDE_REGION
 from stoichjax.bifurcation.family import FULL_WEIGHT_DEPTH
+from stoichjax.bifurcation.field import Frame
 from stoichjax.bifurcation.kinds import OF_MULTIPLIERS, Kind
 from stoichjax.bifurcation.tracking.cycle_system import CycleSystem, CycleTask, Variables, WithJacobian
 from stoichjax.bifurcation.tracking.extremes import extremes
@@ -30,12 +31,12 @@ _COLLAPSED = 1e-4
 def locate_cycle(
     task: CycleTask,
     values: Float[Array, " leaf"],
-    start: Float[AnyArray, " state"],
+    frame: Frame,
     mesh: Float[AnyArray, "segment 1+state"],
     value: Scalar,
 ) -> Float[Array, " quantity"]:
     """For a cycle its period, means, minima and maxima; for a bifurcation its parameter value. NaN if there is none."""
-    return _with_derivatives(task, values, start, mesh, value)[0]
+    return _with_derivatives(task, values, frame, mesh, value)[0]
 
 
 @locate_cycle.defjvp
@@ -47,9 +48,9 @@ def _implicit(task: CycleTask, primals: tuple[Array, ...], tangents: tuple[Array
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
 def _with_derivatives(
-    task: CycleTask, values: Array, start: Array, mesh: Array, value: Array
+    task: CycleTask, values: Array, frame: Array, mesh: Array, value: Array
 ) -> tuple[Float[Array, " quantity"], Float[Array, "quantity leaf"]]:
-    system = CycleSystem(task, values, start, mesh, value)
+    system = CycleSystem(task, values, frame, mesh, value)
     variables, (jacobian, integrals), ok = _solve(system)
     # At a fold the cycles' own direction leaves the parameter unchanged, so the condition's other slopes drop out.
     if task.kind != Kind.FOLD_OF_CYCLES:

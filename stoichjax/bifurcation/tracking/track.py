@@ -20,6 +20,7 @@ from stoichjax.bifurcation.tracking.locate_cycle import locate_cycle
 from stoichjax.core.arrays import AnyArray, Flag
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model, require_model
+from stoichjax.numerics.scales import Scales
 from stoichjax.results.text import table
 
 Trackable: TypeAlias = Equilibrium | Cycle | Point
@@ -72,7 +73,17 @@ def family_of(item: Trackable, model: Model) -> tuple[ModelFamily, Face]:
     if tuple(initial) != model.state_names:
         raise StoichjaxError(f"The item has the states {', '.join(initial)}, so it is not one of {model.name}.")
     face = tuple(i for i, state in enumerate(model.states) if state.population and state.name not in item.present)
-    return ModelFamily(model, np.array(list(initial.values())), (), tuple(item.setting["pivots"])), face
+    start = np.array(list(initial.values()))
+    sizes = np.array(item.setting["sizes"]) if "sizes" in item.setting else _sizes_in_format_1(model, start)
+    scales = Scales(sizes, item.setting.get("pace", 1.0), tuple(item.setting["pivots"]))
+    return ModelFamily(model, start, (), scales), face
+
+
+def _sizes_in_format_1(model: Model, start: np.ndarray) -> np.ndarray:
+    """Those files do not hold the sizes of their meshes, which followed from the starts by this rule."""
+    defaults = np.array([state.initial for state in model.states], dtype=float)
+    sizes = np.maximum(start, defaults)
+    return np.where(sizes > 0, sizes, defaults.max() or 1.0)
 
 
 def guess_of(item: Equilibrium | Point, family: ModelFamily) -> Guess:
@@ -107,9 +118,9 @@ def _of_equilibrium(item: Equilibrium, family: ModelFamily, face: Face) -> dict[
 
 def _of_cycle(item: Cycle, family: ModelFamily, face: Face) -> dict[str, Array]:
     task = CycleTask(family.structure, tuple(family.absent(face).tolist()))
-    measures = locate_cycle(task, _leaves(family.model), family.start, item.mesh, np.float64(0))
+    measures = locate_cycle(task, _leaves(family.model), family.frame, item.mesh, np.float64(0))
     exists = ~(family.absent(face) & family.roles.biomass)
-    quantities = {"period": measures[0]}
+    quantities = {"period": measures[0] / family.pace}
     for part, row in zip(("mean", "minimum", "maximum"), measures[1:].reshape(3, -1), strict=True):
         quantities |= {f"{part}.{name}": one for name, one in zip(family.model.state_names, row * exists, strict=True)}
     return quantities
@@ -127,7 +138,7 @@ def _location(point: Point, family: ModelFamily, face: Face) -> Array:
         leaf=family.leaf(point.parameter),
         invader=family.model.state_names.index(point.population) if point.population else 0,
     )
-    return locate_cycle(task, _leaves(family.model), family.start, point.mesh, np.float64(point.value))[0]
+    return locate_cycle(task, _leaves(family.model), family.frame, point.mesh, np.float64(point.value))[0]
 
 
 class _Character(NamedTuple):
@@ -144,11 +155,11 @@ class _Character(NamedTuple):
     odd_jump: Flag = False
 
     @classmethod
-    def of(cls, item: Equilibrium | Point) -> "_Character":
+    def of(cls, item: Equilibrium | Point, pace: float) -> "_Character":
         if isinstance(item, Point):
             jumps = item.kind != Kind.SWITCH_CROSSING
             return cls(on_switch=item.switch is not None, jumps=jumps, odd_jump=item.kind == Kind.NONSMOOTH_FOLD)
-        residents = item.unstable - sum(rate > _COUNTED_AS_GROWING for rate in item.invasion.values())
+        residents = item.unstable - sum(rate > pace * _COUNTED_AS_GROWING for rate in item.invasion.values())
         return cls(has_index=not item.on_switch and item.stable is not None, odd_index=residents % 2 == 1)
 
     def kept_by(self, found: Located) -> Array:
@@ -166,8 +177,8 @@ class _Moved(NamedTuple):
 
 def _move(item: Equilibrium | Point, family: ModelFamily, face: Face) -> _Moved:
     kernel = compiled(_moved, family.structure)
-    character = jax.tree.map(np.bool_, _Character.of(item))
-    return kernel(_leaves(family.model), family.start, family.absent(face), guess_of(item, family), character)
+    character = jax.tree.map(np.bool_, _Character.of(item, family.pace))
+    return kernel(_leaves(family.model), family.frame, family.absent(face), guess_of(item, family), character)
 
 
 def _moved(field: FaceField, guess: Guess, character: _Character) -> _Moved:
@@ -176,8 +187,8 @@ def _moved(field: FaceField, guess: Guess, character: _Character) -> _Moved:
     moved = _Moved(
         value=found.value,
         state=field.state(found.u) * ~(field.absent & field.roles.biomass),
-        leading_growth=growth[growth.argmax()],
-        invasion=jnp.where(field.absent & field.roles.population, found.invasion, 0),
+        leading_growth=growth[growth.argmax()] * field.pace,
+        invasion=jnp.where(field.absent & field.roles.population, found.invasion * field.pace, 0),
     )
     ok = found.ok & character.kept_by(found)
     return jax.tree.map(lambda part: _nan_unless(ok, part), moved)

@@ -20,6 +20,7 @@ from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.references import is_unknown
 from stoichjax.inference.study.unknowns import Parametrisation
 from stoichjax.numerics.control import SolveStatus
+from stoichjax.numerics.scales import sizes_for_runs
 from stoichjax.numerics.sensitivities import extend
 from stoichjax.simulation.schedule import Schedule
 from stoichjax.simulation.series import SeriesMethod, SeriesSettings, Stops, solve_series
@@ -60,6 +61,7 @@ class RunPlan:
     sources: dict[str, Int[np.ndarray, " lane"]]
     """Each lane's reference to a parameter or to `init.STATE`."""
     stops: Stops
+    sizes: Float[np.ndarray, " state"]
     varied: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     """The `sources` that are unknown in some lane. A lane carries these few sensitivities, not one for each unknown."""
     quantities: tuple[str, ...] = dataclasses.field(metadata=STATIC)
@@ -92,7 +94,7 @@ class RunPlan:
             columns, (valid, amounts) = extend(observe, y, tuple(theta[stop.lane] for theta in thetas))
             return jnp.stack(columns), ~valid & stop.first, amounts
 
-        samples = solve_series(build, thetas, self.stops, settings, self.method)
+        samples = solve_series(build, thetas, self.stops, self.sizes, settings, self.method)
         quantities, bad_start, amounts = jax.vmap(read, out_axes=(1, 0, 0))(samples.y, self.stops)
         return SolvedRuns(quantities, (samples.status == SolveStatus.OK) & ~bad_start, samples.used, amounts)
 
@@ -136,7 +138,9 @@ def plan_runs(
     varied = tuple(name for name in names if is_unknown(sources[name]).any()) or (names[-1],)
     events = bool((stops.schedule.keep != 1).any() or stops.schedule.add.any())
     method = SeriesMethod(events, int(np.bincount(stops.lane).max()), study.stepper)
-    return RunPlan(study.model, study.parametrisation, sources, stops, varied, quantities, method), stop_of_reading
+    sizes = sizes_for_runs(study.model)
+    plan = RunPlan(study.model, study.parametrisation, sources, stops, sizes, varied, quantities, method)
+    return plan, stop_of_reading
 
 
 def _lanes(study: CompiledStudy, parameters: list[str], readings: Readings) -> dict[_LaneKey, _LaneRequests]:

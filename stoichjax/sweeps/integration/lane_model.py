@@ -16,10 +16,9 @@ from stoichjax.core.evaluation import Sides, evaluate, valid_start
 from stoichjax.core.model import SYNTHESIZING_UNIT, Model
 from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics import coordinates
-from stoichjax.numerics.conservation import law_weights
+from stoichjax.numerics.conservation import law_weights, significant
 from stoichjax.numerics.coordinates import PerState
 from stoichjax.numerics.field import ConservedTotal, Field
-from stoichjax.numerics.scales import typical_sizes
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.sweeps.integration.batches import map_lanes
 from stoichjax.sweeps.records import LaneVectors, PerLane, StateMask
@@ -29,8 +28,6 @@ Constants: TypeAlias = Sequence[Scalar] | AnyArray
 ConstantRows: TypeAlias = Float[np.ndarray, "lane constant"]
 LoggedFlags: TypeAlias = Sequence[Flag] | AnyArray
 
-# A weight of a conservation law below this share of the largest is rounding error from the fit that found the law.
-_NEGLIGIBLE_WEIGHT = 1e-11
 # A law holds where its terms cancel to this share of their size, which leaves room for the error of its weights.
 _LAW_RESIDUAL = 1e-8
 
@@ -40,6 +37,10 @@ class LaneModel:
     """All that compiled code depends on. No parameter value counts, so one compilation serves every sweep."""
 
     template: Model = dataclasses.field(compare=False)
+    scales: Float[np.ndarray, " state"] = dataclasses.field(compare=False)
+    """The size of each state. It does not follow a lane's start, so that all starts of a cell are judged alike."""
+    pace: float = dataclasses.field(compare=False)
+    """A typical rate. Like `scales` it differs from sweep to sweep, so compiled code must take it as an argument."""
     pivots: tuple[int, ...] = ()
     """One state for each conserved total."""
     stepper: Stepper | None = dataclasses.field(default=None, compare=False)
@@ -65,14 +66,6 @@ class LaneModel:
     @functools.cached_property
     def roles(self) -> StateRoles:
         return state_roles(self.template)
-
-    @functools.cached_property
-    def scales(self) -> Float[np.ndarray, " state"]:
-        """The size of each state. It does not follow a lane's start, so that all starts of a cell are judged alike."""
-        sizes = np.asarray(typical_sizes(self.template))
-        # A state that starts at zero borrows another's size. Too large a size costs accuracy, so that is capped.
-        borrowed = np.array([state.initial == 0 for state in self.template.states])
-        return np.where(borrowed, np.minimum(sizes, 1.0), sizes)
 
     @property
     def state_count(self) -> int:
@@ -125,7 +118,9 @@ class LaneModel:
         rows = np.empty((len(starts), len(values)))
         for column, value in enumerate(values):
             rows[:, column] = value
-        return np.hstack([rows, map_lanes(_total_constants, self, rows, starts)]) if self.pivots else rows
+        if not self.pivots:
+            return rows
+        return np.hstack([rows, map_lanes(_total_constants, self, rows, starts, np.tile(self.scales, (len(rows), 1)))])
 
     def to_ratios(self, z: Float[np.ndarray, "... state"], logged: StateMask) -> Float[np.ndarray, "... state"]:
         """`coordinates.to_ratios`, for states along the last axis."""
@@ -145,12 +140,12 @@ class LaneModel:
         return states | (self.roles.pool & states[:, self.roles.owner])
 
 
-def _total_constants(lane_model: LaneModel, constants: Array, start: Float[Array, " state"]) -> Array:
+def _total_constants(
+    lane_model: LaneModel, constants: Array, start: Float[Array, " state"], scales: Float[Array, " state"]
+) -> Array:
     """The weights, value and pull of each conserved total, end to end."""
     model = lane_model.model(constants)
-    weights = law_weights(model, lane_model.pivots)
-    negligible = _NEGLIGIBLE_WEIGHT * jnp.abs(weights).max(axis=1, keepdims=True)
-    weights = jnp.where(jnp.abs(weights) > negligible, weights, 0.0)
+    weights = significant(law_weights(model, lane_model.pivots, scales), scales)
 
     # The pull is a typical rate of the model, whatever the units of its states, so it adds no stiffness.
     jacobian = jax.jacfwd(model.vector_field)(start)
