@@ -1,0 +1,1 @@
+"""The right answers, from NumPy and SciPy in plain units. Nothing here imports stoichjax or JAX."""
