@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -24,13 +25,16 @@ def _flag(name: str, metavar: str, text: str) -> OptionInfo:
     return typer.Option(name, metavar=metavar, help=text)
 
 
+_OF_SERIES = re.compile(r"^[^=\[]+\[.*\](?=\s*=)", re.DOTALL)
 _MODEL = "A catalogue name or file.py:ClassName; or a TOML study file, whose settings the flags override."
 Many = list[str] | None
 Set = Annotated[Many, _flag("--set", "NAME=VALUE|@COL", "Set a parameter, or read it for each series from a column.")]
-Init = Annotated[Many, _flag("--init", "STATE=VALUE|@COL", "Set an initial state.")]
+Init = Annotated[Many, _flag("--init", "STATE=VALUE|@COL", "Set an initial state; as in 'B[onlyA]=0', for one series.")]
 Free = Annotated[Many, _flag("--free", "NAME[=LO:HI][@COL],...", "Estimate it; with @COL, once for each level.")]
 Vary = Annotated[Many, _flag("--vary", "NAME[@COL],...", "Let it differ at random between series, or levels of COL.")]
-Noise = Annotated[Many, _flag("--noise", "STATE=KIND", "lognormal (the default), normal, poisson or negbin.")]
+Noise = Annotated[
+    Many, _flag("--noise", "STATE=KIND", "lognormal (the default), normal (that of signed states), poisson or negbin.")
+]
 Error = Annotated[Many, _flag("--error", "STATE=COL", "A column of known standard errors.")]
 Limit = Annotated[Many, _flag("--limit", "STATE=VALUE", "A detection limit, in the column's units.")]
 Prior = Annotated[Many, _flag("--prior", "NAME=PRIOR", "For sample, as in 'b=normal(1,0.5)'. Cut to the range.")]
@@ -107,7 +111,9 @@ class StudyFlags:
 
 
 def _numbers_or_columns(items: list[str] | None, form: str) -> dict[str, float | str]:
-    given = pairs(items, form)
+    # The name of a series is the user's own text, and may hold an equals sign.
+    hidden = [_OF_SERIES.sub(lambda found: found[0].replace("=", "\0"), item) for item in items or []]
+    given = {name.replace("\0", "="): text for name, text in pairs(hidden, form).items()}
     return {
         name: text if text.startswith("@") else parse_number(text, f"{name}={text}") for name, text in given.items()
     }

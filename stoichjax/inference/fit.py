@@ -83,7 +83,7 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     found = estimates(compiled, best, maximum.profiles, hidden.reasons)
     parameters, effects = parameters_and_effects(study, found)
     general_warnings = [
-        *(channel.note for channel in compiled.channels if isinstance(channel.note, Note)),
+        *compiled.notes,
         *misfits(likelihood, best.x),
         *negative_amounts(likelihood, best.x),
         *hidden.warnings,

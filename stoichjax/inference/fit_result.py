@@ -197,7 +197,7 @@ def not_estimated(study: Study) -> list[str]:
     """A line with the numbers that were not estimated, if there are any, so that no default goes unseen."""
     compiled = compiled_study(study)
     fixed = {}
-    for name in (*study.model.declared, *(f"init.{state}" for state in study.model.state_names)):
+    for name in study.model.declared:
         if name in study.inputs:
             fixed[name] = "input"
         elif name not in compiled.typical:
@@ -205,6 +205,8 @@ def not_estimated(study: Study) -> list[str]:
         elif not is_unknown(reference := compiled.typical[name][0]):
             column = compiled.columns.get(name)
             fixed[name] = cell(f"@{column}" if column else float(compiled.constants[reference]), 4)
+    for state in study.model.state_names:
+        fixed |= {name: cell(value, 4) for name, value in compiled.fixed_starts(state).items()}
     return [f"Not estimated: {', '.join(f'{name}={value}' for name, value in fixed.items())}."] if fixed else []
 
 

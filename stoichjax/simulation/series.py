@@ -199,7 +199,8 @@ class _Stretch(NamedTuple):
 
     def barred(self, t: Scalar, z: PerState, sides: PerKink) -> tuple[Flag, ...]:
         """A state cannot pass zero if its rate there is not negative. Some models do lead below, and may."""
-        linear = ~state_roles(self.template).biomass
+        roles = state_roles(self.template)
+        linear = ~roles.biomass & ~roles.signed
         if not linear.any():
             return (False,) * len(z)
         at_zero = [jnp.maximum(value, 0.0) if can else value for value, can in zip(z, linear, strict=True)]

@@ -24,6 +24,7 @@ class _UnplannedBlock(NamedTuple):
     kind: str
     censored: bool = False
     largest_count: int = 0
+    difference: bool = False
 
 
 def tabulate(study: CompiledStudy) -> TermTable:
@@ -42,6 +43,7 @@ def tabulate(study: CompiledStudy) -> TermTable:
             kind=block.kind,
             censored=block.censored,
             largest_count=block.largest_count,
+            difference=block.difference,
         )
         for block, stop in zip(unplanned, np.split(stops, ends[:-1]), strict=True)
     )
@@ -74,8 +76,11 @@ def _measurements(study: CompiledStudy) -> Iterator[_UnplannedBlock]:
 
 
 def _jumps(study: CompiledStudy) -> Iterator[_UnplannedBlock]:
-    """A jump is the ratio of a segment's end to the next one's start, "measured" as 1 with lognormal noise."""
-    for i, state in enumerate(study.model.state_names):
+    """A jump is the ratio of a segment's end to the next one's start, "measured" as 1 with lognormal noise.
+
+    For a signed state it is their difference as a share of the state's size, "measured" as 0 with normal noise.
+    """
+    for i, state in enumerate(study.model.states):
         jumps = [
             (series, begin, start[i])
             for series, timeline in enumerate(study.timelines)
@@ -85,13 +90,14 @@ def _jumps(study: CompiledStudy) -> Iterator[_UnplannedBlock]:
         if jumps:
             series, time, start = (np.array(column) for column in zip(*jumps, strict=True))
             yield _UnplannedBlock(
-                quantity=state,
+                quantity=state.name,
                 readings=Readings(series, time, ends_segment=np.ones(len(jumps), bool)),
-                value=np.ones(len(jumps)),
+                value=np.full(len(jumps), 0.0 if state.signed else 1.0),
                 divisor=start,
                 scale=study.sources["drift"][series],
                 error=np.ones(len(jumps)),
-                kind="lognormal",
+                kind="normal" if state.signed else "lognormal",
+                difference=state.signed,
             )
 
 

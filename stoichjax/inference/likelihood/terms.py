@@ -88,14 +88,22 @@ class TermBlock:
     """Whether the values are detection limits."""
     largest_count: int = dataclasses.field(metadata=STATIC)
     """Among detection limits of counts, rounded up."""
+    difference: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether the expected value is instead the quantity less that number, in units of the number's coordinate."""
 
     def terms(self, quantities: Float[Array, "quantity stop extended"], numbers: Array, slopes: Array) -> Terms:
         noise = KINDS[self.kind]
         quantity = quantities[self.quantity][self.stop]
         divisor = numbers[self.divisor]
         mean = quantity[:, 0] / divisor
+        by_divisor = -mean * slopes[self.divisor]
+        if self.difference:
+            unit = slopes[self.divisor]
+            mean = (quantity[:, 0] - divisor) / unit
+            by_divisor = -unit
+            divisor = unit
         predictor, by_mean = jax.jvp(noise.predictor, (mean,), (jnp.ones_like(mean),))
-        jacobian = jnp.concatenate([quantity[:, 1:], -(mean * slopes[self.divisor])[:, None]], axis=1)
+        jacobian = jnp.concatenate([quantity[:, 1:], by_divisor[:, None]], axis=1)
         scale = numbers[self.scale] * self.error
         value = jnp.asarray(self.value)
         if self.censored:

@@ -1,5 +1,6 @@
 """A measured column, checked against its noise model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from stoichjax.core.declarations import as_float
 from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.core.model import Model
+from stoichjax.inference.study.absences import Absences
 from stoichjax.inference.study.noise import KINDS, Noise
 from stoichjax.inference.study.options import StudyOptions
 from stoichjax.results.notes import Note
@@ -16,8 +19,6 @@ from stoichjax.tables.observations import Observations
 _LARGEST_COUNT_LIMIT = 1000
 # For a first guess, what was not detected stands at this share of the limit, or of the least positive value.
 _UNDETECTED = 0.5
-# A column without any positive value gives no hint of its size.
-_LEVEL_WITHOUT_HINT = 0.1
 
 
 class Channel(NamedTuple):
@@ -42,46 +43,67 @@ class Channel(NamedTuple):
     def noise(self) -> Noise:
         return KINDS[self.kind]
 
-    def level_near(self, series: int, time: float) -> float:
-        """A rough positive value of the observed quantity, from the measurements nearest to `time`."""
+    def level_near(self, series: int, time: float, *, signed: bool) -> float:
+        """A rough value of the quantity, from the measurements nearest to `time`.
+
+        Unless the quantity is `signed` it is positive, or zero if the whole column has no positive value.
+        """
         rows = np.flatnonzero(self.series == series) if series in self.series else np.arange(len(self.series))
         distance = np.abs(self.time[rows] - time)
         values = np.where(self.below, _UNDETECTED, 1.0) * self.value
         nearest = float(np.mean(values[rows[distance == distance.min()]]))
         positive = values[values > 0]
-        least = _UNDETECTED * positive.min() if len(positive) else _LEVEL_WITHOUT_HINT
-        return self.factor * max(nearest, least)
+        least = _UNDETECTED * positive.min() if len(positive) else 0.0
+        return self.factor * (nearest if signed else max(nearest, least))
 
 
-def read_channels(data: Observations, options: StudyOptions) -> tuple[Channel, ...]:
+def read_channels(
+    model: Model, data: Observations, options: StudyOptions, absences: Sequence[Absences]
+) -> tuple[Channel, ...]:
+    """`absences` are those of each series. A column that holds only structural zeros gives no channel."""
     for name in (*options.noise, *options.errors, *options.limits):
         if name not in data.observe:
             raise unknown_name("observed quantity", name, data.observe)
-    return tuple(
-        _read_channel(
-            data, name, options.noise.get(name, "lognormal"), options.errors.get(name), options.limits.get(name)
-        )
-        for name in data.observe
-    )
+    signed = {state.name for state in model.states if state.signed}
+    channels = []
+    for name in data.observe:
+        kind = options.noise.get(name, "normal" if name in signed else "lognormal")
+        if kind not in KINDS:
+            raise unknown_name("kind of noise", kind, KINDS)
+        limit = _checked_limit(name, options.limits.get(name))
+        cells = data.measurements(data.observe[name].column)
+        void = np.zeros(len(cells.value), bool)
+        for series, own in enumerate(absences if options.structural_zeros else ()):
+            void[cells.series == series] = own.void(name, cells.time[cells.series == series])
+        kept = ~(void & (cells.below | (cells.value == 0 if limit is None else cells.value < limit)))
+        if kept.any():
+            channels.append(_read_channel(data, name, kept, kind, options.errors.get(name), limit))
+    if not channels:
+        raise StoichjaxError("The table measures only populations that are absent, by their starts or by events.")
+    return tuple(channels)
 
 
-def _read_channel(data: Observations, name: str, kind: str, errors: str | None, limit: float | None) -> Channel:
+def _checked_limit(name: str, given: float | None) -> float | None:
+    if given is None:
+        return None
+    if not 0 < (limit := float(as_float(f"The detection limit of {name}", given))) < np.inf:
+        raise StoichjaxError(f"The detection limit of {name} must be positive, but is {limit:g}.")
+    return limit
+
+
+def _read_channel(
+    data: Observations, name: str, kept: Bool[np.ndarray, " cell"], kind: str, errors: str | None, limit: float | None
+) -> Channel:
     """`errors` names a column of known standard errors, and `limit` is a detection limit for the whole column."""
-    if kind not in KINDS:
-        raise unknown_name("kind of noise", kind, KINDS)
     noise = KINDS[kind]
     column, factor = data.observe[name]
-    series, time, value, below, line = data.measurements(column)
+    series, time, value, below, line = (part[kept] for part in data.measurements(column))
 
     def refuse(wrong: Bool[np.ndarray, " measurement"], problem: str) -> None:
         if wrong.any():
             raise StoichjaxError(f"Line {line[wrong][0]}, column {column!r}: {value[wrong][0]:g} {problem}")
 
-    if not len(value):
-        raise StoichjaxError(f"Column {column!r} holds no measurement of {name}.")
     if limit is not None:
-        if not 0 < (limit := float(as_float(f"The detection limit of {name}", limit))) < np.inf:
-            raise StoichjaxError(f"The detection limit of {name} must be positive, but is {limit:g}.")
         below = below | (value < limit)
         value = np.maximum(value, limit)
     if noise.logarithmic:
@@ -94,7 +116,10 @@ def _read_channel(data: Observations, name: str, kind: str, errors: str | None, 
     note = ""
     if kind == "lognormal" and (zero := value == 0).any():
         if zero.all():
-            raise StoichjaxError(f"Column {column!r} holds only zeros. Give its detection limit: --limit {name}=VALUE.")
+            raise StoichjaxError(
+                f"Column {column!r} holds only zeros. Give its detection limit with --limit {name}=VALUE, or, if a "
+                "population was absent, its start with --init STATE=0."
+            )
         least = value[~zero].min()
         below = below | zero
         value = np.where(zero, least, value)
@@ -109,7 +134,7 @@ def _read_channel(data: Observations, name: str, kind: str, errors: str | None, 
     if errors is not None:
         if noise.counts:
             raise StoichjaxError(f"Known standard errors of {name} need normal or lognormal noise, not {kind}.")
-        error = data.numbers(errors)[data.to_pandas()[data.find(column)].notna().to_numpy()]
+        error = data.numbers(errors)[data.to_pandas()[data.find(column)].notna().to_numpy()][kept]
         refuse(~(error > 0), f"needs a positive standard error in column {errors!r}.")
         if noise.logarithmic:
             # The standard deviation of the logarithm of a lognormal law with this coefficient of variation.

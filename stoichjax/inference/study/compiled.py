@@ -1,5 +1,6 @@
 """A study with everything looked up and checked, as plain fields. Likelihoods, searches and diagnostics take this."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
@@ -7,15 +8,16 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.declarations import as_float, is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
+from stoichjax.core.roles import state_roles
 from stoichjax.inference.study.channels import Channel
 from stoichjax.inference.study.options import StudyOptions
-from stoichjax.inference.study.references import JarEffects, References, in_table_order, series_levels
+from stoichjax.inference.study.references import JarEffects, References, in_table_order, is_unknown, series_levels
 from stoichjax.inference.study.timelines import Timeline
 from stoichjax.inference.study.unknowns import (
     LATENT_ROLES,
@@ -27,6 +29,7 @@ from stoichjax.inference.study.unknowns import (
 )
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.numerics.thresholds import TINY
+from stoichjax.results.notes import Note
 from stoichjax.tables.observations import Observations
 
 UnknownValues: TypeAlias = Mapping[str, Scalar] | Sequence[Scalar] | Float[AnyArray, " unknown"]
@@ -56,6 +59,9 @@ class CompiledStudy:
     """The column that a name takes its values or its levels from."""
     effects: JarEffects
     timelines: tuple[Timeline, ...]
+    starts_at_zero: Bool[np.ndarray, "series state"]
+    notes: tuple[Note, ...]
+    """Warnings about how the table and the options were understood."""
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -130,18 +136,66 @@ class CompiledStudy:
     def series_of(self, treatment: str) -> list[int]:
         return [self.data.series_names.index(name) for name in self.treatments[treatment]]
 
+    @functools.cached_property
+    def present(self) -> Bool[np.ndarray, "series state"]:
+        """Whether a series starts with the population that a state belongs to. A state of none is always present."""
+        owner = state_roles(self.model).owner
+        return (owner < 0) | ~self.starts_at_zero[:, owner]
+
+    def cultures(self, treatment: str) -> dict[str, list[int]]:
+        """The series of a treatment, split by the populations that they start without."""
+        members = self.series_of(treatment)
+        differing = state_roles(self.model).population & self.present[members].any(axis=0)
+        found: dict[str, list[int]] = {}
+        for series in members:
+            lacking = np.array(self.model.state_names)[differing & ~self.present[series]]
+            found.setdefault(f"without {'+'.join(lacking)}" if len(lacking) else "together", []).append(series)
+        if len(found) == 1:
+            return {treatment: members}
+        return {(f"{treatment}, " if len(self.treatments) > 1 else "") + label: own for label, own in found.items()}
+
+    def fixed_starts(self, state: str) -> dict[str, float | str]:
+        """The starts of a state that are not estimated, as the options that would set them."""
+        name = f"init.{state}"
+        references = self.typical[name]
+        usual = None
+        fixed: dict[str, float | str] = {}
+        if not is_unknown(references).any():
+            keys = (*self.options.known, *(f"init.{key}" for key in self.options.initial))
+            if name in self.columns and not any(key.startswith(f"{name}[") for key in keys):
+                return {name: f"@{self.columns[name]}"}
+            usual = collections.Counter(references.tolist()).most_common(1)[0][0]
+            fixed[name] = float(self.constants[usual])
+        for series, reference in zip(self.data.series_names, references, strict=True):
+            if reference != usual and not is_unknown(reference):
+                fixed[f"{name}[{series}]"] = float(self.constants[reference])
+        return fixed
+
     def at(
         self, values: UnknownValues, *, treatment: str | None = None, series: str | None = None
     ) -> tuple[Model, Float[AnyArray, " state"]]:
         """The model and initial state of one series, or of a typical jar of one treatment."""
-        sources = self.typical if series is None else self.sources
-        members = self._chosen_series(treatment, series)
+        return self.jar(values, self._chosen_series(treatment, series), typical=series is None)
+
+    def jar(
+        self, values: UnknownValues, members: Sequence[int], *, typical: bool = True
+    ) -> tuple[Model, Float[AnyArray, " state"]]:
+        """The model and the mean start of series that share their parameters."""
+        sources = self.typical if typical else self.sources
         unknowns = self.vector(values)
         xp = jnp if is_traced(unknowns) else np
         numbers = xp.concatenate([unknowns, self.constants])
         parameters = {name: numbers[sources[name][members[0]]] for name in self.model.declared if name in sources}
-        start = xp.stack([numbers[sources[f"init.{name}"][members]].mean() for name in self.model.state_names])
+        averaged = zip(self.model.state_names, self._averaged(members).T, strict=True)
+        start = xp.stack([numbers[sources[f"init.{name}"][members][used]].mean() for name, used in averaged])
         return self.model.replace(**parameters, **self._input_means(members[0])), start
+
+    def _averaged(self, members: Sequence[int]) -> Bool[np.ndarray, "member state"]:
+        """The starts that make up a mean. The zero of an absent population would make it one of no real jar."""
+        present = self.present[members]
+        used = present | ~present.any(axis=0)
+        complete = used.all(axis=1, keepdims=True)
+        return used & complete if complete.any() else used
 
     def _chosen_series(self, treatment: str | None, series: str | None) -> list[int]:
         if series is not None:

@@ -6,19 +6,22 @@ The unknowns are listed in the order in which they are met here, which is the or
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from stoichjax.core.declarations import Parameter
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model, require_model
+from stoichjax.inference.study.absences import Absences, unstated_absences
 from stoichjax.inference.study.channels import Channel, read_channels
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.entries import UnknownEntry, parse_entries
 from stoichjax.inference.study.options import StudyOptions
-from stoichjax.inference.study.references import NONNEGATIVE, POSITIVE, ReferenceBuilder, References
+from stoichjax.inference.study.references import POSITIVE, ReferenceBuilder, References, is_unknown
+from stoichjax.inference.study.starts import StateGuesses, declared_start, read_starts, start_references
 from stoichjax.inference.study.timelines import SeriesOutline, series_schedule, start_times
 from stoichjax.inference.study.unknowns import Role, coordinates_for
 from stoichjax.numerics.steppers.choice import chosen_stepper
+from stoichjax.results.notes import Note
 from stoichjax.tables.observations import Observations
 
 # A noise scale is sought between these multiples of its first guess. The floor stands for data without noise, and
@@ -29,32 +32,52 @@ _MOST_NOISE = 1e5
 
 def compile_study(model: Model, table: Observations, options: StudyOptions) -> CompiledStudy:
     stepper = chosen_stepper(options.solver)
-    declared = require_model(model).declared | {f"init.{name}": NONNEGATIVE for name in model.state_names}
+    declared = require_model(model).declared | {f"init.{state.name}": declared_start(state) for state in model.states}
     numbers = {name: v for name, v in options.known.items() if name in model.declared and not isinstance(v, str)}
     model = require_model(model.replace(**numbers))
     data = table.for_model(model)
-    channels = read_channels(data, options)
-
+    free = parse_entries(options.free)
     vary = parse_entries(options.vary)
-    known = options.known | {f"init.{name}": value for name, value in options.initial.items()}
-    references = ReferenceBuilder(data, parse_entries(options.free), known)
+    given = read_starts(model, data, options, free)
+    begins = start_times(data, options.start)
+    schedules = [series_schedule(model, data, options, series, begin) for series, begin in enumerate(begins)]
+    absences = [Absences(model, zero, schedule) for zero, schedule in zip(given.zero, schedules, strict=True)]
+    channels = read_channels(model, data, options, absences)
+    references = ReferenceBuilder(data, free, given.known)
     _check_names(model, options, declared, channels, references, vary)
 
-    begins = start_times(data, channels, options.start)
-    typical = _parameters(model, references, vary) | _starts(model, channels, begins, references, vary)
+    typical = _parameters(model, references, vary)
+    first_guesses = {name: np.median([references.guess(one) for one in each]) for name, each in typical.items()}
+    guesses = StateGuesses(model._with(**first_guesses), channels, given)
+    idle = _idle_starts(model, channels, absences, begins) & options.structural_zeros
+    varying = dict.fromkeys(vary, np.ones(len(begins), bool))
+    sizes = {}
+    for i, state in enumerate(model.states):
+        name = f"init.{state.name}"
+        typical[name] = start_references(
+            i, state, given, guesses, references, begins=begins, idle=idle[:, i], varies=name in vary
+        )
+        varying[name] = ~given.exact[:, i] & ~idle[:, i]
+        sizes[name] = guesses.size(i) if state.signed and name in vary else 0.0
     typical |= _factors(channels, references) | _noise_scales(channels, options, references)
     sources = dict(typical)
     for name, entry in vary.items():
-        sources[name] = references.vary(name, declared[name], typical[name], entry.column)
+        size = sizes.get(name, 0.0)
+        sources[name] = references.vary(name, declared[name], typical[name], entry.column, varying[name], size)
     if options.segment:
         sources["drift"] = references.spread("drift")
 
     starts = np.stack([sources[f"init.{name}"] for name in model.state_names], axis=1)
+    # A hidden state may also start at zero by the model's default.
+    zero = ~is_unknown(starts) & (np.vectorize(references.guess, otypes=[float])(starts) == 0)
+    notes = [channel.note for channel in channels if isinstance(channel.note, Note)]
+    notes += unstated_absences(model, data, stated=zero | ~np.isnan(given.fixed))
     timelines = []
-    for series, (begin, start) in enumerate(zip(begins, starts, strict=True)):
-        schedule = series_schedule(model, data, options, series, begin)
-        outline = SeriesOutline(model, channels, references, series, begin, start, schedule)
-        timelines.append(outline.timeline(options.segment))
+    for series, begin in enumerate(begins):
+        own = Absences(model, zero[series], schedules[series])
+        outline = SeriesOutline(model, guesses, references, series, begin, starts[series], own)
+        notes += outline.measured_absences()
+        timelines.append(outline.timeline(options.segment, options.structural_zeros))
     if options.segment and all(len(timeline.begins) == 1 for timeline in timelines):
         raise StoichjaxError(f"No series is longer than one segment of {options.segment:g}. Shorten it.")
     if not references.unknowns:
@@ -74,6 +97,8 @@ def compile_study(model: Model, table: Observations, options: StudyOptions) -> C
         columns=references.columns,
         effects=references.effects,
         timelines=tuple(timelines),
+        starts_at_zero=zero,
+        notes=tuple(notes),
     )
 
 
@@ -89,11 +114,8 @@ def _check_names(
     settable = [*declared, *(f"spread.{name}" for name in vary), *(["drift"] if options.segment else [])]
     settable += [f"factor.{channel.name}" for channel in channels]
     settable += [f"noise.{channel.name}" for channel in channels if channel.noise.scaled]
-    for name in options.initial:
-        if name not in model.state_names:
-            raise unknown_name(f"state of {model.name}", name, model.state_names)
     for name in (*references.free, *references.known, *vary):
-        if name in model.state_names:
+        if name.partition("[")[0] in model.state_names:
             raise StoichjaxError(f"{name} is a state of {model.name}. Its start is called init.{name}.")
         if name not in (choices := declared if name in vary else settable):
             raise unknown_name(f"parameter of this study of {model.name}", name, choices)
@@ -113,26 +135,15 @@ def _parameters(model: Model, references: ReferenceBuilder, vary: Mapping[str, U
     }
 
 
-def _starts(
-    model: Model,
-    channels: Sequence[Channel],
-    begins: Float[np.ndarray, " series"],
-    references: ReferenceBuilder,
-    vary: Mapping[str, UnknownEntry],
-) -> dict[str, References]:
-    """A measured state that no option names gets a start of its own in each series. A hidden one takes the default."""
-    observed = {channel.name: channel for channel in channels}
-    starts = {}
-    for state in model.states:
-        name = f"init.{state.name}"
-        from_data = state.name in observed and name not in references.known
-        guesses = [state.initial]
-        if from_data:
-            guesses = [observed[state.name].level_near(series, begin) for series, begin in enumerate(begins)]
-        own = from_data and name not in references.free and name not in vary
-        role = Role.OWN_START if own else Role.START
-        starts[name] = references.resolve(name, role, NONNEGATIVE, guesses, estimate=own or name in vary)
-    return starts
+def _idle_starts(
+    model: Model, channels: Sequence[Channel], absences: Sequence[Absences], begins: Float[np.ndarray, " series"]
+) -> Bool[np.ndarray, "series state"]:
+    """The starts on which no measurement depends: those of the quotas of populations that are absent throughout."""
+    idle = np.array([own.idle_quotas(begin) for own, begin in zip(absences, begins, strict=True)])
+    for channel in channels:
+        if channel.name in model.state_names:
+            idle[channel.series, model.state_names.index(channel.name)] = False
+    return idle
 
 
 def _factors(channels: Sequence[Channel], references: ReferenceBuilder) -> dict[str, References]:

@@ -40,6 +40,7 @@ class StudyOptions:
     segment: float | None
     max_steps: int
     solver: SolverChoice
+    structural_zeros: bool
 
 
 def checked_mapping(option: str, given: Mapping[str, Value] | None) -> dict[str, Value]:

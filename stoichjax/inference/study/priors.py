@@ -19,7 +19,7 @@ from stoichjax.inference.study.unknowns import LATENT_ROLES, Role, Unknown
 _LOG_DEVIATION = 2.0
 # The levels of an unknown share one prior, which is this much wider than their guesses scatter, if that is more.
 _LEVELS_MARGIN = 1.5
-# An unknown of either sign has this many times the size of its guess as its standard deviation.
+# An unknown of either sign has this many times its magnitude as its standard deviation.
 _SIGNED_DEVIATION = 10
 # The half-normal prior of a spread has this many times its guess as its scale, which is 0.5 for a relative spread.
 _SPREAD_SCALE = 2.5
@@ -71,7 +71,7 @@ def _default(study: CompiledStudy, unknown: Unknown) -> str:
     if math.isfinite(unknown.high - unknown.low):
         return f"{'loguniform' if unknown.low > 0 else 'uniform'}({unknown.low:.15g}, {unknown.high:.15g})"
     if unknown.low < 0:
-        return f"normal({unknown.guess:.3g}, {_SIGNED_DEVIATION * (abs(unknown.guess) or 1):.3g})"
+        return f"normal({unknown.guess:.3g}, {_SIGNED_DEVIATION * unknown.magnitude:.3g})"
     if unknown.role is Role.SPREAD:
         return f"halfnormal({_SPREAD_SCALE * unknown.guess:.3g})"
     if unknown.role is Role.NOISE:

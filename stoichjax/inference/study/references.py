@@ -127,17 +127,29 @@ class ReferenceBuilder:
         default: ArrayLike,
         *,
         estimate: bool = False,
+        by_series: bool = False,
+        fixed: Float[np.ndarray, " series"] | None = None,
+        size: float = 0.0,
         least: float = 0.0,
         most: float = math.inf,
     ) -> References:
         """Where each series takes `name` from. It is estimated if free, or if `estimate` is set and it is not known.
 
-        A known value, or else `default`, is the constant or the first guess. `least` and `most` are as in `Unknown`.
+        A known value, or else `default`, is the constant or the first guess. With `by_series` each series has an
+        unknown of its own. A series keeps its number in `fixed`, unless that is NaN. The rest is as in `Unknown`.
         """
         given = self._known_values(name, declared)
         guesses = np.broadcast_to(default if given is None else given, len(self.data.series_names))
+        if fixed is None:
+            fixed = np.full(len(guesses), np.nan)
+        open_series = np.isnan(fixed)
         if name not in self.free and not (estimate and given is None):
-            return np.array([self.constant(value) for value in guesses])
+            return np.array([self.constant(value) for value in np.where(open_series, guesses, fixed)])
+        if name in self.free and not open_series.any():
+            raise StoichjaxError(f"{name} is free, but in every series it is fixed or its population is absent.")
+        if role is Role.START:
+            # A start that was set to zero is no guess on a logarithmic scale, and `default` then holds a better one.
+            guesses = np.broadcast_to(default, len(guesses))
 
         entry = self.free.get(name, UnknownEntry())
         low, high = entry.range or declared.range
@@ -147,15 +159,17 @@ class ReferenceBuilder:
         if entry.column:
             levels = series_levels(self.data, entry.column)
             self.columns[name] = entry.column
-        elif role is Role.OWN_START and len(guesses) > 1:
+        elif by_series and len(guesses) > 1:
             levels = self.data.series_names
 
-        references = {}
+        references = np.array([0 if math.isnan(value) else self.constant(value) for value in fixed])
         for level in in_table_order(self.data, levels):
-            guess = feasible_guess(float(np.median(guesses[[one == level for one in levels]])), low, high)
-            unknown = Unknown(name, level, role, low, high, guess, bool(entry.range), declared.range, least, most)
-            references[level] = self.unknown(unknown)
-        return np.array([references[level] for level in levels])
+            if (members := open_series & [one == level for one in levels]).any():
+                guess = feasible_guess(float(np.median(guesses[members])), low, high)
+                references[members] = self.unknown(
+                    Unknown(name, level, role, low, high, guess, bool(entry.range), declared.range, least, most, size)
+                )
+        return references
 
     def _known_values(self, name: str, declared: Parameter) -> ArrayLike | None:
         """What the user set `name` to, checked: one number, or one for each series."""
@@ -178,26 +192,38 @@ class ReferenceBuilder:
             name, Role.SPREAD, POSITIVE, _USUAL_SPREAD * size, estimate=True, least=_LEAST_SPREAD * size
         )
 
-    def vary(self, name: str, declared: Parameter, centres: References, column: str | None) -> References:
-        """Give each series, or each level of `column`, its own value of `name` around `centres`."""
-        levels = series_levels(self.data, column)
-        if len(set(levels)) <= len(set(centres[is_unknown(centres)].tolist())):
+    def vary(
+        self,
+        name: str,
+        declared: Parameter,
+        centres: References,
+        column: str | None,
+        varying: Bool[np.ndarray, " series"],
+        size: float = 0.0,
+    ) -> References:
+        """Give each `varying` series, or each level of `column`, its own value of `name` around `centres`."""
+        levels = np.array(series_levels(self.data, column), object)[varying]
+        if len(set(levels)) <= len(set(centres[varying & is_unknown(centres)].tolist())):
             raise StoichjaxError(f"{name} cannot vary between jars: there is only one for each estimated {name}.")
         low, high = declared.range
         either_sign = low == -high
-        spreads = self.spread(f"spread.{name}", (abs(self.guess(centres[0])) or 1.0) if either_sign else 1.0)
+        spreads = self.spread(f"spread.{name}", (size or abs(self.guess(centres[0])) or 1.0) if either_sign else 1.0)
         inner_low = low + _EFFECT_MARGIN * abs(low) if math.isfinite(low) else low
         inner_high = high - _EFFECT_MARGIN * abs(high) if math.isfinite(high) else high
 
         effects: dict[str, _JarEffect] = {}
-        for level, centre, spread in zip(levels, centres, spreads, strict=True):
+        for level, centre, spread in zip(levels, centres[varying], spreads[varying], strict=True):
             guess = self.guess(centre)
             if not is_unknown(centre) and not low < guess < high:
                 raise StoichjaxError(f"{name} cannot vary around {guess:g}, the end of its range.")
             if level not in effects:
-                own = Unknown(f"each.{name}", level, Role.EFFECT, inner_low, inner_high, guess, valid=(low, high))
+                own = Unknown(
+                    f"each.{name}", level, Role.EFFECT, inner_low, inner_high, guess, valid=(low, high), size=size
+                )
                 effects[level] = _JarEffect(self.unknown(own), centre, spread, low, high)
             if (effects[level].centre, effects[level].spread) != (centre, spread):
                 raise StoichjaxError(f"{name} varies by {column!r}, but its level {level!r} spans several treatments.")
         self._effects += effects.values()
-        return np.array([effects[level].own for level in levels])
+        references = centres.copy()
+        references[varying] = [effects[level].own for level in levels]
+        return references

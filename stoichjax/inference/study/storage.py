@@ -36,6 +36,8 @@ def _as_json(value: object) -> object:
 def study_from_tree(tree: "xr.DataTree", model: Model) -> Study:
     group = tree.children["study"].to_dataset(inherit=False)
     options = with_schedule_objects(json.loads(group.attrs["options"]))
+    # In a file without this key the zeros of an absent population were measurements, and its numbers rest on that.
+    options.setdefault("structural_zeros", False)
     try:
         # A file of format version 1 names no solver.
         chosen_stepper(options.get("solver"))

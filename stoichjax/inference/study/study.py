@@ -48,6 +48,9 @@ class Study:
     (a column of standard errors) and `limits` (a detection limit) are keyed by the observed quantity. `inputs` maps
     a parameter to an `Input`, "@column" or "@column,linear". `segment` restarts the state after that much time.
     `solver` is a diffrax solver or its name. The default, "auto", turns implicit wherever the model is stiff.
+
+    `initial={"B[onlyA]": 0}` fixes a start in one series. The zeros of a population that is absent in this way are no
+    measurements, and its pools and quotas have no starts to estimate, unless `structural_zeros` is turned off.
     """
 
     def __init__(
@@ -69,6 +72,7 @@ class Study:
         segment: float | None = None,
         max_steps: int = 5000,
         solver: SolverChoice = None,
+        structural_zeros: bool = True,
     ) -> None:
         if not isinstance(data, Observations):
             raise StoichjaxError(f"data must come from stoichjax.read_table, but is a {type(data).__name__}.")
@@ -87,6 +91,7 @@ class Study:
             segment=checked_segment(segment),
             max_steps=require_count("max_steps", max_steps),
             solver=solver,
+            structural_zeros=bool(structural_zeros),
         )
         self._table = data
         self._options = vars(options)
@@ -136,7 +141,7 @@ class Study:
         """The model and initial state of one series, or of a typical jar of one treatment, given the unknowns.
 
         `values` maps `names` to numbers, or lists them in order, and may be traced. An input is replaced by its
-        mean over time, and a treatment starts from the mean start of its series.
+        mean over time. A treatment starts from the mean start of those of its series that hold all its populations.
         """
         return self._compiled.at(values, treatment=treatment, series=series)
 

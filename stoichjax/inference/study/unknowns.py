@@ -29,7 +29,7 @@ _UNITS_IN_RANGE = 4
 class Role(enum.StrEnum):
     PARAMETER = "parameter"
     START = "start"
-    """An initial state that the user freed."""
+    """An initial state that the user asked to have estimated."""
     OWN_START = "own_start"
     """The initial state of one series, which is estimated unasked because that state is measured."""
     FACTOR = "factor"
@@ -70,6 +70,12 @@ class Unknown:
     least: float = 0.0
     most: float = math.inf
     """`least` and `most` end the search inside an open range."""
+    size: float = 0.0
+    """How large an unknown of either sign is expected to be, where more is known of that than its guess tells."""
+
+    @property
+    def magnitude(self) -> float:
+        return self.size or abs(self.guess) or 1.0
 
     @property
     def name(self) -> str:
@@ -139,7 +145,7 @@ def _logarithmic(unknown: Unknown) -> _Coordinate:
 
 def _linear(unknown: Unknown) -> _Coordinate:
     width = unknown.high - unknown.low
-    unit = width / _UNITS_IN_RANGE if math.isfinite(width) else abs(unknown.guess) or 1.0
+    unit = width / _UNITS_IN_RANGE if math.isfinite(width) else unknown.magnitude
     low = max(unknown.low / unit, -_REACH)
     high = min(unknown.high / unit, _REACH)
     return _Coordinate(False, unit, low, high, unknown.guess / unit)
