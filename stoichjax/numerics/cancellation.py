@@ -22,7 +22,7 @@ from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Bool
 
 from stoichjax.core.arrays import AnyArray, Scalar
-from stoichjax.core.evaluation import Sides, evaluate
+from stoichjax.core.evaluation import Sides
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
 from stoichjax.numerics.balance import balance
@@ -66,9 +66,6 @@ def evaluate_rare(
     model: Model, state: Sequence[Scalar], sides: Sides | None = None
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """`evaluate`, with each term that cancels accurate relative to its own size."""
-    # The tests hold the catalogue to have no such terms, which spares it the probes.
-    if type(model).__module__.startswith("stoichjax.") or not has_cancelling_terms(model):
-        return evaluate(model, state, sides)
     formula = formula_of(model, held=sides is not None)
     repairs = _repairs(formula, model)
     values = formula.given([jnp.asarray(value) for value in inputs_of(model, state, sides)])
@@ -78,6 +75,11 @@ def evaluate_rare(
             values[operation.outvars[0]] = _repaired(operation, repair, values)
     outputs = tuple(jnp.asarray(read(values, output)) for output in formula.outputs)
     return outputs[: len(state)], outputs[len(state) :]
+
+
+def needs_repair(model: Model) -> bool:
+    """The tests hold the catalogue to have no cancelling terms, which spares it the probes."""
+    return not type(model).__module__.startswith("stoichjax.") and has_cancelling_terms(model)
 
 
 def has_cancelling_terms(model: Model) -> bool:

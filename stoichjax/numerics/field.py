@@ -1,17 +1,19 @@
 """A model's rates in solver coordinates. Runs, likelihoods, sweeps and continuation all evaluate a model here."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from stoichjax.core.arrays import Scalar
-from stoichjax.core.evaluation import Sides
+from stoichjax.core.evaluation import Sides, evaluate
 from stoichjax.core.model import Model
-from stoichjax.numerics.cancellation import evaluate_rare
-from stoichjax.numerics.coordinates import Logged, PerState, floored, pick
-from stoichjax.numerics.thresholds import TINY
+from stoichjax.numerics.cancellation import evaluate_rare, needs_repair
+from stoichjax.numerics.coordinates import Logged, PerState, absent_biomass, floored, pick
+from stoichjax.numerics.thresholds import LOG_FLOOR, TINY
 
 
 class Rates(NamedTuple):
@@ -42,7 +44,8 @@ class Field:
     def __call__(self, t: Scalar, z: PerState, sides: Sides | None = None) -> Rates:
         """With `sides`, each kink is held on the given side, which makes the field smooth."""
         state = self.state(z)
-        rates, margins = evaluate_rare(self.drive(self.model, t) if self.drive else self.model, state, sides)
+        model = self.drive(self.model, t) if self.drive else self.model
+        rates, margins = self._repaired(model, state, sides) if needs_repair(model) else evaluate(model, state, sides)
         for total in self.totals:
             rates = _pulled(rates, state, total)
         per_head = (
@@ -54,6 +57,21 @@ class Field:
     def state(self, z: PerState) -> tuple[Array, ...]:
         """The state that the model sees at z."""
         return floored(self.model, z, self.logged)
+
+    def _repaired(self, model: Model, state: Sequence[Array], sides: Sides | None) -> tuple[tuple[Array, ...], ...]:
+        """`evaluate_rare`, with absent biomass at the floor: mean light, `(1 - exp(-k*x))/(k*x)`, is 0/0 at zero.
+
+        The rate of such biomass is put back to exactly zero, and keeps its derivatives.
+        """
+        absent = absent_biomass(model, self.logged)
+        lifted = [pick(gone, y + math.exp(LOG_FLOOR), y) for y, gone in zip(state, absent, strict=True)]
+        rates, margins = evaluate_rare(model, lifted, sides)
+        pairs = zip(rates, absent, strict=True)
+        return tuple(pick(gone, _zero_with_slope(rate), rate) for rate, gone in pairs), margins
+
+
+def _zero_with_slope(value: Array) -> Array:
+    return value - jax.lax.stop_gradient(value)
 
 
 def _pulled(rates: Sequence[Array], state: Sequence[Array], total: ConservedTotal) -> tuple[Array, ...]:

@@ -123,6 +123,17 @@ def test_every_reading_is_repaired(reading):
     assert Field(reading(Shaded()), (True,))(0.0, (-80.0,)).change[0] == pytest.approx(0.5, rel=1e-9)
 
 
+def test_a_mean_light_has_its_limit_where_there_are_no_algae():
+    model = growing_by(TERMS["mean light"][0], 1.0)
+
+    def end(x):
+        return sj.simulate(model, [0, 2], initial={"x": x, "y": 0.5}).ys[-1]
+
+    value, slope = jax.jvp(end, (0.0,), (1.0,))
+    assert value.tolist() == [0, pytest.approx(0.5)]
+    assert slope[0] == pytest.approx(np.exp(2), rel=1e-7)
+
+
 class Grazed(sj.Model):
     states = (sj.State("P", 0.5, population=True), sj.State("Z", 0.2, population=True))
     K: float = sj.parameter(8.0, positive=True)
