@@ -20,7 +20,7 @@ def command(
     branch: options.Branch = None,
     event: schedule_options.Events = None,
     input_: schedule_options.Inputs = None,
-    solver: Annotated[str, typer.Option(help="tsit5, dopri5, dopri8 or, for a stiff model, kvaerno5.")] = "tsit5",
+    solver: Annotated[str, typer.Option(help="A diffrax solver. auto is tsit5, then kvaerno5 if that fails.")] = "auto",
     rtol: Annotated[float, typer.Option(help="Relative tolerance.")] = 1e-8,
     max_steps: Annotated[int, typer.Option(min=1, help="The most steps between two events.")] = 1_000_000,
     out: options.Out = None,

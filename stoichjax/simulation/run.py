@@ -30,15 +30,14 @@ _SHOWN_TIMES = 21
 _MESSAGES = {
     SolveStatus.OK: "The run reached its end.",
     SolveStatus.BAD_START: "A parameter, the initial state or the times are outside their valid range.",
-    SolveStatus.STEP_LIMIT: (
-        "The solver used up its steps at t = {t:g}. If the model is stiff, choose the solver kvaerno5; "
-        "otherwise raise max_steps or rtol."
-    ),
+    SolveStatus.STEP_LIMIT: "The solver {solver} used up its steps at t = {t:g}. Raise max_steps or rtol.{if_stiff}",
     SolveStatus.BREAKDOWN: (
-        "The solution breaks down by t = {t:g}: a state or its rate becomes infinite or undefined, or a population is "
-        "driven below zero. Check the parameters, the start and the rates; for a very stiff model try kvaerno5."
+        "The run breaks down by t = {t:g}: the solver {solver} could take no further step. That happens where a state "
+        "or its rate becomes infinite or undefined, or a population is driven below zero, so check the parameters, the "
+        "start and the rates.{if_stiff}"
     ),
 }
+_IF_STIFF = " If the model is stiff, choose the solver kvaerno5."
 
 
 class RunSettings(TypedDict):
@@ -73,7 +72,8 @@ class Run(eqx.Module, Result):
     @property
     def message(self) -> str | np.ndarray:
         """What happened and what to try, in words: one text, or an array of them for a batch."""
-        words = np.vectorize(lambda code, t: _MESSAGES[SolveStatus(code)].format(t=t), otypes=[object])
+        fields = {"solver": self._solver, "if_stiff": "" if self._solver == "kvaerno5" else _IF_STIFF}
+        words = np.vectorize(lambda code, t: _MESSAGES[SolveStatus(code)].format(t=t, **fields), otypes=[object])
         return words(np.asarray(self.status), np.asarray(self._reached))[()]
 
     @property

@@ -14,7 +14,9 @@ from stoichjax.core.declarations import as_float, is_traced, require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
 from stoichjax.core.model import Initial, Model, require_model
+from stoichjax.numerics.control import SolveStatus
 from stoichjax.numerics.scales import sizes_for_runs
+from stoichjax.numerics.steppers.choice import AUTOMATIC
 from stoichjax.numerics.steppers.diffrax_solvers import adaptive_solver, solver_name
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.simulation.integrate import InitialValueProblem, Method, integrate
@@ -38,14 +40,15 @@ def simulate(
     events: Sequence[Event] = (),
     rtol: float = 1e-8,
     atol: float | None = None,
-    solver: str | diffrax.AbstractSolver = "tsit5",
+    solver: str | diffrax.AbstractSolver = AUTOMATIC,
     max_steps: int = 1_000_000,
 ) -> Run:
     """The states of `model` at the times `ts`, from `initial` at `start` (by default the first of `ts`).
 
     Populations are integrated as logarithms, so `rtol` holds however rare they are; `atol` is for the other states.
-    `solver` is a name or any adaptive diffrax solver: "kvaerno5" suits stiff models. Under `jit`, `vmap` or `grad`
-    a failure sets the run's `status` and leaves NaN; otherwise it raises.
+    `solver` is a name or any diffrax solver. The default is "tsit5", and then "kvaerno5" if that fails, as it does
+    on a stiff model. Under `jit`, `vmap` or `grad` there is no second try, and a failure sets the run's `status` and
+    leaves NaN; otherwise it raises.
     """
     require_model(model)
     ts = _checked_times(ts, start)
@@ -55,14 +58,19 @@ def simulate(
     state = _start(model, initial)
     if not is_traced((model, state, schedule, times)):
         require_start(schedule.stretch(np.count_nonzero(schedule.time[1:] <= times[0])).driven(model, times[0]), state)
+    automatic = isinstance(solver, str) and solver.lower() == AUTOMATIC
     method = Method(
-        solver=adaptive_solver(solver),
+        solver=diffrax.Tsit5() if automatic else adaptive_solver(solver),
         rtol=_tolerance("rtol", rtol, *_RTOL_RANGE),
         atol=None if atol is None else _tolerance("atol", atol, *_ATOL_RANGE),
         max_steps=require_count("max_steps", max_steps),
         sizes=sizes_for_runs(model, state),
     )
-    ys, report = _integrate(InitialValueProblem(model, state, schedule), times, method)
+    problem = InitialValueProblem(model, state, schedule)
+    ys, report = _integrate(problem, times, method)
+    if automatic and not is_traced(report) and report.status in (SolveStatus.STEP_LIMIT, SolveStatus.BREAKDOWN):
+        method = method._replace(solver=adaptive_solver("kvaerno5"))
+        ys, report = _integrate(problem, times, method)
     ys = ys if start is None else ys[1:]
     settings = RunSettings(start=times[0], initial=state, rtol=method.rtol, atol=method.atol)
     run = Run(

@@ -51,10 +51,13 @@ def test_an_exact_zero_stays_zero():
     assert run["P"][-1] == pytest.approx(1.45 / 0.5)
 
 
-def test_a_stiff_model_is_told_to_use_the_implicit_solver_which_keeps_zeros():
+@pytest.mark.slow
+def test_a_stiff_model_gets_the_implicit_solver_which_keeps_zeros():
     with pytest.raises(sj.StoichjaxError, match=r"used up its steps at t = .*kvaerno5"):
-        sj.simulate(Stiff(), [0, 50], max_steps=5000)
-    run = sj.simulate(Stiff(), [0, 50], solver="kvaerno5", max_steps=5000)
+        sj.simulate(Stiff(), [0, 50], solver="tsit5", max_steps=5000)
+    with pytest.raises(sj.StoichjaxError, match=r"kvaerno5 used up its steps at t = [^ ]+ Raise max_steps or rtol.$"):
+        sj.simulate(Stiff(), [0, 50], max_steps=5)
+    run = sj.simulate(Stiff(), [0, 50], max_steps=5000)
     np.testing.assert_allclose(run.ys[-1], [np.exp(-5), 0, np.exp(-5)], rtol=1e-6)
 
 
@@ -64,9 +67,23 @@ def test_any_diffrax_solver(solver):
     assert run["x"][-1] == pytest.approx(2, rel=1e-3)
 
 
+def test_a_signed_state_starts_and_stays_below_zero():
+    class Cooling(sj.Model):
+        states = (sj.State("T", -1.0, signed=True),)
+
+        def rates(self, state):
+            return (-3 - state[0],)
+
+    def end(start):
+        return sj.simulate(Cooling(), [0, 2], initial={"T": start})["T"][-1]
+
+    assert sj.simulate(Cooling(), [0, 2])["T"][-1] == pytest.approx(-3 + 2 * np.exp(-2), rel=1e-8)
+    np.testing.assert_allclose(jax.value_and_grad(end)(-5.0), [-3 - 2 * np.exp(-2), np.exp(-2)], rtol=1e-7)
+
+
 def test_a_blow_up_is_placed_and_explained():
     with pytest.raises(sj.StoichjaxError, match="breaks down by t = 1:"):
-        sj.simulate(Explosive(), [0, 0.5, 2])
+        sj.simulate(Explosive(), [0, 0.5, 2], solver="tsit5")
 
 
 def test_one_bad_member_leaves_the_batch_whole():
