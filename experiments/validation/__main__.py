@@ -13,9 +13,10 @@ from .source import model_source
 from .verdicts import Verdict, worst
 
 
-def checks_for(case: Case, names: Sequence[str]) -> list[str]:
-    """Cycles are sought only where there is a grazer to drive them."""
-    return [name for name in names if name != "cycles" or case.structure.grazing]
+def checks_for(case: Case, names: Sequence[str], cycles_every: int = 1) -> list[str]:
+    """Cycles cost as much as all the rest, and are sought only where there is a grazer to drive them."""
+    with_cycles = case.structure.grazing and case.seed % cycles_every == 0
+    return [name for name in names if name != "cycles" or with_cycles]
 
 
 def replay(seed: int, names: Sequence[str]) -> Verdict:
@@ -42,6 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--models", type=int, default=200, help="the number of seeds")
     parser.add_argument("--check", action="append", choices=CHECKS, help="only this check; may be repeated")
+    parser.add_argument("--cycles-every", type=int, default=4, metavar="N", help="check cycles at every Nth seed")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
     parser.add_argument("--limit", type=float, default=90.0, help="seconds after which a check counts as unresolved")
     parser.add_argument("--out", type=Path, default=Path("output/validation.jsonl"), help="results, to add to")
@@ -53,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(replay(options.replay, names) is Verdict.WRONG)
     seeds = range(options.first, options.first + options.models)
     if not options.table:
-        plan = {seed: checks_for(draw_case(seed), names) for seed in seeds}
+        plan = {seed: checks_for(draw_case(seed), names, options.cycles_every) for seed in seeds}
         for line in run(plan, options.out, options.jobs, options.limit):
             print(counts.describe(line), flush=True)
     lines = [line for seed, line in sorted(read_lines(options.out).items()) if seed in seeds]

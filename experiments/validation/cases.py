@@ -1,6 +1,7 @@
 """Draw a case from a seed: a structure with its parameters, its units, its starts and a parameter to vary."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 
@@ -20,7 +21,7 @@ _ABSURD_START = 30.0
 _FROM_ZERO = 1 / 3
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Case:
     """All values are in plain units."""
 
@@ -68,6 +69,7 @@ def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return math.exp(random.uniform(math.log(low), math.log(high)))
 
 
+@functools.cache
 def draw_case(seed: int) -> Case:
     structure = draw_structure(seed // MODELS_PER_STRUCTURE)
     random = np.random.default_rng([seed, 1])

@@ -5,6 +5,7 @@ and between two points it must not change at all.
 """
 
 import collections
+import functools
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -75,6 +76,7 @@ class DiagramAnswer(NamedTuple):
     codes: frozenset[str] = frozenset()
 
 
+@functools.lru_cache(maxsize=1)
 def ask(case: Case, cycles: bool = False) -> DiagramAnswer:
     unit = case.unit(case.control)
     day = case.units["time"]

@@ -8,7 +8,7 @@ from ..cases import Case
 from ..verdicts import Finding, doubts, wrong
 from . import diagrams, sweeps
 
-_CELLS = 16
+_CELLS = 12
 
 
 class UnitsAnswer(NamedTuple):

@@ -1,5 +1,6 @@
 """Runs by SciPy's LSODA with the populations in logarithms, and the attractor that a run reaches."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
@@ -112,7 +113,8 @@ class Flow:
 
 def attractor(case: Case, control: float, start: Mapping[str, float]) -> Attractor:
     """Where the run from `start` ends up, at this value of the control."""
-    flow = Flow(case, **{case.control: control})
+    # In a closed jar, this start sets the totals.
+    flow = Flow(dataclasses.replace(case, inoculum=start), **{case.control: control})
     end = flow.coordinates(start)
     for leg in range(_MOST_LEGS):
         days = _FIRST_LEG * 2**leg
