@@ -49,6 +49,8 @@ _MOST_POPULATIONS_AND_KINKS = 14
 _PROBED_SHARES = (0.3, 0.7)
 # A state that is no biomass is reported as exactly zero when its coordinate is below the accuracy of a root.
 _ZERO = 1e-11
+# A pivot is what the other states leave of a total. Below this share of it, that is rounding, which may be negative.
+_EMPTY = 1e-13
 
 
 class LocalAnalysis(NamedTuple):
@@ -281,6 +283,8 @@ class ModelFamily:
         if self.pivots:
             laws = np.asarray(self.call(_laws, face, position))
             y[..., self.pivots] += (self.start - y) @ laws.T
+            rest = y[..., self.pivots]
+            y[..., self.pivots] = np.where(np.abs(rest) < _EMPTY * np.abs(laws) @ np.abs(self.start), 0.0, rest)
         return y
 
     def coordinates(self, state: Float[np.ndarray, "*row state"]) -> Float[np.ndarray, "*row state"]:
