@@ -23,6 +23,7 @@ from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import active_sides, kinks, side_names
 from stoichjax.core.model import Initial, Model, require_model
 from stoichjax.core.roles import StateRoles, state_roles
+from stoichjax.numerics.conservation import amounts
 from stoichjax.numerics.scales import Scales, find_scales
 from stoichjax.numerics.sensitivities import with_jacobian
 from stoichjax.numerics.thresholds import SMALL
@@ -282,9 +283,10 @@ class ModelFamily:
         y = self.scale * np.where(roles.biomass, np.where(self.absent(face), 0.0, biomass), other)
         if self.pivots:
             laws = np.asarray(self.call(_laws, face, position))
-            y[..., self.pivots] += (self.start - y) @ laws.T
+            wanted, held = (np.stack(amounts(self.model, np.moveaxis(one, -1, 0)), axis=-1) for one in (self.start, y))
+            y[..., self.pivots] += (wanted - held) @ laws.T
             rest = y[..., self.pivots]
-            y[..., self.pivots] = np.where(np.abs(rest) < _EMPTY * np.abs(laws) @ np.abs(self.start), 0.0, rest)
+            y[..., self.pivots] = np.where(np.abs(rest) < _EMPTY * np.abs(laws) @ np.abs(wanted), 0.0, rest)
         return y
 
     def coordinates(self, state: Float[np.ndarray, "*row state"]) -> Float[np.ndarray, "*row state"]:

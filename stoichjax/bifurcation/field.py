@@ -32,7 +32,7 @@ from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.evaluation import Sides, stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import StateRoles, state_roles
-from stoichjax.numerics.conservation import law_weights
+from stoichjax.numerics.conservation import amounts, law_weights
 from stoichjax.numerics.coordinates import PerState, from_ratios, to_ratios
 from stoichjax.numerics.field import Field
 from stoichjax.numerics.sensitivities import with_jacobian
@@ -209,7 +209,8 @@ class FaceField:
             for i, level in enumerate(from_ratios(self.model, levels, field.logged))
         ]
         for pivot, weights in zip(self.structure.pivots, self.laws, strict=True):
-            z[pivot] = z[pivot] + weights @ (self.start - jnp.stack(field.state(z)))
+            wanted, held = (jnp.stack(amounts(self.model, y)) for y in (self.start, field.state(z)))
+            z[pivot] = z[pivot] + weights @ (wanted - held)
         return z
 
 

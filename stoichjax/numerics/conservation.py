@@ -2,6 +2,8 @@
 
 A conserved total gives every equilibrium a zero eigenvalue and every cycle a second unit multiplier. Solvers
 replace one redundant equation, the law's pivot, by the total itself.
+
+A total is linear in the `amounts`, which are the states except that a quota counts times its population.
 """
 
 import functools
@@ -13,10 +15,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from stoichjax.core.arrays import AnyArray
-from stoichjax.core.evaluation import evaluate, stacked
+from stoichjax.core.arrays import AnyArray, Scalar
+from stoichjax.core.evaluation import Sides, evaluate, stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
+from stoichjax.numerics.coordinates import PerState
 from stoichjax.numerics.thresholds import TINY
 
 # A law is a linear relation among the rates. With this many samples for each state, none holds by chance.
@@ -29,16 +32,38 @@ _DEPENDENT = 1e-11
 _NEGLIGIBLE_PART = 1e-11
 
 
+def amounts(model: Model, state: PerState) -> list[Scalar]:
+    """The states, with the nutrient that a population holds in the place of its quota."""
+    roles = state_roles(model)
+    return [y * state[roles.owner[i]] if roles.quota[i] else y for i, y in enumerate(state)]
+
+
+def rates_of_amounts(model: Model, state: PerState, sides: Sides | None = None) -> Float[Array, " state"]:
+    rates = tuple(stacked(evaluate(model, state, sides)[0]))
+    return jnp.stack(jax.jvp(lambda *y: amounts(model, y), tuple(state), rates)[1])
+
+
+def total_slopes(model: Model, weights: PerState, state: PerState) -> list[Scalar]:
+    """The derivative of `weights @ amounts` in each state."""
+    roles = state_roles(model)
+    slopes = list(weights)
+    for i in np.flatnonzero(roles.quota).tolist():
+        owner = roles.owner[i]
+        slopes[i] = weights[i] * state[owner]
+        slopes[owner] = slopes[owner] + weights[i] * state[i]
+    return slopes
+
+
 @jax.jit
 def _sampled_rates(model: Model, sizes: Float[AnyArray, " state"]) -> Float[Array, "sample state"]:
-    """The rates over the sizes at fixed scattered states, one row each, scaled to unit length.
+    """The rates of the amounts over their sizes at fixed scattered states, one row each, scaled to unit length.
 
     Each takes its own choice of sides, or a rate that one side freezes would pass for a law.
     """
     random = np.random.default_rng(0)
     states = sizes * np.exp(random.uniform(*_SCATTER, (_SAMPLES_PER_STATE * len(sizes), len(sizes))))
     sides = random.integers(2, size=(len(states), len(model.switches)))
-    rates = jax.vmap(lambda state, sides: stacked(evaluate(model, state, sides)[0]))(states, sides) / sizes
+    rates = jax.vmap(functools.partial(rates_of_amounts, model))(states, sides) / jnp.stack(amounts(model, sizes))
     rates = jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0.0)
     return rates / jnp.sqrt(jnp.sum(rates**2, axis=1, keepdims=True) + TINY)
 
@@ -50,7 +75,7 @@ def find_pivots(models: Sequence[Model], sizes: Float[np.ndarray, " state"]) -> 
     kept: list[int] = []
     pivots = []
     # Pools outside the populations come last, so that they are the ones found redundant.
-    for i in np.argsort(~state_roles(models[0]).biomass, kind="stable").tolist():
+    for i in np.argsort(state_roles(models[0]).owner < 0, kind="stable").tolist():
         if all(np.linalg.svd(rates[:, [*kept, i]], compute_uv=False)[-1] < _DEPENDENT for rates in samples):
             pivots.append(i)
         else:
@@ -59,7 +84,7 @@ def find_pivots(models: Sequence[Model], sizes: Float[np.ndarray, " state"]) -> 
 
 
 def law_weights(model: Model, pivots: Sequence[int], sizes: Float[AnyArray, " state"]) -> Float[Array, "law state"]:
-    """One row w per pivot, with `w @ rates == 0` everywhere and w[pivot] = 1. Differentiable in the parameters."""
+    """One row w per pivot, with `w @ amounts` constant and w[pivot] = 1. Differentiable in the parameters."""
     if not pivots:
         return jnp.zeros((0, len(sizes)))
     return _law_weights(model, tuple(pivots), sizes)
@@ -73,11 +98,12 @@ def _law_weights(model: Model, pivots: tuple[int, ...], sizes: Float[Array, " st
     kept = np.setdiff1d(np.arange(size), chosen)
     q, r = jnp.linalg.qr(rates[:, kept])
     weights = jax.scipy.linalg.solve_triangular(r, q.T @ rates[:, chosen])
-    return jnp.eye(size)[chosen].at[:, kept].set(-weights.T * sizes[chosen, None] / sizes[kept])
+    units = jnp.stack(amounts(model, sizes))
+    return jnp.eye(size)[chosen].at[:, kept].set(-weights.T * units[chosen, None] / units[kept])
 
 
 @jax.jit
 def significant(weights: Float[AnyArray, "law state"], sizes: Float[AnyArray, " state"]) -> Float[Array, "law state"]:
-    """The weights, with zeros for the states that have no part in a total."""
+    """The weights, with zeros for the amounts that have no part in a total. `sizes` are those of the amounts."""
     parts = jnp.abs(weights * sizes)
     return jnp.where(parts > _NEGLIGIBLE_PART * parts.max(axis=1, keepdims=True), weights, 0.0)

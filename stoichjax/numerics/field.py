@@ -12,6 +12,7 @@ from stoichjax.core.arrays import Scalar
 from stoichjax.core.evaluation import Sides, evaluate
 from stoichjax.core.model import Model
 from stoichjax.numerics.cancellation import evaluate_rare, needs_repair
+from stoichjax.numerics.conservation import amounts, total_slopes
 from stoichjax.numerics.coordinates import Logged, PerState, absent_biomass, floored, pick
 from stoichjax.numerics.thresholds import LOG_FLOOR, TINY
 
@@ -24,7 +25,7 @@ class Rates(NamedTuple):
 
 
 class ConservedTotal(NamedTuple):
-    """The model keeps `weights @ state` at `value`, and an orbit that strays is drawn back at the rate `pull`."""
+    """The model keeps `weights @ amounts` at `value`, and an orbit that strays is drawn back at the rate `pull`."""
 
     weights: PerState
     value: Scalar
@@ -47,7 +48,7 @@ class Field:
         model = self.drive(self.model, t) if self.drive else self.model
         rates, margins = self._repaired(model, state, sides) if needs_repair(model) else evaluate(model, state, sides)
         for total in self.totals:
-            rates = _pulled(rates, state, total)
+            rates = _pulled(model, rates, state, total)
         per_head = (
             rate if log is False else rate / pick(log, y, 1.0)
             for rate, y, log in zip(rates, state, self.logged, strict=True)
@@ -74,11 +75,12 @@ def _zero_with_slope(value: Array) -> Array:
     return value - jax.lax.stop_gradient(value)
 
 
-def _pulled(rates: Sequence[Array], state: Sequence[Array], total: ConservedTotal) -> tuple[Array, ...]:
+def _pulled(model: Model, rates: Sequence[Array], state: Sequence[Array], total: ConservedTotal) -> tuple[Array, ...]:
     """The rates with a pull towards a conserved total, which is shared out by size and is zero on the true orbit.
 
     Over a long run in logarithms a total drifts, and it makes every attractor neutral. The pull cures both.
     """
-    parts = [weight * y for weight, y in zip(total.weights, state, strict=True)]
-    excess = total.pull * (sum(parts) - total.value) / (sum(part**2 for part in parts) + TINY)
+    held = sum(weight * amount for weight, amount in zip(total.weights, amounts(model, state), strict=True))
+    parts = [slope * y for slope, y in zip(total_slopes(model, total.weights, state), state, strict=True)]
+    excess = total.pull * (held - total.value) / (sum(part**2 for part in parts) + TINY)
     return tuple(rate - excess * part * y for rate, part, y in zip(rates, parts, state, strict=True))

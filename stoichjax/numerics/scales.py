@@ -18,7 +18,7 @@ from stoichjax.core.declarations import is_traced
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
 from stoichjax.numerics.balance import balance
-from stoichjax.numerics.conservation import find_pivots, law_weights, significant
+from stoichjax.numerics.conservation import amounts, find_pivots, law_weights, significant, total_slopes
 from stoichjax.numerics.thresholds import SMALL
 
 Sizes = Float[np.ndarray, " state"]
@@ -60,8 +60,10 @@ def _within_totals(model: Model, sizes: Sizes, start: Float[np.ndarray, " state"
     if not pivots:
         return sizes
     whole = np.full(len(sizes), np.inf)
-    for weights in np.asarray(significant(law_weights(model, pivots, sizes), sizes)):
-        if (weights >= 0).all() and (total := weights @ start) > 0:
+    for law in np.asarray(significant(law_weights(model, pivots, sizes), np.array(amounts(model, sizes)))):
+        # A total limits a population through its quota, and does not limit the quota.
+        weights = np.where(state_roles(model).quota, 0.0, np.array(total_slopes(model, law, sizes)))
+        if (weights >= 0).all() and (total := law @ np.array(amounts(model, start))) > 0:
             whole[weights > 0] = np.minimum(whole[weights > 0], total / weights[weights > 0])
     # The pivot is the free nutrient, which may well be drawn down to a tiny share.
     least = np.where(np.isfinite(whole) & ~np.isin(np.arange(len(sizes)), pivots), whole / _PLAUSIBLE, 0.0)

@@ -1,0 +1,58 @@
+"""Closed jars against closed forms: a pool that the total leaves empty, and a total that is held in a quota."""
+
+import numpy as np
+import pytest
+
+import stoichjax as sj
+
+
+class Jar(sj.Model):
+    states = (sj.State("N", 1.0), sj.State("M", 0.0), sj.State("A", 1.0, population=True))
+    q: float = sj.parameter(0.3)
+
+    def rates(self, state):
+        N, M, A = state
+        growth = 2 * N / (0.5 + N) * A
+        return 0.2 * M - self.q * growth, 0.1 * self.q * A - 0.2 * M, growth - 0.1 * A
+
+
+@pytest.mark.slow
+def test_a_lifeless_jar_has_exactly_no_detritus():
+    for q in np.linspace(0.1, 2, 12):
+        (lifeless,) = (one for one in sj.equilibria(Jar(q=q)) if not one.present)
+        assert lifeless.state == {"N": pytest.approx(1 + q), "M": 0.0, "A": 0.0}
+
+
+class DroopJar(sj.Model):
+    """It conserves N + Q*A, which is not linear in the states."""
+
+    states = (sj.State("N", 1.0), sj.State("A", 1.0, population=True), sj.State("Q", 1.0, quota_of="A"))
+    m: float = sj.parameter(0.25)
+    v: float = sj.parameter(4e-9)
+    q: float = sj.parameter(1e-9)
+
+    def rates(self, state):
+        N, A, Q = state
+        uptake = self.v * N / (0.5 + N)
+        growth = 1 - self.q / Q
+        return (self.m * Q - uptake) * A, (growth - self.m) * A, uptake - growth * Q
+
+
+DROOP_START = {"N": 1.5, "A": 2.5e8, "Q": 2e-9}
+
+
+def droop_culture(m):
+    quota = 1e-9 / (1 - m)
+    free = 0.5 * m * quota / (4e-9 - m * quota)
+    return {"N": free, "A": (2.0 - free) / quota, "Q": quota}
+
+
+@pytest.mark.slow
+def test_a_total_that_is_held_in_a_quota_is_conserved():
+    found = sj.equilibria(DroopJar(), initial=DROOP_START)
+    lifeless, living = found
+    assert not found.notes and living.stable
+    assert lifeless.state["N"] == pytest.approx(2.0)
+    assert living.state == pytest.approx(droop_culture(0.25), rel=1e-8, abs=0)
+    (point,) = sj.bifurcations(DroopJar(), {"m": (0.1, 1)}, initial=DROOP_START, cycles=False).points
+    assert point.value == pytest.approx(1 / (1 + 1 / (4 * 2.0 / 2.5)), rel=1e-7)
