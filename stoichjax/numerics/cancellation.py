@@ -176,7 +176,7 @@ def _probes(formula: Formula, model: Model) -> Iterator[tuple[Bool[np.ndarray, "
     defaults = {name: np.float64(declared.default or _FOR_ZERO) for name, declared in model.declared.items()}
     with jax.core.eval_context():
         # Whether a term cancels is a matter of algebra, so the caller's values, which may be traced, are not needed.
-        fields = type(model)()._with(**defaults, _width=None if model._width is None else np.float64(_FOR_ZERO))
+        fields = model._with(**defaults, _width=None if model._width is None else np.float64(_FOR_ZERO))
         sizes = balance(fields, np.abs([state.initial for state in model.states])).sizes
         random = np.random.default_rng(0)
         given = inputs_of(fields, sizes)

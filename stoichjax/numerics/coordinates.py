@@ -22,6 +22,9 @@ PerState: TypeAlias = Sequence[Scalar] | AnyArray
 Logged: TypeAlias = Sequence[Flag]
 """Whether each coordinate is a logarithm. A plain `False` costs nothing in compiled code."""
 
+# Halfway to the floor a pool is too rare to matter in any units, and its ratio to its population as good as infinite.
+_LOG_HIGHEST_LIFT = LOG_FLOOR / 2
+
 
 def to_log(model: Model, state: PerState) -> tuple[tuple[Array, ...], tuple[Flag, ...]]:
     """The coordinates of `state`, and which of them are logarithms: the biomass that is above zero."""
@@ -53,7 +56,10 @@ def floored(model: Model, z: PerState, logged: Logged) -> tuple[Array, ...]:
         floor = LOG_FLOOR
         if roles.pool[i]:
             owner = roles.owner[i]
-            lifted[i] = z[i] + pick(logged[owner], jnp.where(z[owner] < LOG_FLOOR, LOG_FLOOR - z[owner], 0.0), 0.0)
+            lift = jnp.where(z[owner] < LOG_FLOOR, LOG_FLOOR - z[owner], 0.0)
+            # A pool that outlasts its population must not be lifted to where it acts on the others.
+            room = jnp.where(z[i] < _LOG_HIGHEST_LIFT, _LOG_HIGHEST_LIFT - z[i], 0.0)
+            lifted[i] = z[i] + pick(logged[owner], jnp.where(lift < room, lift, room), 0.0)
             # The pool's ratio to its population has a floor of its own.
             floor += LOG_FLOOR
         lifted[i] = pick(logged[i], jnp.where(lifted[i] < floor, floor, lifted[i]), z[i])

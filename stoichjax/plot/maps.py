@@ -13,6 +13,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from stoichjax.core.errors import StoichjaxError
+from stoichjax.numerics.thresholds import TINY
 from stoichjax.plot.style import GivenAxes, literal, panels
 from stoichjax.sweeps.dataset import RegimeLabel, regimes_of
 from stoichjax.sweeps.grid import SET_DIMENSION, START_PREFIX, AxisValues
@@ -32,11 +33,11 @@ _SHADES = {
 _LIFELESS = "#F3F0E8"
 _HATCH = "////"
 _HATCH_COLOUR = "0.15"
+_UNREAL_HATCH = "xx"
+UNREAL = "negative, or outside the region"
 
 # On a map of starts, attractors of one regime are one if their means agree to this, which is well above their error.
-# The absolute part serves a state that rests at zero.
 _SAME_MEAN = 5e-3
-_ZERO_MEAN = 1e-9
 # More attractors of one regime than this are taken for a continuum, and keep one colour.
 _MOST_BASINS = 5
 # An axis is logarithmic if its ratios agree to the first of these and its ends differ by the second. Over a narrower
@@ -68,6 +69,9 @@ def regimes(dataset: xr.Dataset, axes: GivenAxes = None) -> Axes:
     (_draw_points if scattered else _draw_cells)(
         ax, [dataset[name].values for name in names], numbers, several, colours
     )
+    unreal = unreal_cells(dataset)
+    if unreal.any():
+        _cross_out(ax, [dataset[name].values for name in names], unreal, scattered)
     ax.set_xlabel(axis_label(dataset[names[0]]))
     if len(names) == 2:
         ax.set_ylabel(axis_label(dataset[names[1]]))
@@ -77,6 +81,8 @@ def regimes(dataset: xr.Dataset, axes: GivenAxes = None) -> Axes:
     if several.any():
         hatch = None if scattered else _HATCH
         handles.append(Patch(facecolor="none", edgecolor=_HATCH_COLOUR, hatch=hatch, label="several attractors"))
+    if unreal.any():
+        handles.append(Patch(facecolor="none", edgecolor=_HATCH_COLOUR, hatch=_UNREAL_HATCH, label=UNREAL))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, frameon=False)
     return ax
 
@@ -97,6 +103,13 @@ def map_axes(dataset: xr.Dataset) -> list[str]:
     return names
 
 
+def unreal_cells(dataset: xr.Dataset) -> CellMask:
+    """Where the attractor has an unsigned state below zero, or leaves the region. Older files do not say."""
+    if "negative" not in dataset:
+        return np.zeros(dataset["attractor"].shape, dtype=bool)
+    return (dataset["outside_region"] | dataset["negative"].any("state")).values
+
+
 def axis_label(coordinate: xr.DataArray) -> str:
     unit = coordinate.attrs.get("units")
     return literal(f"{coordinate.name} ({unit})" if unit else coordinate.name)
@@ -114,15 +127,18 @@ def _basins(
 ) -> tuple[RegimeNumbers, list[RegimeLabel]]:
     """The regimes, with a few attractors of one kind told apart by the mean in which they differ most."""
     means = np.nan_to_num(dataset["mean"].values)
+    sizes = np.nan_to_num(np.maximum(np.abs(dataset["minimum"].values), np.abs(dataset["maximum"].values)))
+    # The mean of a state that takes both signs may be zero, so it is measured against the extremes.
+    sizes = np.where(dataset["minimum"].values < 0, sizes, means)
     split_numbers = np.zeros_like(numbers)
     split_labels: list[RegimeLabel] = []
     for number, label in enumerate(labels):
         cells = numbers == number
-        basins = _group_by_mean(means, cells) if label.kind in (EQUILIBRIUM, CYCLE) else [cells]
+        basins = _group_by_mean(means, sizes, cells) if label.kind in (EQUILIBRIUM, CYCLE) else [cells]
         names = [label.name]
         if len(basins) > 1:
             centres = np.array([means[basin][0] for basin in basins])
-            state = int(np.argmax(np.ptp(centres, axis=0) / (np.abs(centres).max(axis=0) + _ZERO_MEAN)))
+            state = int(np.argmax(np.ptp(centres, axis=0) / (sizes[cells].max(axis=0) + TINY)))
             names = [f"{label.name} (mean {dataset['state'].item(state)} = {mean:.3g})" for mean in centres[:, state]]
         for basin, name in zip(basins, names, strict=True):
             split_numbers[basin] = len(split_labels)
@@ -130,14 +146,16 @@ def _basins(
     return split_numbers, split_labels
 
 
-def _group_by_mean(means: Float[np.ndarray, "*cell state"], cells: CellMask) -> list[CellMask]:
+def _group_by_mean(
+    means: Float[np.ndarray, "*cell state"], sizes: Float[np.ndarray, "*cell state"], cells: CellMask
+) -> list[CellMask]:
     """The cells in groups of equal means, or in one group if there are too many."""
     groups: list[CellMask] = []
     left = cells
     while left.any():
         if len(groups) == _MOST_BASINS:
             return [cells]
-        groups.append(left & np.isclose(means, means[left][0], rtol=_SAME_MEAN, atol=_ZERO_MEAN).all(axis=-1))
+        groups.append(left & (np.abs(means - means[left][0]) <= _SAME_MEAN * sizes[left][0]).all(axis=-1))
         left = left & ~groups[-1]
     return groups
 
@@ -189,25 +207,38 @@ def _draw_points(
 def _draw_cells(
     ax: Axes, values: Sequence[AxisValues], numbers: RegimeNumbers, several: CellMask, colours: list[str]
 ) -> None:
-    x = _edges(values[0])
-    y = _edges(values[1]) if len(values) == 2 else np.array([0.0, 1.0])
+    x, y = _borders(values)
     for axis, set_scale in zip(values, (ax.set_xscale, ax.set_yscale), strict=False):
         if is_logarithmic(axis):
             set_scale("log")
     by_row = numbers.reshape(len(x) - 1, -1).T
     ax.pcolormesh(x, y, by_row, rasterized=True, cmap=ListedColormap(colours), norm=_one_colour_each(colours))
+    _hatch(ax, values, several, _HATCH)
 
-    # One rectangle for each run of marked cells in a column.
-    marked = np.pad(several.reshape(len(x) - 1, -1), ((0, 0), (1, 1)))
+
+def _cross_out(ax: Axes, values: Sequence[AxisValues], cells: CellMask, scattered: bool) -> None:
+    if scattered:
+        y = values[1] if len(values) == 2 else np.zeros(len(cells))
+        ax.scatter(values[0][cells], y[cells], 22, _HATCH_COLOUR, marker="x", linewidths=0.8)
+    else:
+        _hatch(ax, values, cells, _UNREAL_HATCH)
+
+
+def _borders(values: Sequence[AxisValues]) -> tuple[AxisValues, AxisValues]:
+    return _edges(values[0]), _edges(values[1]) if len(values) == 2 else np.array([0.0, 1.0])
+
+
+def _hatch(ax: Axes, values: Sequence[AxisValues], cells: CellMask, hatch: str) -> None:
+    """One rectangle for each run of these cells in a column."""
+    x, y = _borders(values)
+    marked = np.pad(cells.reshape(len(x) - 1, -1), ((0, 0), (1, 1)))
     columns, ends = (index.reshape(-1, 2) for index in np.nonzero(np.diff(marked, axis=1)))
     boxes = [
         [(x[i], y[bottom]), (x[i + 1], y[bottom]), (x[i + 1], y[top]), (x[i], y[top])]
         for (i, _), (bottom, top) in zip(columns, ends, strict=True)
     ]
     if boxes:
-        ax.add_collection(
-            PolyCollection(boxes, facecolors="none", edgecolors=_HATCH_COLOUR, linewidths=0, hatch=_HATCH)
-        )
+        ax.add_collection(PolyCollection(boxes, facecolors="none", edgecolors=_HATCH_COLOUR, linewidths=0, hatch=hatch))
 
 
 def _edges(values: AxisValues) -> Float[np.ndarray, " value+1"]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from matplotlib.axes import Axes
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
-from stoichjax.plot.maps import axis_label, is_logarithmic
+from stoichjax.plot.maps import UNREAL, axis_label, is_logarithmic, unreal_cells
 from stoichjax.plot.style import GivenAxes, colour, literal, panels
 from stoichjax.sweeps.outcome import EQUILIBRIUM, UNRESOLVED
 
@@ -38,12 +38,14 @@ def orbit_diagram(
 
     kind = dataset["attractor"].values
     along = dataset[dataset["attractor"].dims[0]]
-    moving = (kind != EQUILIBRIUM) & (kind != UNRESOLVED)
+    unreal = unreal_cells(dataset)
+    moving = (kind != EQUILIBRIUM) & (kind != UNRESOLVED) & ~unreal
     layers = (
-        _PointLayer("equilibrium", "black", kind == EQUILIBRIUM, ("peaks",)),
+        _PointLayer("equilibrium", "black", (kind == EQUILIBRIUM) & ~unreal, ("peaks",)),
         _PointLayer("peaks", colour(1), moving, ("peaks",)),
         _PointLayer("troughs", colour(0), moving, ("troughs",)),
         _PointLayer("unresolved", "0.6", kind == UNRESOLVED, ("peaks", "troughs")),
+        _PointLayer(UNREAL, colour(3), unreal, ("peaks", "troughs")),
     )
     column = panels(axes, len(names), sharex=True)[:, 0]
     for ax, name in zip(column, names, strict=True):

@@ -10,12 +10,21 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from stoichjax.core.errors import warn
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
-from stoichjax.results.notes import Note
+from stoichjax.numerics.thresholds import ON_BOUNDARY
+from stoichjax.sweeps.confirm.cycle.evidence import AGREEMENT
 from stoichjax.sweeps.grid import SweepGrid
-from stoichjax.sweeps.outcome import APERIODIC, FAILED, UNRESOLVED, AttractorKind, Outcomes, StopReason, flag_names
+from stoichjax.sweeps.outcome import (
+    APERIODIC,
+    EQUILIBRIUM,
+    FAILED,
+    UNRESOLVED,
+    AttractorKind,
+    Outcomes,
+    StopReason,
+    flag_names,
+)
 
 
 class CellVariable(NamedTuple):
@@ -45,27 +54,23 @@ _OF_ONE_START = {
     "lyapunov": CellVariable("largest Lyapunov exponent if aperiodic: positive for chaos, 0 for a torus"),
     "reason": CellVariable("why a cell is unresolved or failed", flags=StopReason),
     "steps": CellVariable("solver steps spent on the cell"),
+    "negative": CellVariable("the state falls below zero on the attractor, though it is not signed", ("state",)),
+    "outside_region": CellVariable("the attractor leaves the model's region or its domain"),
 }
 _OF_EVERY_ATTRACTOR = {
     **{f"each_{name}": one._replace(dimensions=("rank", *one.dimensions)) for name, one in _OF_ONE_START.items()},
     "attractors": CellVariable("number of distinct attractors found"),
     "share": CellVariable("share of the sampled starts that reach each attractor", ("rank",)),
 }
-_REMEDIES = {
-    StopReason.STEP_LIMIT: "unresolved at the step limit (raise max_steps, unless they lie on a bifurcation)",
-    StopReason.NOT_SETTLED: (
-        "unresolved, as no stable equilibrium or cycle was confirmed (they may lie on a bifurcation)"
-    ),
-    StopReason.START_OUTSIDE_DOMAIN: "failed, as the start lies outside the model's domain (change the initial state)",
-    StopReason.SOLVER_FAILED: "failed, as the rates blew up or became undefined (simulate one to see why)",
-}
 
 
 def variables(model: Model, outcomes: Outcomes) -> dict[str, np.ndarray]:
     """The dataset's variables for these outcomes."""
+    roles = state_roles(model)
+    error = np.where(outcomes.kind == EQUILIBRIUM, ON_BOUNDARY, AGREEMENT)
     return {
         "attractor": outcomes.kind,
-        "present": ~outcomes.gone[..., state_roles(model).population] & outcomes.confirmed[..., None],
+        "present": ~outcomes.gone[..., roles.population] & outcomes.confirmed[..., None],
         "minimum": outcomes.minimum,
         "maximum": outcomes.maximum,
         "mean": outcomes.mean,
@@ -73,6 +78,8 @@ def variables(model: Model, outcomes: Outcomes) -> dict[str, np.ndarray]:
         "lyapunov": outcomes.lyapunov,
         "reason": outcomes.reason,
         "steps": outcomes.steps,
+        "negative": ~roles.signed & (outcomes.minimum < -error[..., None] * outcomes.size),
+        "outside_region": outcomes.margin < -error,
     }
 
 
@@ -116,13 +123,6 @@ def to_table(dataset: xr.Dataset) -> pd.DataFrame:
         for label, column in zip(labels, values.T, strict=True):
             columns[f"{name}[{' '.join(label)}]" if label else name] = column
     return pd.DataFrame(columns)
-
-
-def warn_of_gaps(reasons: Int[np.ndarray, " cell"]) -> None:
-    """One warning for each reason why cells have no attractor. Its code is the name of the reason."""
-    for reason, remedy in _REMEDIES.items():
-        if count := np.count_nonzero(reasons == reason):
-            warn(Note(reason.name.lower(), f"{count:,} of {len(reasons):,} cells are {remedy}."))
 
 
 def counts(dataset: xr.Dataset) -> dict[str, int]:

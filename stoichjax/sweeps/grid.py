@@ -116,8 +116,9 @@ def _axis(model: Model, name: str, given: ArrayLike) -> AxisValues:
         raise StoichjaxError(f"The axis {name} needs a flat list of values, such as numpy.linspace(0.1, 6, 64).")
     if name in model.declared:
         return model.declared[name].checked(name, values)
-    if not (valid := (values >= 0) & (values < np.inf)).all():
-        raise StoichjaxError(f"{name} must be finite and nonnegative, but is {values[~valid][0]:g}.")
+    state = model.states[starts.index(name)]
+    if not (valid := np.asarray(state.allows(values))).all():
+        raise StoichjaxError(f"{name} must be {state.allowed_text}, but is {values[~valid][0]:g}.")
     return values
 
 

@@ -11,23 +11,25 @@ import scipy.linalg
 import xarray as xr
 from jaxtyping import Float
 
-from stoichjax.core.declarations import require_between, require_count
+from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice
 from stoichjax.results.netcdf import stamp
 from stoichjax.results.notes import Note
 from stoichjax.sweeps import dataset
+from stoichjax.sweeps.cell_scales import CellScales, ScaledCells
 from stoichjax.sweeps.confirm import linear
 from stoichjax.sweeps.dataset import CellVariable
+from stoichjax.sweeps.doubts import doubts
 from stoichjax.sweeps.execution.chunks import ChunkRunner, chunk_size
 from stoichjax.sweeps.execution.devices import DeviceChoice
 from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
-from stoichjax.sweeps.grid import GridCells, Over, make_grid, require_room
+from stoichjax.sweeps.grid import Over, SweepGrid, make_grid, require_room
 from stoichjax.sweeps.integration import tangent
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import FOREVER, Lanes, absent, lanes_at
-from stoichjax.sweeps.outcome import CYCLE, EQUILIBRIUM, FAILED, Outcomes
+from stoichjax.sweeps.integration.lanes import Lanes, absent, lanes_at
+from stoichjax.sweeps.outcome import CYCLE, EQUILIBRIUM, FAILED, UNRESOLVED, Outcomes
 from stoichjax.sweeps.plan import DEFAULT_MAX_STEPS, DEFAULT_RTOL, ChunkArrays, SweepPlan
 from stoichjax.sweeps.records import LaneVectors, PerLane, StateMask, take
 
@@ -45,7 +47,7 @@ _APERIODIC_LAPS = 512
 _TOLERANCE_SHARE = 0.1
 # In choosing the size of a chunk, a spectrum counts as this many starts of a sweep.
 _COST_IN_STARTS = 64
-_SHORTEST_DURATION = 1e-12
+_MAX_STEPS = 20_000_000
 
 
 def lyapunov(
@@ -56,7 +58,7 @@ def lyapunov(
     count: int | None = None,
     duration: float | None = None,
     rtol: float = DEFAULT_RTOL,
-    max_steps: int = 20_000_000,
+    max_steps: int = _MAX_STEPS,
     device: DeviceChoice = None,
     client: DaskClient | None = None,
     progress: bool | None = None,
@@ -73,29 +75,53 @@ def lyapunov(
     count = len(model.states) if count is None else require_count("count", count)
     if count > len(model.states):
         raise StoichjaxError(f"{model.name} has {len(model.states)} states, so count can be no more than that.")
-    duration = None if duration is None else require_between("duration", duration, _SHORTEST_DURATION, FOREVER)
-    numbers_per_cell = 2 * count + 3
+    if duration is not None:
+        if np.ndim(number := as_float("duration", duration)) or not 0 < number < np.inf:
+            raise StoichjaxError(f"duration must be a finite time above 0, but is {duration!r}.")
+        duration = float(number)
+    numbers_per_cell = 2 * count + 5
     require_room(grid.size, 8 * numbers_per_cell)
     executor = choose_executor(device, client)
-    plan = SweepPlan.checked(grid, solver, rtol, max_steps)
-    runner = ChunkRunner(grid, plan, executor, chunk_size(executor, grid.size, _COST_IN_STARTS), progress)
+    scales = CellScales(grid)
+    plan = SweepPlan.checked(scales, solver, rtol, max_steps)
+    runner = ChunkRunner(scales, plan, executor, chunk_size(executor, grid.size, _COST_IN_STARTS), progress)
 
     found = runner.gather("Averaging", functools.partial(_spectra, count, duration))
-    if missing := np.count_nonzero(np.isnan(found["exponents"][:, 0])):
-        remedy = (
-            "Simulate it to see whether it fails or drifts. Else give a duration, a smaller count or more max_steps."
-        )
-        if not grid.axes:
-            raise StoichjaxError(f"The orbit of {model.name} gave no exponents. {remedy}")
-        warn(Note("no_exponents", f"The orbit gave no exponents in {missing:,} of {grid.size:,} cells. {remedy}"))
+    _report_doubts(grid, found)
+    found = {name: found[name] for name in ("attractor", *_VARIABLES)}
     settings = plan.settings | {"initial": grid.initial, "count": count, "duration": duration}
     return dataset.on_grid(grid, found, stamp("lyapunov", model, settings), _VARIABLES)
 
 
-def _spectra(count: int, duration: float | None, plan: SweepPlan, cells: GridCells) -> ChunkArrays:
+def _report_doubts(grid: SweepGrid, found: ChunkArrays) -> None:
+    """Warn as a sweep does, and of cells without exponents. A single orbit without them is an error."""
+    notes = doubts(grid, found)
+    missing = np.isnan(found["exponents"][:, 0])
+    remedies = []
+    if (missing & np.isnan(found["duration"]) & (found["attractor"] == UNRESOLVED)).any():
+        remedies.append("To average along an orbit whose attractor was not confirmed, give a duration.")
+    if (missing & np.isfinite(found["duration"])).any():
+        remedies.append(
+            "The solver did not finish the averaging: give a shorter duration, a smaller count or more max_steps, or "
+            "for a stiff model the solver kvaerno5."
+        )
+    if (missing & (found["attractor"] == EQUILIBRIUM)).any():
+        remedies.append("An orbit has no direction to move in if every state is absent or fixed by a total.")
+    if missing.any() and not grid.axes:
+        raise StoichjaxError(" ".join([f"The orbit of {grid.model.name} gave no exponents.", *notes, *remedies]))
+    if missing.any():
+        summary = f"The orbit gave no exponents in {np.count_nonzero(missing):,} of {grid.size:,} cells."
+        notes.append(Note("no_exponents", " ".join([summary, *remedies])))
+    for note in notes:
+        warn(note)
+
+
+def _spectra(count: int, duration: float | None, plan: SweepPlan, cells: ScaledCells) -> ChunkArrays:
     model = plan.model
     constants = plan.constants(cells)
-    outcomes = plan.classify(constants, cells.starts, min(plan.max_steps, DEFAULT_MAX_STEPS))
+    # Most of the default is for the averaging. What a user adds to it serves to find the attractor too.
+    steps = max(min(plan.max_steps, DEFAULT_MAX_STEPS), plan.max_steps - _MAX_STEPS + DEFAULT_MAX_STEPS)
+    outcomes = plan.classify(constants, cells.starts, steps)
     lanes = lanes_at(model, constants, outcomes.point, outcomes.logged, _TOLERANCE_SHARE * plan.rtol)
     active = ~absent(model, lanes) & ~outcomes.frozen
     gone = outcomes.gone & active
@@ -118,8 +144,9 @@ def _spectra(count: int, duration: float | None, plan: SweepPlan, cells: GridCel
         # The formula jumps with the sign of an exponent that is zero, so a confirmed kind gives the whole number.
         point_circle_or_torus = [outcomes.kind == EQUILIBRIUM, outcomes.kind == CYCLE, outcomes.lyapunov == 0]
         dimension = np.select(point_circle_or_torus, [0.0, 1.0, 2.0], kaplan_yorke(exponents))
+    of_sweep = dataset.variables(model.template, outcomes)
     return {
-        "attractor": outcomes.kind,
+        **{name: of_sweep[name] for name in ("attractor", "reason", "negative", "outside_region")},
         "exponents": exponents,
         "error": np.take_along_axis(errors, order, axis=1),
         "kaplan_yorke": dimension,
@@ -138,16 +165,22 @@ def _durations(outcomes: Outcomes, asked: float | None) -> PerLane:
 
 def _at_rest(model: LaneModel, lanes: Lanes, active: StateMask, gone: StateMask) -> LaneVectors:
     """The real parts of the eigenvalues, within the conserved totals, the largest first."""
-    field = linear.linearised(model, lanes)
-    invasion_rates = gone * np.take_along_axis(field.rate, tangent.vanishes_with(model, gone), axis=1)
-    state_by_z = np.where(lanes.logged, np.exp(lanes.z), 1.0)
+    unit = linear.units(lanes)
+    field = linear.linearised(model, lanes).in_units(unit)
+    # Measured as states and not as logarithms, the gone add their own rates per head. So a population with its pools
+    # gives all eigenvalues of that block, whether or not their ratios have a limit.
+    fading = gone * model.from_ratios(field.rate, lanes.logged)
+    state_by_z = np.where(lanes.logged, np.exp(lanes.z), unit)
     exponents = np.full(active.shape, np.nan)
     for i, free in enumerate(active):
         z_by_ratios = model.from_ratios(np.eye(model.state_count), lanes.logged[i]).T
         totals = (total for total in model.totals(lanes.constants[i]) if total.pull > 0)
-        normals = [(np.array(total.weights) * state_by_z[i]) @ z_by_ratios for total in totals]
-        basis = scipy.linalg.null_space(np.array(normals)[:, free]) if normals else np.eye(free.sum())
-        matrix = (field.jacobian[i] + np.diag(invasion_rates[i]))[np.ix_(free, free)]
+        normals = [((np.array(total.weights) * state_by_z[i]) @ z_by_ratios)[free] for total in totals]
+        normals = [normal / np.abs(normal).max() for normal in normals if normal.any()]
+        basis = scipy.linalg.null_space(np.array(normals)) if normals else np.eye(free.sum())
+        matrix = (field.jacobian[i] + np.linalg.solve(z_by_ratios, fading[i, :, None] * z_by_ratios))[
+            np.ix_(free, free)
+        ]
         exponents[i, : basis.shape[1]] = -np.sort(-np.linalg.eigvals(basis.T @ matrix @ basis).real)
     return exponents
 

@@ -17,11 +17,13 @@ from stoichjax.core.model import Initial, Model
 from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice
 from stoichjax.results.netcdf import stamp
 from stoichjax.sweeps import dataset
+from stoichjax.sweeps.cell_scales import CellScales, ScaledCells
 from stoichjax.sweeps.dataset import CellVariable
+from stoichjax.sweeps.doubts import warn_of_doubts
 from stoichjax.sweeps.execution.chunks import ChunkRunner, chunk_size
 from stoichjax.sweeps.execution.devices import DeviceChoice
 from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
-from stoichjax.sweeps.grid import GridCells, make_grid, require_room
+from stoichjax.sweeps.grid import make_grid, require_room
 from stoichjax.sweeps.integration.lane_model import ConstantRows
 from stoichjax.sweeps.integration.lanes import LaneStatus, lanes_at, restarted, section_of, states_at
 from stoichjax.sweeps.integration.legs import finish
@@ -68,16 +70,17 @@ def orbit_diagram(
     # The variables of the sweep itself take about as much room as two more turns.
     require_room(grid.size, 8 * lanes_per_cell * (require_count("turns", turns) + 2))
     executor = choose_executor(device, client)
-    plan = SweepPlan.checked(grid, solver, rtol, max_steps)
-    runner = ChunkRunner(grid, plan, executor, chunk_size(executor, grid.size, lanes_per_cell), progress)
+    scales = CellScales(grid)
+    plan = SweepPlan.checked(scales, solver, rtol, max_steps)
+    runner = ChunkRunner(scales, plan, executor, chunk_size(executor, grid.size, lanes_per_cell), progress)
 
     found = runner.gather("Following", functools.partial(_diagram, turns))
-    dataset.warn_of_gaps(found["reason"])
+    warn_of_doubts(grid, found)
     settings = plan.settings | {"initial": grid.initial, "turns": turns}
     return dataset.on_grid(grid, found, stamp("orbit_diagram", model, settings), _VARIABLES)
 
 
-def _diagram(turns: int, plan: SweepPlan, cells: GridCells) -> ChunkArrays:
+def _diagram(turns: int, plan: SweepPlan, cells: ScaledCells) -> ChunkArrays:
     constants = plan.constants(cells)
     outcomes = plan.classify(constants, cells.starts)
     with np.errstate(all="ignore"):

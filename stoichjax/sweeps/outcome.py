@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int8, Int64, Shaped
 
-from stoichjax.sweeps.integration.lanes import Lanes, states_at
+from stoichjax.sweeps.integration.lanes import NEAR_ZERO, Lanes, states_at
 from stoichjax.sweeps.records import StateMask
 
 
@@ -55,6 +55,9 @@ class Outcomes(NamedTuple):
     mean: Float[np.ndarray, "*lane state"]
     point: Float[np.ndarray, "*lane state"]
     """The coordinates at which the orbit was left."""
+    scale: Float[np.ndarray, "*lane state"]
+    margin: Float[np.ndarray, "*lane"]
+    """How far the attractor keeps inside the model's region and domain, as `LaneModel.margin` has it."""
     period: Float[np.ndarray, "*lane"]
     lap: Float[np.ndarray, "*lane"]
     """The mean time between returns."""
@@ -64,6 +67,11 @@ class Outcomes(NamedTuple):
     @property
     def confirmed(self) -> Bool[np.ndarray, "*lane"]:
         return (self.kind != UNRESOLVED.value) & (self.kind != FAILED.value)
+
+    @property
+    def size(self) -> Float[np.ndarray, "*lane state"]:
+        """That against which the error in each state's figures is measured."""
+        return np.maximum(np.abs(self.minimum), np.abs(self.maximum)) + ~self.logged * NEAR_ZERO * self.scale
 
     def at(self, *index: np.ndarray | slice | None) -> "Outcomes":
         """Each field, indexed along its leading axes."""
@@ -96,6 +104,8 @@ def unresolved(*shape: int) -> Outcomes:
         maximum=np.full(shape, np.nan),
         mean=np.full(shape, np.nan),
         point=np.full(shape, np.nan),
+        scale=np.full(shape, np.nan),
+        margin=np.full(lanes, np.nan),
         period=np.full(lanes, np.nan),
         lap=np.full(lanes, np.nan),
         lyapunov=np.full(lanes, np.nan),
@@ -126,4 +136,6 @@ def describe(kind: AttractorKind, lanes: Lanes, gone: StateMask, frozen: StateMa
         maximum=maximum,
         mean=mean,
         point=lanes.z,
+        scale=lanes.scale,
+        margin=np.full(lanes.size, np.inf) if kind == EQUILIBRIUM else lanes.margin,
     )

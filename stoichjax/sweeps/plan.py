@@ -7,10 +7,9 @@ import numpy as np
 
 from stoichjax.core.declarations import require_between, require_count
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.numerics.scales import Scales, find_scales
 from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice, chosen_stepper
+from stoichjax.sweeps.cell_scales import CellScales, ScaledCells
 from stoichjax.sweeps.confirm.classify import classify
-from stoichjax.sweeps.grid import GridCells, SweepGrid
 from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel
 from stoichjax.sweeps.outcome import Outcomes
 from stoichjax.sweeps.records import LaneVectors
@@ -26,9 +25,6 @@ DEFAULT_MAX_STEPS = 3_000_000
 _RTOL_RANGE = (1e-12, 1e-4)
 # All starts of a cell must fit in one chunk.
 _MOST_STARTS = 10_000
-# The scales are those of this many cells from all over the grid. A total counts as conserved if it is so in them all,
-# and each cell checks it again.
-_CELLS_FOR_SCALES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +39,7 @@ class SweepPlan:
 
     @classmethod
     def checked(
-        cls, grid: SweepGrid, solver: SolverChoice, rtol: float, max_steps: int, starts: int = 1, seed: int = 0
+        cls, scales: CellScales, solver: SolverChoice, rtol: float, max_steps: int, starts: int = 1, seed: int = 0
     ) -> Self:
         stepper = chosen_stepper(solver)
         try:
@@ -56,21 +52,15 @@ class SweepPlan:
             seed=require_count("seed", seed, 0),
             rtol=require_between("rtol", rtol, *_RTOL_RANGE),
             max_steps=require_count("max_steps", max_steps),
-            model=LaneModel(grid.model, *_scales(grid), stepper),
+            model=LaneModel(scales.grid.model, scales.pivots(), stepper),
         )
 
     @property
     def settings(self) -> dict[str, str | float]:
         return {name: getattr(self, name) for name in ("starts", "seed", "rtol", "max_steps", "solver")}
 
-    def constants(self, cells: GridCells) -> ConstantRows:
-        return self.model.constants(cells.parameters, cells.starts)
+    def constants(self, cells: ScaledCells) -> ConstantRows:
+        return self.model.constants(cells.parameters, cells.starts, cells.sizes, cells.pace)
 
     def classify(self, constants: ConstantRows, states: LaneVectors, max_steps: int | None = None) -> Outcomes:
         return classify(self.model, constants, states, self.rtol, max_steps or self.max_steps)
-
-
-def _scales(grid: SweepGrid) -> Scales:
-    swept = grid.cells(np.random.default_rng(0).integers(grid.size, size=_CELLS_FOR_SCALES)).parameters
-    sets = ({name: values[i] for name, values in swept.items()} for i in range(_CELLS_FOR_SCALES))
-    return find_scales([grid.model.replace(**values) for values in sets], grid.initial)

@@ -8,11 +8,13 @@ from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice
 from stoichjax.results.files import PathLike, check_output
 from stoichjax.results.netcdf import check_replaceable, save, stamp
 from stoichjax.sweeps import dataset
+from stoichjax.sweeps.cell_scales import CellScales, ScaledCells
+from stoichjax.sweeps.doubts import warn_of_doubts
 from stoichjax.sweeps.execution.chunks import ChunkRunner, chunk_size
 from stoichjax.sweeps.execution.devices import DeviceChoice
 from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
 from stoichjax.sweeps.execution.store import ChunkStore, identity
-from stoichjax.sweeps.grid import GridCells, Over, make_grid, require_room
+from stoichjax.sweeps.grid import Over, make_grid, require_room
 from stoichjax.sweeps.multistability.search import every_attractor
 from stoichjax.sweeps.outcome import unresolved
 from stoichjax.sweeps.plan import DEFAULT_MAX_STEPS, DEFAULT_RTOL, ChunkArrays, SweepPlan
@@ -58,22 +60,23 @@ def sweep(
     require_room(grid.size, outcome_bytes * (_OUTCOMES_WITH_STARTS if several else 1))
     executor = choose_executor(device, client)
     chunk = chunk_size(executor, grid.size, starts) if chunk is None else require_count("chunk", chunk)
-    plan = SweepPlan.checked(grid, solver, rtol, max_steps, starts, seed)
+    scales = CellScales(grid)
+    plan = SweepPlan.checked(scales, solver, rtol, max_steps, starts, seed)
     store = None
     if out is not None:
         check_replaceable(check_output(out))
         store = ChunkStore(check_output(out), identity(grid, plan), chunk)
-    runner = ChunkRunner(grid, plan, executor, store.chunk if store else chunk, progress, store)
+    runner = ChunkRunner(scales, plan, executor, store.chunk if store else chunk, progress, store)
 
     found = every_attractor(runner) if several else runner.gather("Sweeping", from_own_start)
     result = dataset.on_grid(grid, found, stamp("sweep", model, plan.settings | {"initial": grid.initial}))
     if out is not None and store is not None:
         save(result, out)
         store.remove()
-    dataset.warn_of_gaps(found["reason"])
+    warn_of_doubts(grid, found)
     return result
 
 
-def from_own_start(plan: SweepPlan, cells: GridCells) -> ChunkArrays:
+def from_own_start(plan: SweepPlan, cells: ScaledCells) -> ChunkArrays:
     """The dataset's variables for one chunk."""
     return dataset.variables(plan.model.template, plan.classify(plan.constants(cells), cells.starts))

@@ -34,7 +34,7 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(monkeypatch):
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert names == {
         *("Tsit5", "Rodas4", "DiffraxStepper", "_follow"),
-        *("check_start", "_total_constants", "_linearised_field", "flow_enters", "_resting_quotas"),
+        *("check_start", "_total_constants", "_linearised_field", "flow_enters", "_resting_quotas", "_margin_at"),
     }
 
 

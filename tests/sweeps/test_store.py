@@ -112,7 +112,7 @@ def test_chunks_of_other_settings_are_refused(tmp_path, monkeypatch):
     }.items():
         with pytest.raises(sj.StoichjaxError, match=rf"other settings \({reason}\)"):
             run(out, **options)
-    monkeypatch.setattr(store, "FORMAT_VERSION", 2)
+    monkeypatch.setattr(store, "FORMAT_VERSION", store.FORMAT_VERSION + 1)
     with pytest.raises(sj.StoichjaxError, match="format_version"):
         run(out)
 

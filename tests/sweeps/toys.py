@@ -42,7 +42,7 @@ class Polar(sj.Model):
 class Rossler(sj.Model):
     """Rossler's system, which has no populations and goes negative."""
 
-    states = (sj.State("x", 1.0), sj.State("y", 1.0), sj.State("z", 1.0))
+    states = (sj.State("x", 1.0, signed=True), sj.State("y", 1.0, signed=True), sj.State("z", 1.0))
     c: float = sj.parameter(5.7)
 
     def rates(self, state):
@@ -53,7 +53,7 @@ class Rossler(sj.Model):
 class Twins(sj.Model):
     """Two separate oscillators, of frequencies 1 and omega. The second has radius sqrt(mu), or decays."""
 
-    states = tuple(sj.State(name, 0.5) for name in "abcd")
+    states = tuple(sj.State(name, 0.5, signed=True) for name in "abcd")
     omega: float = sj.parameter((math.sqrt(5) - 1) / 2)
     mu: float = sj.parameter(1.0, range=ANY)
     pull: float = sj.parameter(1.0)

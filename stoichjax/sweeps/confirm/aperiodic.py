@@ -19,7 +19,7 @@ from stoichjax.numerics.thresholds import LOG_RARE
 from stoichjax.sweeps.confirm.return_map import LapRoles, lap_roles
 from stoichjax.sweeps.integration import tangent
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, log_peak, restarted
+from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, log_peak, restarted, tied
 from stoichjax.sweeps.integration.legs import finish
 from stoichjax.sweeps.integration.tangent import GrowthRates
 from stoichjax.sweeps.outcome import APERIODIC, Outcomes, describe, unresolved
@@ -99,6 +99,7 @@ def _watch_range(model: LaneModel, lanes: Lanes, duration: PerLane, max_steps: i
         low=np.minimum(first.low, second.low),
         high=np.maximum(first.high, second.high),
         area=first.area + second.area,
+        margin=np.minimum(first.margin, second.margin),
         t=duration,
     )
     roles = lap_roles(model, whole)
@@ -106,7 +107,7 @@ def _watch_range(model: LaneModel, lanes: Lanes, duration: PerLane, max_steps: i
 
     complete = (first.status == LaneStatus.ARRIVED) & (second.status == LaneStatus.ARRIVED)
     same_range = ~(roles.swing > 0) | (shift < _RANGE_SHIFT * roles.swing + _RANGE_NOISE)
-    fallen = model.to_ratios(second.high - first.high, whole.logged) < _LOG_FALL
+    fallen = model.to_ratios(second.high - first.high, tied(model, whole)) < _LOG_FALL
     still_rare = log_peak(model, second) < LOG_RARE
     fate_is_clear = np.where(roles.rare, fallen & still_rare, ~still_rare)
     return _WatchedRange(whole, roles, shift, complete & (same_range & fate_is_clear).all(axis=1))

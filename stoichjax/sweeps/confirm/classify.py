@@ -14,6 +14,7 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from stoichjax.sweeps.confirm import recurrence, return_map, sections
 from stoichjax.sweeps.confirm.aperiodic import confirm_aperiodic
@@ -22,8 +23,9 @@ from stoichjax.sweeps.confirm.cycle.several_returns import MOST_RETURNS
 from stoichjax.sweeps.confirm.cycle.state import CycleCandidate
 from stoichjax.sweeps.confirm.equilibrium import FIRST_REACH, confirm_equilibria
 from stoichjax.sweeps.integration.batches import map_lanes
+from stoichjax.sweeps.integration.kernel import jitter
 from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel, check_start
-from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, restarted, start_lanes, take_logs
+from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, least_margin, restarted, start_lanes, take_logs, tied
 from stoichjax.sweeps.integration.legs import LONGEST_LEG, advance
 from stoichjax.sweeps.outcome import FAILED, UNRESOLVED, AttractorKind, Outcomes, StopReason, unresolved
 from stoichjax.sweeps.records import (
@@ -59,8 +61,13 @@ _LAPS_BEFORE_APERIODIC = 3 * MOST_RETURNS
 # Each of its stages lasts this many times the laps so far, and it is repeated when they have grown by this factor.
 _APERIODIC_FACTOR = 2
 
-# A state beyond this has blown up. A product of a few such values is still finite.
+# A state beyond this multiple of its scale has blown up. A product of a few such values is still finite.
 _HUGE = 1e60
+# After a start that is far too large, the turn to the true sizes can be so sudden that its steps are lost in the
+# rounding of the time. The clock is then set back to zero, up to this many times, since no such help gets past a pole.
+_MOST_CLOCK_RESETS = 3
+# An unsigned state has crossed zero once it is this many times as far below as the errors of steps could leave it.
+_CROSSED = 100.0
 # Beyond this, a logarithm has too few digits left for the ratios of its pools.
 _LONGEST_LOGARITHM = 1e9
 # Against the step limit, a return counts as this many steps however few it took, which is about what it costs.
@@ -99,6 +106,7 @@ class _Bookkeeping(NamedTuple):
     """In steps. The next two are in laps."""
     cycle_test_at: PerLane
     aperiodic_test_at: LaneCounts
+    clock_resets: LaneCounts
 
     @classmethod
     def start(cls, lanes: Lanes) -> "_Bookkeeping":
@@ -116,6 +124,7 @@ class _Bookkeeping(NamedTuple):
             new_section_at=np.full(count, _FIRST_PATIENCE),
             cycle_test_at=np.zeros(count),
             aperiodic_test_at=np.full(count, _LAPS_BEFORE_APERIODIC),
+            clock_resets=np.zeros(count, int),
         )
 
 
@@ -124,6 +133,10 @@ def classify(model: LaneModel, constants: ConstantRows, states: LaneVectors, rto
     # Overflow and NaN are how a lane or a test fails, and each comparison is written to treat them so.
     with np.errstate(all="ignore"):
         return _LaneScheduler(model, constants, states, rtol, max_steps).run()
+
+
+def _margin_at(model: LaneModel, constants: Array, logged: Array, z: Array, scale: Array) -> Array:
+    return least_margin(model, constants, logged, model.field(constants, logged).state(z), scale)
 
 
 class _LaneScheduler:
@@ -135,8 +148,8 @@ class _LaneScheduler:
         self.model = model
         self.rtol = rtol
         self.max_steps = max_steps
+        self.lanes = copied(start_lanes(model, constants, states, rtol)._replace(guarded=np.ones(len(states), bool)))
         self.starts = map_lanes(check_start, model, constants, states)
-        self.lanes = copied(start_lanes(model, constants, states, rtol))
         self.book = _Bookkeeping.start(self.lanes)
         self.history = recurrence.ReturnHistory(*states.shape)
         self.outcomes = unresolved(*states.shape)
@@ -152,7 +165,13 @@ class _LaneScheduler:
         while (task := LaneTask(self.book.task.min())) != LaneTask.DONE:
             work[task](np.flatnonzero(self.book.task == task.value))
         point = np.where(self.outcomes.confirmed[:, None], self.outcomes.point, self.lanes.z)
-        return self.outcomes._replace(point=point, logged=self.lanes.logged, steps=self.lanes.steps)
+        lanes = self.lanes
+        margin = self.outcomes.margin
+        if self.model.has_bounds:
+            margin = np.minimum(
+                margin, map_lanes(_margin_at, self.model, lanes.constants, lanes.logged, point, lanes.scale)
+            )
+        return self.outcomes._replace(point=point, margin=margin, logged=lanes.logged, steps=lanes.steps)
 
     def _integrate(self, index: LaneIndex) -> None:
         lanes = self._run_leg(index)
@@ -176,7 +195,17 @@ class _LaneScheduler:
         # Only a whole lap is ever reported or compared.
         lanes = take(self.lanes, index)._replace(measured=self.book.returns[index] > 0)
         lanes = advance(self.model, lanes, np.clip(lanes.steps // 4, _SHORTEST_LEG, LONGEST_LEG))
-        lanes = lanes._replace(status=np.where(self._blew_up(index, lanes), LaneStatus.FAILED.value, lanes.status))
+        blew_up = self._blew_up(index, lanes)
+        stalled = (lanes.status == LaneStatus.FAILED.value) & ~blew_up
+        if (reset := stalled & (self.book.clock_resets[index] < _MOST_CLOCK_RESETS)).any():
+            lanes = replaced(lanes, reset, restarted(take(lanes, reset)))
+            self.book.clock_resets[index[reset]] += 1
+            self.book.returns[index[reset]] = 0
+        # An orbit that has passed zero in spite of the guard is in earnest, and would only be slowed by it.
+        crossed = largest(self.model.unsigned & (lanes.low < -_CROSSED * jitter(lanes.tolerance[:, None], lanes.scale)))
+        lanes = lanes._replace(
+            status=np.where(blew_up, LaneStatus.FAILED.value, lanes.status), guarded=lanes.guarded & ~crossed
+        )
 
         z, logged = take_logs(self.model, lanes.z, lanes.logged)
         if (logged != lanes.logged).any():
@@ -189,7 +218,7 @@ class _LaneScheduler:
     def _blew_up(self, index: LaneIndex, lanes: Lanes) -> LaneMask:
         # Error control now and then lets a step hop over a pole.
         passed_pole = self.starts.poles[index] & (lanes.low < 0)
-        huge = np.where(lanes.logged, lanes.high > np.log(_HUGE), np.abs(lanes.z) > _HUGE)
+        huge = np.where(lanes.logged, lanes.high > np.log(_HUGE * lanes.scale), np.abs(lanes.z) > _HUGE * lanes.scale)
         return (passed_pole | huge).any(axis=1)
 
     def _apply_limits(self, index: LaneIndex, lanes: Lanes) -> None:
@@ -259,7 +288,7 @@ class _LaneScheduler:
             lap=laps,
             returns=returns,
             period=self.history.duration(index, latest, returns),
-            drift=self.model.to_ratios(laps.z - self.history.point(index, latest - returns), laps.logged),
+            drift=self.model.to_ratios(laps.z - self.history.point(index, latest - returns), tied(self.model, laps)),
             first_try=self.book.cycle_test_at[index] == 0,
         )
         outcomes, laps = confirm_cycles(self.model, candidate, self.rtol, self.max_steps)

@@ -21,6 +21,9 @@ from stoichjax.numerics.coordinates import from_ratios, to_ratios
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.sweeps.integration.lane_model import LaneModel
 
+RATIO_NOISE = 1e-13
+"""The rate of a pool's ratio is the difference of two, and so is zero only to this share of them."""
+
 # The ellipsoid is this much wider than the one through the orbit, so that the orbit lies well inside it.
 _CLEARANCE = 1.3
 # Its longest axis, relative to the states, is at least the first of these, to stand clear of the error of the root. It
@@ -60,6 +63,10 @@ class TrappingProblem(NamedTuple):
     free: Bool[AnyArray, "*lane state"]
     """The coordinates that the ellipsoid spans."""
     dying: Bool[AnyArray, "*lane state"]
+    outlasting: Bool[AnyArray, "*lane state"]
+    """The pools whose ratio to their dying population rises without limit."""
+    parting: Float[AnyArray, "*lane state"]
+    """The direction in which those ratios rise while the pools stay as they are."""
     push: Float[AnyArray, "*lane state"]
     """What the dying, at their present size, add to the rates of the others."""
     fall: Float[AnyArray, "*lane state"]
@@ -83,14 +90,17 @@ def flow_enters(model: LaneModel, problem: TrappingProblem, dying_at: Int[Array,
     outdoes_push = jnp.max(sum(normals[i] * problem.push[i] for i in states) / (squares + TINY)) / _MOST_PUSH
     radius = jnp.maximum(jnp.maximum(holds_orbit, outdoes_push), _LEAST_AXIS / (longest + TINY))
 
-    lowered = (dying_at == DyingAt.FALLING) * np.geomspace(*_FALL_RANGE, len(rays[0]))
-    ratios = [
-        jnp.where(
-            problem.dying[i] & (dying_at != DyingAt.ROOT), problem.point[i] + lowered * problem.fall[i], problem.root[i]
-        )
-        + radius * rays[i] * problem.unit[i]
-        for i in states
-    ]
+    e_folds = np.geomspace(*_FALL_RANGE, len(rays[0]))
+    lowered = (dying_at == DyingAt.FALLING) * e_folds
+    ratios = []
+    for i in states:
+        leaving = problem.dying[i]
+        root = problem.root[i]
+        if model.roles.pool.any():
+            leaving |= problem.outlasting[i]
+            root += e_folds * problem.parting[i]
+        centre = jnp.where(leaving & (dying_at != DyingAt.ROOT), problem.point[i] + lowered * problem.fall[i], root)
+        ratios.append(centre + radius * rays[i] * problem.unit[i])
     logged = tuple(problem.logged)
     z = tuple(from_ratios(model.template, ratios, logged))
     change = jax.vmap(model.rates, in_axes=(None, None, 0))(problem.constants, logged, z)
@@ -99,6 +109,9 @@ def flow_enters(model: LaneModel, problem: TrappingProblem, dying_at: Int[Array,
     passes = sum(normals[i] * rates[i] / problem.unit[i] for i in states) <= -_LEAST_INFLOW * radius * squares
     for i in np.flatnonzero(model.roles.biomass).tolist():
         passes &= ~problem.dying[i] | (rates[i] < -problem.least_decline)
+    for i in np.flatnonzero(model.roles.pool).tolist():
+        still_slower = rates[i] >= RATIO_NOISE * change[model.roles.owner[i]]
+        passes &= ~problem.outlasting[i] | (still_slower & (change[i] < -problem.least_decline))
     return jnp.all(passes) & (radius * longest < _GREATEST_AXIS)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from stoichjax.results.progress import bar
+from stoichjax.sweeps.cell_scales import CellScales
 from stoichjax.sweeps.execution.executors import ChunkExecutor
 from stoichjax.sweeps.execution.store import ChunkStore
 from stoichjax.sweeps.grid import SweepGrid
@@ -39,12 +40,16 @@ def chunk_size(executor: ChunkExecutor, cells: int, starts_each: int = 1) -> int
 class ChunkRunner:
     """Runs each pass over the cells in chunks, taking from the store those that it already holds."""
 
-    grid: SweepGrid
+    scales: CellScales
     plan: SweepPlan
     executor: ChunkExecutor
     chunk: int
     progress: bool | None
     store: ChunkStore | None = None
+
+    @property
+    def grid(self) -> SweepGrid:
+        return self.scales.grid
 
     def run(
         self,
@@ -56,7 +61,7 @@ class ChunkRunner:
     ) -> Iterator[tuple[CellNumbers, ChunkArrays]]:
         """The cells of each chunk of the pass with this `number`, and their result, in any order.
 
-        The result is `work(plan, grid_cells, ...)`, and each of `further` gives one more argument from the cells.
+        The result is `work(plan, scaled_cells, ...)`, and each of `further` gives one more argument from the cells.
         """
 
         def chunk_at(first: int) -> CellNumbers:
@@ -64,7 +69,7 @@ class ChunkRunner:
             return np.arange(some.start, some.stop) if isinstance(some, range) else some
 
         def arguments(some: CellNumbers) -> tuple[object, ...]:
-            return self.grid.cells(some), *(argument(some) for argument in further)
+            return self.scales.cells(some), *(argument(some) for argument in further)
 
         # There may be many short passes after the first, which would fill the terminal with bars.
         worth_a_bar = number == 0 or len(cells) > self.chunk

@@ -17,8 +17,9 @@ from stoichjax.results.files import replacing
 from stoichjax.sweeps.grid import SweepGrid
 from stoichjax.sweeps.plan import ChunkArrays, SweepPlan
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "settings.json"
+_VERSIONS = ("format_version", "stoichjax version")
 _OURS = re.compile(r"settings\.json|\d+-\d+\.npz|\.[0-9a-f]{12}\.partial\.(npz|json)")
 
 
@@ -80,6 +81,12 @@ class ChunkStore:
             chunk = int(stored["chunk"])
         except (OSError, ValueError, KeyError, TypeError):
             raise StoichjaxError(f"{self.folder} holds files of unknown settings. {remedy}") from None
+        # Another version traces and describes even the same model differently, so nothing else can be compared.
+        if other := [name for name in _VERSIONS if stored.get(name) != settings[name]]:
+            raise StoichjaxError(
+                f"{self.folder} holds an unfinished sweep by another version of stoichjax ({', '.join(other)}). "
+                "Finish it with that version, choose another output name, or delete that folder."
+            )
         if changed := [name for name, value in settings.items() if stored.get(name) != value]:
             raise StoichjaxError(
                 f"{self.folder} holds an unfinished sweep with other settings ({', '.join(changed)}). {remedy}"

@@ -25,7 +25,7 @@ from stoichjax.numerics.thresholds import TINY
 from stoichjax.sweeps.integration.batches import BatchShape
 from stoichjax.sweeps.integration.interior import Path, shortened, step_with_path, turning_share
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, start_lanes, step_tolerance
+from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, least_margin, start_lanes, step_tolerance
 
 StateRows: TypeAlias = Float[Array, "state lane"]
 Row: TypeAlias = Float[Array, " lane"]
@@ -36,7 +36,8 @@ LEAST_FALL = 30.0
 # No step may change the logarithms by more than about this. An implicit step has no other limit on a steady decline,
 # and the logarithm of a dying population would run out of digits within a few steps.
 _MOST_LOG_CHANGE = 3e3
-# A lane has failed once its step is lost in the rounding of its time, or, at time zero, is shorter than this.
+# A lane has failed once its step is lost in the rounding of its time, or, at time zero, is shorter than this in
+# any unit.
 SHORTEST_STEP = 1e-15
 _SHORTEST_FIRST_STEP = 1e-100
 # A return within this share of a lap's first step is the one that the lap started from.
@@ -59,6 +60,7 @@ class LegState(NamedTuple):
     t: Row
     dt: Row
     crest: Row
+    margin: Row
     status: Int[Array, " lane"]
     steps: Int[Array, " lane"]
     stiff_steps: Int[Array, " lane"]
@@ -84,6 +86,7 @@ class _Extent(NamedTuple):
     low: StateRows
     high: StateRows
     area: StateRows
+    margin: Row
 
 
 def field_rows(specimen: Iterable[AnyArray]) -> list[int | slice]:
@@ -103,7 +106,8 @@ def trace_leg(model: LaneModel, stepper: Stepper, shape: BatchShape) -> Traced:
     The rows of a block are the fields of running `Lanes`, and last the count of steps at which each lane pauses. The
     rows of the result are the fields of `LegState`.
     """
-    specimen = start_lanes(model, np.zeros((0, model.constant_count)), np.zeros((0, model.state_count)), 1.0)
+    no_states = np.zeros((0, model.state_count))
+    specimen = start_lanes(model, np.zeros((0, model.constant_count + model.state_count + 1)), no_states, 1.0)
     rows_in = len(np.vstack([field.T for field in specimen])) + 1
     rows_out = len(np.vstack([field.T for field in LegState.start(specimen)]))
 
@@ -139,7 +143,7 @@ def _run_leg(model: LaneModel, stepper: Stepper, lanes: Lanes, pause: Array) -> 
         lambda loop: _attempt(model, stepper, lanes, loop, running(loop.state), any_measured),
         _LegLoop(LegState.start(lanes), slope, [blank] * stepper.degree),
     )
-    return _onto_section(lanes, end.state, end.path)
+    return _onto_section(model, lanes, end.state, end.path)
 
 
 def _attempt(
@@ -154,6 +158,7 @@ def _attempt(
     # XLA computes a quotient once, and cheaper arithmetic anew wherever it is used. So all below goes through this one.
     per_allowed = 1 / allowed
     error_ratio = jnp.sqrt(sum((step.error * per_allowed) ** 2) / model.state_count)
+    error_ratio = jnp.where(_hops_zero(model, lanes, state, step), jnp.inf, error_ratio)
     factor = step_factor(error_ratio, stepper.error_order)
     if not isinstance(stepper, Tsit5):
         log_change = sum(jnp.abs(path[0]) * lanes.logged)
@@ -168,7 +173,9 @@ def _attempt(
     status = jnp.where(failed, LaneStatus.FAILED, state.status)
     status = jnp.where(returned, LaneStatus.RETURNED, jnp.where(arrived, LaneStatus.ARRIVED, status))
 
-    extent = jax.lax.cond(any_measured, lambda: _measured(lanes, state, path, dt), lambda: _ends_only(state, path))
+    extent = jax.lax.cond(
+        any_measured, lambda: _measured(model, lanes, state, path, dt), lambda: _ends_only(state, path)
+    )
     height = _along_section(lanes, step.y)
     # XLA turns a division by these reciprocals into a product.
     stiff = stepper.is_stiff(step, [1 / row for row in per_allowed])
@@ -180,6 +187,7 @@ def _attempt(
         t=jnp.where(taken, state.t + dt, state.t),
         dt=jnp.where(running & ~returned & ~arrived, dt * factor, state.dt),
         crest=jnp.where(taken, jnp.where(counts, jnp.maximum(state.crest, height), height), state.crest),
+        margin=jnp.where(taken, extent.margin, state.margin),
         status=status,
         steps=state.steps + running,
         stiff_steps=state.stiff_steps + (running & stiff),
@@ -199,6 +207,24 @@ def _step(model: LaneModel, stepper: Stepper, lanes: Lanes, loop: _LegLoop, allo
     return stepper.step_lanes(rate, fixed, loop.state.t, loop.state.z, loop.slope, dt, allowed)
 
 
+def _hops_zero(model: LaneModel, lanes: Lanes, state: LegState, step: Step) -> Bool[Array, " lane"]:
+    """Whether an unsigned state went from clearly above zero to clearly below.
+
+    A saturated uptake is the same on both sides of zero, so the error of a step does not show that it has passed over
+    all the range in which a nutrient limits. An orbit that truly crosses zero is let through in shorter steps.
+    """
+    hops = jnp.zeros_like(lanes.guarded)
+    for i in np.flatnonzero(model.unsigned).tolist():
+        clearly = jitter(lanes.tolerance, lanes.scale[i])
+        hops |= (state.z[i] > clearly) & (step.y[i] < -clearly)
+    return hops & lanes.guarded
+
+
+def jitter(tolerance: Scalar, scale: Scalar) -> Scalar:
+    """How far from zero the errors of steps may leave a linear state that is truly there."""
+    return LEAST_FALL * step_tolerance(tolerance, scale, False).atol
+
+
 def _along_section(lanes: Lanes, rows: StateRows) -> Row:
     return functools.reduce(jnp.add, lanes.section * rows)
 
@@ -210,30 +236,35 @@ def _passes_minimum(lanes: Lanes, state: LegState, step: Step, per_allowed: Stat
     return rising & (fall * jnp.abs(_along_section(lanes, per_allowed)) > LEAST_FALL)
 
 
-def _onto_section(lanes: Lanes, state: LegState, path: Path) -> LegState:
+def _onto_section(model: LaneModel, lanes: Lanes, state: LegState, path: Path) -> LegState:
     """Take the part of its last step that brings each lane that has returned to its minimum."""
     share = turning_share([_along_section(lanes, term) for term in path], _RETURN_ITERATIONS)
     share = jnp.where((state.t == 0) & (share < _SAME_RETURN), 1.0, share)
     path = shortened(path, share)
     dt = share * jnp.minimum(state.dt, lanes.until - state.t)
-    landed = state._replace(z=state.z + sum(path), t=state.t + dt, **_measured(lanes, state, path, dt)._asdict())
+    landed = state._replace(z=state.z + sum(path), t=state.t + dt, **_measured(model, lanes, state, path, dt)._asdict())
     return jax.tree.map(functools.partial(jnp.where, state.status == LaneStatus.RETURNED), landed, state)
 
 
 def _ends_only(state: LegState, path: Path) -> _Extent:
     end = state.z + sum(path)
-    return _Extent(jnp.minimum(state.low, end), jnp.maximum(state.high, end), state.area)
+    return _Extent(jnp.minimum(state.low, end), jnp.maximum(state.high, end), state.area, state.margin)
 
 
-def _measured(lanes: Lanes, state: LegState, path: Path, dt: Row) -> _Extent:
+def _measured(model: LaneModel, lanes: Lanes, state: LegState, path: Path, dt: Row) -> _Extent:
     """The extremes and areas, with one more step put in."""
     end = state.z + sum(path)
     # A lane that is not measured skips the turning point here too, so that it does not depend on its block.
     turn = jnp.where(lanes.measured, state.z + polynomial(path, turning_share(path, _EXTREME_ITERATIONS)), end)
     nodes = [state.z + polynomial(path, 0.5 + side * _GAUSS_SPACING) for side in (-1, 0, 1)]
     left, middle, right = (jnp.where(lanes.logged, jnp.exp(node), node) for node in nodes)
+    margin = state.margin
+    if model.has_bounds:
+        of_lanes = jax.vmap(functools.partial(least_margin, model), -1)
+        margin = jnp.fmin(margin, of_lanes(*map(tuple, (lanes.constants, lanes.logged, middle, lanes.scale))))
     return _Extent(
         low=jnp.minimum(state.low, jnp.minimum(end, turn)),
         high=jnp.maximum(state.high, jnp.maximum(end, turn)),
         area=state.area + dt * (5 / 18 * (left + right) + 8 / 18 * middle),
+        margin=margin,
     )

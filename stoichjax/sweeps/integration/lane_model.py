@@ -20,12 +20,14 @@ from stoichjax.numerics.conservation import law_weights, significant
 from stoichjax.numerics.coordinates import PerState
 from stoichjax.numerics.field import ConservedTotal, Field
 from stoichjax.numerics.steppers.base import Stepper
+from stoichjax.numerics.thresholds import TINY
 from stoichjax.sweeps.integration.batches import map_lanes
 from stoichjax.sweeps.records import LaneVectors, PerLane, StateMask
 
 Constants: TypeAlias = Sequence[Scalar] | AnyArray
 """The parameters of one cell, the width of its smoothing if it has one, and then each `ConservedTotal`."""
 ConstantRows: TypeAlias = Float[np.ndarray, "lane constant"]
+"""The `Constants` of each lane. Until a lane is started from it, a row ends with the cell's sizes and its pace."""
 LoggedFlags: TypeAlias = Sequence[Flag] | AnyArray
 
 # A law holds where its terms cancel to this share of their size, which leaves room for the error of its weights.
@@ -37,12 +39,8 @@ class LaneModel:
     """All that compiled code depends on. No parameter value counts, so one compilation serves every sweep."""
 
     template: Model = dataclasses.field(compare=False)
-    scales: Float[np.ndarray, " state"] = dataclasses.field(compare=False)
-    """The size of each state. It does not follow a lane's start, so that all starts of a cell are judged alike."""
-    pace: float = dataclasses.field(compare=False)
-    """A typical rate. Like `scales` it differs from sweep to sweep, so compiled code must take it as an argument."""
-    pivots: tuple[int, ...] = ()
-    """One state for each conserved total."""
+    pivots: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), compare=False)
+    """The sets of totals that a cell may conserve, each with one state for each total."""
     stepper: Stepper | None = dataclasses.field(default=None, compare=False)
     """The user's choice, or None for Tsit5 with Rodas4. Only the kernels that step are compiled for each choice."""
     _reading: Hashable = dataclasses.field(init=False)
@@ -51,7 +49,7 @@ class LaneModel:
         # The model is not flattened as a pytree, which a class that was sent to another process no longer is.
         model = self.template.smoothed(0.0) if self.has_width else self.template
         options = (field.name for field in dataclasses.fields(model) if field.name not in self.parameter_names)
-        reading = (type(model), self.has_width, *(getattr(model, name) for name in options))
+        reading = (type(model), self.has_width, self.total_count, *(getattr(model, name) for name in options))
         object.__setattr__(self, "_reading", reading)
 
     @functools.cached_property
@@ -71,9 +69,23 @@ class LaneModel:
     def state_count(self) -> int:
         return len(self.template.states)
 
+    @functools.cached_property
+    def unsigned(self) -> Bool[np.ndarray, " state"]:
+        """The states that are not to be negative, and that no logarithm keeps from it."""
+        return ~self.roles.biomass & ~self.roles.signed
+
+    @functools.cached_property
+    def has_bounds(self) -> bool:
+        """Whether the model has a region or a domain."""
+        return type(self.template).region is not Model.region or type(self.template).domain is not Model.domain
+
+    @property
+    def total_count(self) -> int:
+        return max(map(len, self.pivots), default=0)
+
     @property
     def constant_count(self) -> int:
-        return self._first_total + len(self.pivots) * self._total_length
+        return self._first_total + self.total_count * self._total_length
 
     @property
     def _first_total(self) -> int:
@@ -108,19 +120,39 @@ class LaneModel:
         """dz/dt. Sweeps have no inputs, so the time does not matter."""
         return self.field(constants, logged)(0.0, tuple(z), sides).change
 
+    def margin(self, constants: Constants, state: PerState, size: PerState) -> Array:
+        """By what share of their `size` the states must move to leave the region or the domain. Negative outside."""
+        model = self.model(constants)
+
+        def bounds(state: tuple[Array, ...]) -> list[Array]:
+            return [jnp.asarray(one, float) for one in (*model.region(state).values(), *model.domain(state).values())]
+
+        values, linear = jax.linearize(bounds, tuple(map(jnp.asarray, state)))
+        changes = [linear(tuple(jnp.asarray(one * (i == j)) for j, one in enumerate(size))) for i in range(len(size))]
+        shares = (value / (sum(map(jnp.abs, parts)) + TINY) for value, *parts in zip(values, *changes, strict=True))
+        return functools.reduce(jnp.fmin, shares, jnp.asarray(jnp.inf))
+
     # Many lanes, on the host.
 
-    def constants(self, swept: Mapping[str, PerLane], starts: LaneVectors) -> ConstantRows:
-        """One row for each start: the model with the `swept` parameters put in, and the totals of that start."""
+    def constants(
+        self, swept: Mapping[str, PerLane], starts: LaneVectors, sizes: LaneVectors, pace: PerLane
+    ) -> ConstantRows:
+        """One row for each start: the model with the `swept` parameters put in, that start's totals, and the scales."""
         values = [*(self.template.parameters | dict(swept)).values()]
         if self.has_width:
             values.append(self.template.smoothing)
         rows = np.empty((len(starts), len(values)))
         for column, value in enumerate(values):
             rows[:, column] = value
-        if not self.pivots:
-            return rows
-        return np.hstack([rows, map_lanes(_total_constants, self, rows, starts, np.tile(self.scales, (len(rows), 1)))])
+        totals = np.zeros((len(rows), self.total_count, self._total_length))
+        for pivots in self.pivots:
+            found = map_lanes(_total_constants, (self, pivots), rows, starts, sizes, pace)
+            better = np.count_nonzero(found[..., -1], axis=1) > np.count_nonzero(totals[..., -1], axis=1)
+            totals[better, : len(pivots)] = found[better]
+        return np.column_stack([rows, totals.reshape(len(rows), -1), sizes, pace])
+
+    def sizes(self, constants: ConstantRows) -> LaneVectors:
+        return constants[:, self.constant_count : -1]
 
     def to_ratios(self, z: Float[np.ndarray, "... state"], logged: StateMask) -> Float[np.ndarray, "... state"]:
         """`coordinates.to_ratios`, for states along the last axis."""
@@ -141,21 +173,27 @@ class LaneModel:
 
 
 def _total_constants(
-    lane_model: LaneModel, constants: Array, start: Float[Array, " state"], scales: Float[Array, " state"]
-) -> Array:
-    """The weights, value and pull of each conserved total, end to end."""
+    laws: tuple[LaneModel, tuple[int, ...]],
+    constants: Array,
+    start: Float[Array, " state"],
+    sizes: Float[Array, " state"],
+    pace: Array,
+) -> Float[Array, "total state+2"]:
+    """The weights, value and pull of the total of each pivot. The pull is the pace, and so adds no stiffness."""
+    lane_model, pivots = laws
     model = lane_model.model(constants)
-    weights = significant(law_weights(model, lane_model.pivots, scales), scales)
+    weights = significant(law_weights(model, pivots, sizes), sizes)
 
-    # The pull is a typical rate of the model, whatever the units of its states, so it adds no stiffness.
-    jacobian = jax.jacfwd(model.vector_field)(start)
-    pull = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum() / lane_model.state_count)
+    def samples(state: Array) -> Float[Array, "state sample"]:
+        on_each_side = (jnp.stack(evaluate(model, state, [side] * len(model.switches))[0]) for side in (0, 1))
+        return jnp.column_stack([jax.jacfwd(model.vector_field)(state), model.vector_field(state), *on_each_side])
 
-    # The laws were found at a few states of a few cells. Nothing may pull where one fails, on any side of a switch.
-    on_each_side = (jnp.stack(evaluate(model, start, [side] * len(model.switches))[0]) for side in (0, 1))
-    rates = jnp.column_stack([jacobian, model.vector_field(start), *on_each_side])
-    holds = jnp.all(jnp.abs(weights @ rates) <= _LAW_RESIDUAL * jnp.abs(weights) @ jnp.abs(rates), axis=1)
-    return jnp.nan_to_num(jnp.column_stack([weights, weights @ start, jnp.where(holds, pull, 0.0)])).ravel()
+    # The laws were found in a few cells. Nothing may pull where one fails, on any side of a switch.
+    rates = jnp.hstack(list(jax.vmap(samples)(jnp.stack([start, sizes]))))
+    defined = jnp.isfinite(rates).all(axis=0)
+    cancels = jnp.abs(weights @ rates) <= _LAW_RESIDUAL * jnp.abs(weights) @ jnp.abs(rates)
+    holds = jnp.all(cancels | ~defined, axis=1) & defined.any()
+    return jnp.nan_to_num(jnp.column_stack([weights, weights @ start, jnp.where(holds, pace, 0.0)]))
 
 
 class StartCheck(NamedTuple):

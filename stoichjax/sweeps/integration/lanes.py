@@ -8,26 +8,29 @@ from one return to the next is a *lap*.
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Int
 
 from stoichjax.core.arrays import Flag, Scalar
 from stoichjax.numerics.control import Tolerance
-from stoichjax.numerics.thresholds import SMALL
-from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel
+from stoichjax.numerics.coordinates import PerState
+from stoichjax.numerics.thresholds import LOG_RARE, SMALL
+from stoichjax.sweeps.integration.lane_model import ConstantRows, Constants, LaneModel, LoggedFlags
 from stoichjax.sweeps.records import LaneCounts, LaneMask, LaneVectors, PerLane, StateMask
 
-FOREVER = 1e14
-"""The time at which a lane arrives if it is given no other. An orbit that gets there unconfirmed is unresolved."""
+# A lane that is given no other time arrives at this one, over its pace. If it gets there unconfirmed it is unresolved.
+_FOREVER = 1e14
 
 NEAR_ZERO = SMALL / 10
-"""Below this share of its scale, a linear state is measured absolutely. It is less than elsewhere because a lane's
-scales come from the default start alone, and an attractor may hold a nutrient far below that."""
+"""Below this share of its scale, a linear state is measured absolutely. It is less than elsewhere because an
+attractor may hold a nutrient far below its scale."""
 
 # The least unit of a linear coordinate in Newton's method and in tangent vectors, as a share of its scale. It lets an
 # equilibrium at zero come within reach after a finite time.
 LEAST_UNIT = 1e-2
-# Step control corrects the first step within a few tries, whatever the unit of time.
+# The first step, over the pace. Step control corrects it within a few tries.
 _FIRST_STEP = 1e-2
 
 
@@ -55,6 +58,8 @@ class Lanes(NamedTuple):
     """The length of the next step."""
     crest: PerLane
     """The highest value of `section @ z` so far, from which the fall to a minimum is measured."""
+    margin: PerLane
+    """The least `LaneModel.margin` in the steps that were `measured`, since the clock was restarted."""
     status: LaneCounts
     steps: LaneCounts
 
@@ -62,6 +67,7 @@ class Lanes(NamedTuple):
     logged: StateMask
     scale: LaneVectors
     """The typical size of each state. It is lowered for a population that proves to live far below it."""
+    pace: PerLane
     section: LaneVectors
     """The lane returns at a minimum of `section @ z`. One entry is 1 or -1, and the others are zero."""
     constants: ConstantRows
@@ -71,6 +77,8 @@ class Lanes(NamedTuple):
     until: PerLane
     measured: LaneMask
     """Whether the areas, and the extremes inside steps, are wanted. Without them a step is cheaper."""
+    guarded: LaneMask
+    """Whether no step may take an unsigned state across zero at one go."""
     implicit: LaneMask
     """Whether Rodas4 takes the next leg."""
 
@@ -88,6 +96,7 @@ def start_lanes(model: LaneModel, constants: ConstantRows, states: LaneVectors, 
 def lanes_at(model: LaneModel, constants: ConstantRows, z: LaneVectors, logged: StateMask, tolerance: float) -> Lanes:
     """The same, from coordinates."""
     count = len(z)
+    pace = constants[:, -1]
     section = section_of(np.argmax(model.roles.population & logged, axis=1), model.state_count)
     return Lanes(
         z=z,
@@ -95,18 +104,21 @@ def lanes_at(model: LaneModel, constants: ConstantRows, z: LaneVectors, logged: 
         high=z,
         area=np.zeros(z.shape),
         t=np.zeros(count),
-        dt=np.full(count, _FIRST_STEP),
+        dt=_FIRST_STEP / pace,
         crest=np.einsum("li,li->l", section, z),
+        margin=np.full(count, np.inf),
         status=np.full(count, LaneStatus.RUNNING.value),
         steps=np.zeros(count, int),
         logged=logged,
-        scale=np.tile(model.scales, (count, 1)),
+        scale=model.sizes(constants),
+        pace=pace,
         section=section,
-        constants=constants,
+        constants=constants[:, : model.constant_count],
         tolerance=np.full(count, tolerance),
         earliest=np.zeros(count),
-        until=np.full(count, FOREVER),
+        until=_FOREVER / pace,
         measured=np.zeros(count, bool),
+        guarded=np.zeros(count, bool),
         implicit=np.zeros(count, bool),
     )
 
@@ -131,9 +143,10 @@ def restarted(lanes: Lanes) -> Lanes:
         area=np.zeros(lanes.z.shape),
         t=zero,
         crest=np.einsum("li,li->l", lanes.section, lanes.z),
+        margin=zero + np.inf,
         status=np.full(lanes.size, LaneStatus.RUNNING.value),
         earliest=zero,
-        until=zero + FOREVER,
+        until=_FOREVER / lanes.pace,
     )
 
 
@@ -152,9 +165,30 @@ def weights(lanes: Lanes) -> LaneVectors:
     return np.where(lanes.logged, 1.0, 1 / (size + NEAR_ZERO * lanes.scale))
 
 
+def tied(model: LaneModel, lanes: Lanes) -> StateMask:
+    """`logged`, less the pools that outlast their population. Given to `to_ratios`, it leaves those as they are.
+
+    A pool that dies away more slowly than its population has no limit to its ratio. Once both are rare and the pool far
+    outweighs the population, it is judged as a population of its own.
+    """
+    if not model.roles.pool.any():
+        return lanes.logged
+    peak = lanes.logged * (lanes.high - np.log(lanes.scale))
+    outweighs = model.to_ratios(peak, lanes.logged) > -LOG_RARE
+    return lanes.logged & ~(model.roles.pool & (peak < LOG_RARE) & outweighs)
+
+
 def log_peak(model: LaneModel, lanes: Lanes) -> LaneVectors:
-    """The logarithm of each state's highest value over its scale. Pools count by their ratio, linear states as 0."""
-    return model.to_ratios(lanes.logged * (lanes.high - np.log(lanes.scale)), lanes.logged)
+    """The logarithm of each state's peak over its scale. `tied` pools count by their ratio, linear states as 0."""
+    return model.to_ratios(lanes.logged * (lanes.high - np.log(lanes.scale)), tied(model, lanes))
+
+
+def least_margin(
+    model: LaneModel, constants: Constants, logged: LoggedFlags, state: PerState, scale: PerState
+) -> Array:
+    """`LaneModel.margin` of one lane, with each state measured as step control measures it."""
+    size = [jnp.abs(y) + jnp.where(log, 0.0, NEAR_ZERO * one) for y, log, one in zip(state, logged, scale, strict=True)]
+    return model.margin(constants, state, size)
 
 
 def absent(model: LaneModel, lanes: Lanes) -> StateMask:

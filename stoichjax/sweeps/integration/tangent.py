@@ -19,6 +19,7 @@ from stoichjax.numerics.control import step_factor
 from stoichjax.numerics.coordinates import absent_biomass
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.numerics.steppers.tsit5 import Tsit5
+from stoichjax.numerics.thresholds import LOG_RARE
 from stoichjax.sweeps.integration.batches import batch_shape, current_device, map_lanes
 from stoichjax.sweeps.integration.kernel import SHORTEST_STEP
 from stoichjax.sweeps.integration.lane_model import LaneModel
@@ -83,7 +84,7 @@ def growth_rates(
         tolerance=lanes.tolerance,
         unit=np.where(lanes.logged, 1.0, np.maximum(np.abs(lanes.z), LEAST_UNIT * lanes.scale)),
         active=active,
-        fading=np.eye(model.state_count)[vanishes_with(model, gone)] * gone[:, :, None],
+        fading=np.eye(model.state_count)[vanishes_with(model, lanes, gone)] * gone[:, :, None],
     )
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(model.state_count, model.state_count)))[0][:count]
     used = np.arange(count) < directions(model, lanes, active)[:, None]
@@ -99,9 +100,14 @@ def growth_rates(
     return GrowthRates(rates), lanes._replace(z=np.asarray(state.rows[:, 0]), steps=np.asarray(state.steps))
 
 
-def vanishes_with(model: LaneModel, gone: StateMask) -> Int[np.ndarray, "lane state"]:
-    """For each state, the one with whose rate it vanishes: its population if that is gone too, or else itself."""
-    return np.where(model.roles.pool & gone[:, model.roles.owner], model.roles.owner, np.arange(model.state_count))
+def vanishes_with(model: LaneModel, lanes: Lanes, gone: StateMask) -> Int[np.ndarray, "lane state"]:
+    """For each state, the one with whose rate it vanishes.
+
+    For a pool that is its population, if that is gone too and their ratio has a limit above zero. Else it is itself.
+    """
+    ratio = model.to_ratios(lanes.logged * (lanes.z - np.log(lanes.scale)), lanes.logged)
+    together = model.roles.pool & gone[:, model.roles.owner] & (np.abs(ratio) < -LOG_RARE)
+    return np.where(together, model.roles.owner, np.arange(model.state_count))
 
 
 def directions(model: LaneModel, lanes: Lanes, active: StateMask) -> LaneCounts:

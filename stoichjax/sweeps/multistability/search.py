@@ -9,8 +9,8 @@ import itertools
 import numpy as np
 
 from stoichjax.sweeps import dataset
+from stoichjax.sweeps.cell_scales import ScaledCells
 from stoichjax.sweeps.execution.chunks import ChunkRunner
-from stoichjax.sweeps.grid import GridCells
 from stoichjax.sweeps.multistability import seeds
 from stoichjax.sweeps.multistability.census import AttractorCensus
 from stoichjax.sweeps.multistability.tally import AttractorTally, distinct
@@ -41,12 +41,12 @@ def every_attractor(runner: ChunkRunner) -> dict[str, np.ndarray]:
     return dataset.variables(grid.model, own) | census.variables()
 
 
-def from_starts(plan: SweepPlan, cells: GridCells) -> ChunkArrays:
+def from_starts(plan: SweepPlan, cells: ScaledCells) -> ChunkArrays:
     """The tally of all starts of each cell, and as `first` the outcome of its own, with the steps of all."""
     model = plan.model
     constants = plan.constants(cells)
     count = len(constants)
-    sampled = seeds.sampled(model, constants, cells.starts, plan.starts, plan.seed)
+    sampled = seeds.sampled(model, constants, cells, plan.starts, plan.seed)
     cell = np.repeat(np.arange(count), plan.starts)
     outcomes = plan.classify(constants[cell], sampled.reshape(len(cell), -1))
     steps = np.bincount(cell, outcomes.steps, count)
@@ -54,7 +54,7 @@ def from_starts(plan: SweepPlan, cells: GridCells) -> ChunkArrays:
 
     guesses = sampled
     if plan.starts < _LEAST_GUESSES:
-        guesses = seeds.sampled(model, constants, cells.starts, _LEAST_GUESSES, plan.seed)
+        guesses = seeds.sampled(model, constants, cells, _LEAST_GUESSES, plan.seed)
     cell, states = seeds.beside_equilibria(model, constants, guesses, found)
     if len(cell):
         more = plan.classify(constants[cell], states)
@@ -65,10 +65,10 @@ def from_starts(plan: SweepPlan, cells: GridCells) -> ChunkArrays:
     return {"first": own.to_structured(), **found.to_arrays()}
 
 
-def from_neighbours(plan: SweepPlan, cells: GridCells, offered: AttractorTally) -> ChunkArrays:
+def from_neighbours(plan: SweepPlan, cells: ScaledCells, offered: AttractorTally) -> ChunkArrays:
     """The tally of starts on the `offered` attractors of other cells, and the steps that they took."""
     constants = plan.constants(cells)
-    states = seeds.on_attractors(plan.model, offered.outcomes, cells.starts[offered.cell])
+    states = seeds.on_attractors(plan.model, offered.outcomes, cells.starts[offered.cell], cells.sizes[offered.cell])
     outcomes = plan.classify(constants[offered.cell], states)
     steps = np.bincount(offered.cell, outcomes.steps, len(constants)).astype(np.int64)
     return {"steps": steps, **distinct(offered._replace(outcomes=outcomes)).to_arrays()}

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
 from stoichjax.numerics.thresholds import LOG_RARE
+from stoichjax.sweeps.cell_scales import ScaledCells
 from stoichjax.sweeps.confirm import linear
 from stoichjax.sweeps.integration.batches import map_lanes
 from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel, check_start
@@ -29,9 +30,15 @@ from stoichjax.sweeps.records import (
 # Each state is sampled between these multiples of the cell's own start. A wider range finds remoter basins, and
 # leaves fewer starts for the near ones.
 _SPREAD = (1 / 30, 10.0)
+# That range will do if the start is within this factor of the size that the terms give. If not, it is widened to hold
+# these multiples of that size, which is only a rough guide.
+_BORNE_OUT = 5.0
+_SPREAD_OF_BALANCE = (1 / 100, 30.0)
+# A start beyond this factor of the state's size is a placeholder, and is passed over.
+_PLACEHOLDER = 100.0
 # A start that is outside the model's region is drawn again, up to this many times in all.
 _DRAWS = 12
-# A population that an attractor or equilibrium lacks is put back at this share of its start, so that it can invade.
+# A population that an attractor or equilibrium lacks is put back at this share of its size, so that it can invade.
 _TRACE = 1e-5
 # A trough may lie below the smallest float, so a start on another cell's attractor is lifted to this logarithm.
 _LOG_LOWEST_START = -300.0
@@ -39,7 +46,7 @@ _LOG_LOWEST_START = -300.0
 # Guesses are far from their roots, so steps are held to one unit. A vanishing population falls by about one e-fold
 # in each, and needs many of them. The roots only serve as starts.
 _ROOT_POLICY = Policy(tolerance=1e-6, max_iterations=40, longest_step=1.0)
-# A coordinate whose row of the Jacobian sums to less than this is frozen, and is left where it is.
+# A coordinate whose row of the Jacobian sums to less than this share of the pace is frozen, and is left where it is.
 _FROZEN = 1e-13
 # Roots are copies if they fall in the same bins: this many for each e-fold of a state, down to that share of its scale.
 _BINS_PER_E_FOLD = 30
@@ -62,15 +69,18 @@ class _RootDetail(NamedTuple):
 
 
 def sampled(
-    model: LaneModel, constants: ConstantRows, own: LaneVectors, count: int, seed: int
+    model: LaneModel, constants: ConstantRows, cells: ScaledCells, count: int, seed: int
 ) -> Float[np.ndarray, "cell start state"]:
-    """For each cell its `own` start and `count - 1` others, from a Latin hypercube in the logarithms.
+    """For each cell its own start and `count - 1` others, from a Latin hypercube in the logarithms.
 
     All cells share the draws, so shares vary smoothly. A draw outside the model's region gives way to a later one,
-    or at worst to one that is only in its domain, or to the cell's own start. A zero stays zero.
+    or at worst to one that is only in its domain, or to the cell's own start. A signed state takes either sign, and
+    a population that starts at zero stays there.
     """
     random = np.random.default_rng(seed)
-    low, high = _SPREAD
+    own = cells.starts
+    low, high = _sampled_range(model, cells)
+    stays = _never_there(model, own)
     states = np.repeat(own[:, None], count, axis=1)
     grades = np.full((len(own), count), _StartGrade.INVALID)
     grades[:, 0] = _StartGrade.IN_REGION
@@ -78,7 +88,11 @@ def sampled(
         cell, slot = np.nonzero(grades != _StartGrade.IN_REGION)
         if not len(cell):
             break
-        drawn = own[cell] * low * (high / low) ** _latin_hypercube(random, count - 1, model.state_count)[slot - 1]
+        shares = _latin_hypercube(random, count - 1, model.state_count)[slot - 1]
+        # Zero is no boundary to a signed state. Its draws are only somewhat denser there, since `high` is generous.
+        either_sign = high[cell] * (2 * shares - 1) * np.abs(2 * shares - 1)
+        drawn = np.where(model.roles.signed, either_sign, low[cell] * (high[cell] / low[cell]) ** shares)
+        drawn = np.where(stays[cell], own[cell], drawn)
         check = map_lanes(check_start, model, constants[cell], drawn)
         grade = np.select(
             [check.in_region, check.in_domain], [_StartGrade.IN_REGION, _StartGrade.IN_DOMAIN], _StartGrade.INVALID
@@ -89,20 +103,46 @@ def sampled(
     return states
 
 
+def _sampled_range(model: LaneModel, cells: ScaledCells) -> tuple[LaneVectors, LaneVectors]:
+    """The least and the greatest magnitude of each state."""
+    own = np.abs(cells.starts)
+    own = np.where(_within(_PLACEHOLDER, own, cells.sizes), own, cells.sizes)
+    # In a closed system the terms know nothing of how much there is.
+    balanced = np.clip(cells.balanced, cells.sizes / _PLACEHOLDER, cells.sizes * _PLACEHOLDER)
+    low, high = np.multiply.outer(_SPREAD, own)
+    lower, higher = np.multiply.outer(_SPREAD_OF_BALANCE, balanced)
+    # The start of a signed state says little of its size, since zero is no special value for it.
+    will_do = _within(_BORNE_OUT, np.abs(cells.starts), balanced) & ~model.roles.signed
+    return np.where(will_do, low, np.minimum(low, lower)), np.where(will_do, high, np.maximum(high, higher))
+
+
+def _within(factor: float, values: LaneVectors, others: LaneVectors) -> StateMask:
+    return (values > others / factor) & (values < others * factor)
+
+
+def _never_there(model: LaneModel, own: LaneVectors) -> StateMask:
+    """The populations that start at zero, and their pools."""
+    return model.with_pools(model.roles.population & (own == 0))
+
+
 def _latin_hypercube(random: np.random.Generator, count: int, size: int) -> Float[np.ndarray, "point state"]:
     strata = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
     return (strata + random.random((count, size))) / count
 
 
-def on_attractors(model: LaneModel, outcomes: Outcomes, own: LaneVectors) -> LaneVectors:
-    """Starts where these orbits were left, for cells whose starts are `own`. What is zero there stays zero."""
+def on_attractors(model: LaneModel, outcomes: Outcomes, own: LaneVectors, sizes: LaneVectors) -> LaneVectors:
+    """Starts where these orbits were left, for cells with these `sizes` and with the starts `own`."""
     logged = outcomes.logged
     ratios = model.to_ratios(outcomes.point, logged)
-    traces = model.to_ratios(np.log(np.where(own > 0, own, 1.0)), logged) + np.log(_TRACE) * model.roles.population
+    traces = model.to_ratios(np.log(sizes), logged) + np.log(_TRACE) * model.roles.population
     of_biomass = np.where(outcomes.gone, traces, np.maximum(ratios, _LOG_LOWEST_START))
-    states = states_at(model.from_ratios(np.where(logged, of_biomass, np.maximum(ratios, 0.0)), logged), logged)
-    states = np.where(model.roles.biomass & ~logged, _TRACE * own, states)
-    return np.where(model.with_pools(model.roles.population & (own == 0)), own, states)
+    states = states_at(model.from_ratios(np.where(logged, of_biomass, ratios), logged), logged)
+    states = np.where(model.roles.biomass & ~logged, _TRACE * sizes, _allowed(model, states))
+    return np.where(_never_there(model, own), own, states)
+
+
+def _allowed(model: LaneModel, states: LaneVectors) -> LaneVectors:
+    return np.where(model.roles.signed, states, np.maximum(states, 0.0))
 
 
 def beside_equilibria(
@@ -114,7 +154,8 @@ def beside_equilibria(
     cell's `starts`, of which the first is its own, and from the middle of each of its attractors.
     """
     outcomes = found.outcomes
-    middles = np.where(outcomes.gone | np.isnan(outcomes.mean), _TRACE * starts[found.cell, 0], outcomes.mean)
+    traces = np.where(_never_there(model, starts[:, 0]), 0.0, _TRACE * model.sizes(constants))
+    middles = np.where(outcomes.gone | np.isnan(outcomes.mean), traces[found.cell], outcomes.mean)
     cell = np.hstack([found.cell, np.repeat(np.arange(len(starts)), starts.shape[1])])
     known = np.zeros(len(cell), bool)
     known[: len(middles)] = outcomes.kind == EQUILIBRIUM
@@ -138,7 +179,7 @@ def _equilibria(model: LaneModel, guesses: Lanes) -> tuple[Lanes, _RootDetail, L
         unit = linear.units(lanes)
         field = linear.linearised(model, lanes).in_units(unit)
         vanished = state.detail.vanished[going] | (log_peak(model, lanes) < LOG_RARE)
-        free = ~vanished & ~absent(model, lanes) & (np.abs(field.jacobian).sum(axis=2) > _FROZEN)
+        free = ~vanished & ~absent(model, lanes) & (np.abs(field.jacobian).sum(axis=2) > _FROZEN * lanes.pace[:, None])
         relative_step = linear.newton_step(field, free)
 
         step = np.zeros(guesses.z.shape)
@@ -182,4 +223,4 @@ def _either_side(model: LaneModel, roots: Lanes, detail: _RootDetail) -> tuple[L
     first, second = (
         states_at(model.from_ratios(side, roots.logged), roots.logged) for side in (ratios + nudge, ratios - nudge)
     )
-    return np.maximum(first, 0.0), np.maximum(second, 0.0), unstable
+    return _allowed(model, first), _allowed(model, second), unstable

@@ -15,10 +15,6 @@ from stoichjax.sweeps.records import LaneCounts, PerLane, take
 _SAME_EQUILIBRIUM = 1e-5
 _SAME_CYCLE = 3e-3
 _SAME_APERIODIC = 0.25
-# A state that rests at zero is known only to rounding error. So its size is taken to be at least this share of the
-# largest state, and that much where all are zero.
-_LEAST_SHARE = 1e-9
-_LEAST_SIZE = 1e-30
 
 
 class AttractorTally(NamedTuple):
@@ -39,9 +35,7 @@ class AttractorTally(NamedTuple):
 
 def difference(a: Outcomes, b: Outcomes) -> Float[np.ndarray, "*lane"]:
     """The largest relative difference in period, means and maxima. Infinite if the kinds or populations differ."""
-    size = np.maximum(*(np.maximum(np.abs(one.minimum), np.abs(one.maximum)) for one in (a, b)))
-    floor = _LEAST_SHARE * np.nanmax(size, axis=-1, keepdims=True, initial=0) + _LEAST_SIZE
-    size = np.where(a.logged, size, size + floor)
+    size = np.maximum(a.size, b.size)
     apart = np.nan_to_num(np.abs(a.period / b.period - 1))
     for gap in (a.mean - b.mean, a.maximum - b.maximum):
         apart = np.maximum(apart, np.nan_to_num(np.abs(gap) / (size + TINY)).max(axis=-1))

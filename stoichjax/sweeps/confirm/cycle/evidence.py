@@ -12,7 +12,7 @@ from stoichjax.sweeps.confirm.cycle.leaps import Leap
 from stoichjax.sweeps.confirm.cycle.state import TIGHTEST_TOLERANCE, CyclePhase, CycleState, MapEstimate
 from stoichjax.sweeps.confirm.return_map import Figures, LapRoles
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes
+from stoichjax.sweeps.integration.lanes import Lanes, tied
 from stoichjax.sweeps.records import LaneMask, LaneVectors, PerLane, largest, replaced, take
 
 AGREEMENT = 4e-4
@@ -100,7 +100,7 @@ def _measure_lap(model: LaneModel, state: CycleState, rtol: float, steps_left: P
     end = return_map.run_lap(model, start, period, state.wait, steps_left)
     returned = np.isfinite(end.t)
     roles = return_map.lap_roles(model, end)
-    drift = model.to_ratios(end.z - start.z, end.logged)
+    drift = model.to_ratios(end.z - start.z, tied(model, end))
     gap = np.where(roles.free, drift * roles.weight, 0.0)
     not_rare = invaders.were_not_rare(state.previous.lowered, drift, state.known.drift)
     misled = not_rare.any(axis=1) | leaps.overshot(forecast, gap, roles.stride, returned)

@@ -15,7 +15,7 @@ import numpy as np
 
 from stoichjax.numerics.thresholds import LOG_FLOOR, LOG_RARE
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes, log_peak
+from stoichjax.sweeps.integration.lanes import Lanes, log_peak, tied
 from stoichjax.sweeps.records import LaneMask, LaneVectors, PerLane, StateMask
 
 LOG_FAR_RARER = 2 * LOG_RARE
@@ -48,7 +48,9 @@ def trends(model: LaneModel, laps: Lanes, rare: StateMask, drift: LaneVectors, b
     """What the `rare` do, from their `drift` over these laps and that over the lap `before`."""
     error = np.abs(drift - before) + _DRIFT_ERROR * laps.tolerance[:, None]
     doubt = _SIGNIFICANT * error + _ROUNDING * np.abs(laps.z)
-    falling = rare & (drift < -doubt)
+    # A pool that falls faster than its population will not outweigh it for long, and their rates may then change.
+    overtaken = laps.logged & ~tied(model, laps) & (drift < drift[:, model.roles.owner] - doubt)
+    falling = rare & (drift < -doubt) & ~overtaken
     peak = log_peak(model, laps)
     return InvaderTrends(
         falling=falling,

@@ -9,7 +9,7 @@ import numpy as np
 from stoichjax.sweeps.confirm import return_map
 from stoichjax.sweeps.confirm.cycle.state import CycleCandidate
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes
+from stoichjax.sweeps.integration.lanes import Lanes, tied
 from stoichjax.sweeps.records import LaneMask, PerLane, replaced, take
 
 MOST_RETURNS = 32
@@ -48,7 +48,7 @@ def run_whole_period(
     repeats[index] = return_map.distance(model, whole, return_map.lap_roles(model, whole), some.lap.z) < _REPEATS
     some = some._replace(
         lap=whole._replace(t=np.where(np.isnan(whole.t), some.period, whole.t)),
-        drift=model.to_ratios(whole.z - some.lap.z, whole.logged),
+        drift=model.to_ratios(whole.z - some.lap.z, tied(model, whole)),
     )
     return replaced(candidate, index, some), repeats
 

@@ -16,7 +16,7 @@ from stoichjax.sweeps.confirm.cycle.state import (
     PreviousRound,
 )
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import log_peak
+from stoichjax.sweeps.integration.lanes import log_peak, tied
 from stoichjax.sweeps.records import LaneCounts, LaneMask, LaneVectors, PerLane, StateMask
 
 # With less than this still to go, each lap is tighter than the last by that factor, so that the next may confirm.
@@ -115,7 +115,7 @@ def _move_beyond_lap(model: LaneModel, evidence: CycleEvidence, lowered: StateMa
     drifted = np.where(lap.roles.rare, lap.drift * np.maximum(laps - 1, 0)[:, None], 0.0)
     of_rare = drifted + np.where(lowered, invaders.LOG_FAR_RARER, 0.0)
     move = np.where(lap.roles.free, (leap.move - lap.gap) / lap.roles.weight, of_rare)
-    return model.from_ratios(np.nan_to_num(move), lap.end.logged)
+    return model.from_ratios(np.nan_to_num(move), tied(model, lap.end))
 
 
 def _forecast(state: CycleState, evidence: CycleEvidence) -> LeapForecast:
