@@ -10,6 +10,7 @@ from jaxtyping import Int
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.inference.bayes.loo import leave_one_out
 from stoichjax.inference.bayes.posterior import Posterior
+from stoichjax.inference.diagnostics.optimum import SEARCH_CODES
 from stoichjax.inference.diagnostics.residuals import MISFIT_CODES, misfits
 from stoichjax.inference.fit_result import Fit, estimated_position
 from stoichjax.inference.study.study import Study, likelihood_of
@@ -119,7 +120,10 @@ def _by_aic(fits: Mapping[str, Fit]) -> Comparison:
         for name, difference, weight in zip(ranking, differences, weights, strict=True)
     }
     notes = [Note("not_converged", f"The fit {name} did not converge.") for name in fits if not fits[name].converged]
-    verdict = _verdict(best, second, clear=rows[second]["difference"] > _CLEAR_DIFFERENCE)
+    doubted, of_search = _search_in_doubt(fits)
+    notes += of_search
+    unsure = [name for name in ranking if name in doubted or not fits[name].converged]
+    verdict = _verdict(best, second, unsure, clear=rows[second]["difference"] > _CLEAR_DIFFERENCE)
     return Comparison("aic", rows, verdict, (*notes, *_misfit_of_best(best, fits[best])))
 
 
@@ -153,11 +157,27 @@ def _by_loo(posteriors: Mapping[str, Posterior], orders: Mapping[str, Int[np.nda
         for name in others
         if rows[name]["difference"] <= max(_CLEAR_DIFFERENCE, _CLEAR_STANDARD_ERRORS * rows[name]["difference_se"])
     ]
-    verdict = _verdict(best, (close or others)[0], clear=not close)
+    doubted, of_search = _search_in_doubt(posteriors)
+    notes += of_search
+    unsure = [name for name in ranking if name in doubted or not posteriors[name].trusted]
+    verdict = _verdict(best, (close or others)[0], unsure, clear=not close)
     return Comparison("loo", rows, verdict, (*notes, *_misfit_of_best(best, posteriors[best])))
 
 
-def _verdict(best: str, second: str, *, clear: bool) -> str:
+def _search_in_doubt(results: Mapping[str, Fit | Posterior]) -> tuple[list[str], list[Note]]:
+    """The results whose search may have missed their best optimum, and a warning if there are any."""
+    doubted = [name for name, one in results.items() if any(note.code in SEARCH_CODES for note in one.warnings)]
+    text = (
+        f"The search of {', '.join(doubted)} may have missed its best optimum, so the ranking may be the search's and "
+        "not the data's. Follow the warnings of that result, and compare again."
+    )
+    return doubted, [Note("search_in_doubt", text)] if doubted else []
+
+
+def _verdict(best: str, second: str, unsure: Sequence[str], *, clear: bool) -> str:
+    """A result that is `unsure` may deserve a better score. That matters unless it is clearly the best already."""
+    if unsure := [name for name in unsure if not (clear and name == best)]:
+        return f"Unresolved: {best} ranks first, but {', '.join(unsure)} may fit better than was found."
     return f"The data favour {best} over {second}." if clear else f"These data cannot tell {best} from {second}."
 
 

@@ -1,5 +1,6 @@
 """Maximum likelihood: find the maximum, give intervals, and say what the data cannot tell."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +10,9 @@ from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import unknown_name, warn
 from stoichjax.core.model import Model
 from stoichjax.core.setup import one_blas_thread
-from stoichjax.inference.diagnostics.identifiability import on_bounds, pairs, undetermined
-from stoichjax.inference.diagnostics.intervals import estimates
-from stoichjax.inference.diagnostics.optimum import agreement, doubts, rarely_reached
+from stoichjax.inference.diagnostics.identifiability import on_bounds, pairs, undetermined, unresolved
+from stoichjax.inference.diagnostics.intervals import estimates, open_by_curvature
+from stoichjax.inference.diagnostics.optimum import agreement, doubts, search_doubts
 from stoichjax.inference.diagnostics.residuals import misfits, negative_amounts
 from stoichjax.inference.diagnostics.switches import hidden_unknowns
 from stoichjax.inference.fit_result import Fit, Profile, parameters_and_effects
@@ -27,7 +28,7 @@ from stoichjax.tables.observations import Observations
 
 _INTERVALS = ("profile", "curvature")
 # The series' own starts are profiled only up to this number. Each profile costs many refits, and
-# curvature serves a start well, since it is measured directly.
+# curvature serves a start well, since it is measured directly. One that it leaves open is still profiled.
 _MOST_PROFILED_STARTS = 8
 # The check of Laplace's method has a random stream of its own, beside that of the search.
 _CHECK_STREAM = 3
@@ -76,7 +77,8 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     tick("compiling")
     likelihood = likelihood_of(study)
     compiled = likelihood.study
-    maximum = find_maximum(likelihood, np.random.default_rng(seed), starts, _to_profile(compiled, intervals), tick)
+    profiled = functools.partial(_to_profile, compiled, intervals)
+    maximum = find_maximum(likelihood, np.random.default_rng(seed), starts, profiled, tick)
     best = maximum.point
 
     hidden = hidden_unknowns(maximum.objective, best, maximum.rivals)
@@ -84,16 +86,16 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     parameters, effects = parameters_and_effects(study, found)
     general_warnings = [
         *compiled.notes,
-        *misfits(likelihood, best.x),
+        *search_doubts(maximum, misfits(likelihood, best.x)),
         *negative_amounts(likelihood, best.x),
         *hidden.warnings,
-        *rarely_reached(maximum.search),
     ]
     notes = [
         agreement(maximum.search),
         *doubts(maximum, np.random.default_rng([seed, _CHECK_STREAM])),
         *undetermined(parameters),
-        *on_bounds(parameters),
+        *unresolved(parameters),
+        *on_bounds(compiled, parameters),
         *pairs(compiled, best, found),
         *general_warnings,
     ]
@@ -112,11 +114,11 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     return FitOutcome(result, [best, *maximum.rivals], general_warnings)
 
 
-def _to_profile(study: CompiledStudy, intervals: str) -> list[int]:
+def _to_profile(study: CompiledStudy, intervals: str, best: Evaluation) -> list[int]:
     """A spread always is profiled, since curvature on a log scale can never admit that it is zero."""
     chosen = ~study.latent if intervals == "profile" else study.spreads
     if (own_starts := study.with_role(Role.OWN_START)).sum() > _MOST_PROFILED_STARTS:
-        chosen = chosen & ~own_starts
+        chosen = chosen & (~own_starts | open_by_curvature(study, best))
     return np.flatnonzero(chosen).tolist()
 
 

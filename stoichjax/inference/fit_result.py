@@ -88,7 +88,7 @@ class Fit(Estimated):
 
     @property
     def undetermined(self) -> dict[str, str]:
-        """The unknowns that the data do not determine, each with the reason."""
+        """The unknowns that were not shown to be determined, each with the reason, which may be a failed profile."""
         return {name: one.reason for name, one in self.parameters.items() if not one.identified}
 
     @property
@@ -130,7 +130,9 @@ class Fit(Estimated):
 
         from stoichjax.results.netcdf import stamp
 
-        root = xr.Dataset.from_dataframe(self.to_pandas().loc[list(self.study.names)].astype({"reason": object}))
+        root = xr.Dataset.from_dataframe(
+            self.to_pandas().loc[list(self.study.names)].astype({"reason": object, "unresolved": object})
+        )
         root = root.assign(
             x=("name", self._optimum.x),
             gradient=("name", self._optimum.gradient),
@@ -147,10 +149,10 @@ class Fit(Estimated):
         study = study_from_tree(tree, model)
         about = json.loads(tree.attrs["about"])
         stored = tree.to_dataset().sel(name=list(study.names))
-        rows = zip(*(stored[field].values.tolist() for field in Estimate._fields), strict=True)
-        parameters, effects = parameters_and_effects(
-            study, dict(zip(study.names, map(Estimate._make, rows), strict=True))
-        )
+        # An earlier format lacks the last field.
+        rows = zip(*(stored[field].values.tolist() for field in Estimate._fields if field in stored), strict=True)
+        estimates = {name: Estimate(*row) for name, row in zip(study.names, rows, strict=True)}
+        parameters, effects = parameters_and_effects(study, estimates)
         log_likelihood = float(tree.attrs["log_likelihood"])
         return cls(
             study=study,
@@ -161,23 +163,37 @@ class Fit(Estimated):
             warnings=saved_notes(tree, "warnings", Severity.WARNING),
             notes=saved_notes(tree, "notes", Severity.REMARK),
             profiles={name: Profile(*profile) for name, profile in about["profiles"].items()},
-            _optimum=Evaluation(
-                stored["x"].values, -log_likelihood, stored["gradient"].values, stored["curvature"].values
-            ),
+            _optimum=_saved_optimum(study, stored, -log_likelihood),
             _settings=json.loads(tree.attrs["settings"]),
         )
 
     def __str__(self) -> str:
         rows = []
         for name, one in self.parameters.items():
-            flags = {"not determined": not one.identified, "on a bound": one.at_bound}
-            rows.append((name, one.estimate, one.lower, one.upper, ", ".join(flag for flag in flags if flags[flag])))
+            flags = (verdict(one.identified, bool(one.unresolved)), "on a bound" * one.at_bound)
+            ends = ("?" if one.unresolved in (end, "both") else getattr(one, end) for end in ("lower", "upper"))
+            rows.append((name, one.estimate, *ends, ", ".join(filter(None, flags))))
         heading = f"Fit of {self.study}: log likelihood {self.log_likelihood:.2f}, AIC {self.aic:.1f}"
         lines = [
             heading if self.converged else f"{heading} (NOT CONVERGED)",
             table(["", "estimate", "lower 95%", "upper 95%", ""], rows, 4),
         ]
         return "\n".join([*lines, *not_estimated(self.study), *map(cell, (*self.notes, *self.warnings))])
+
+
+def _saved_optimum(study: Study, stored: "xr.Dataset", value: float) -> Evaluation:
+    """An earlier release may have measured an unknown of either sign in another unit, which its estimate reveals."""
+    coordinates = compiled_study(study).coordinates
+    x = stored["x"].values
+    linear = ~coordinates.log & (x != 0)
+    ratio = np.divide(stored["estimate"].values / coordinates.unit, x, np.ones(len(x)), where=linear)
+    curvature = stored["curvature"].values / np.outer(ratio, ratio)
+    return Evaluation(x * ratio, value, stored["gradient"].values / ratio, curvature)
+
+
+def verdict(identified: bool, unresolved: bool) -> str:
+    """What tables and figures write beside an unknown."""
+    return "unresolved" if unresolved else "" if identified else "not determined"
 
 
 def estimated_position(result: Estimated) -> Position:

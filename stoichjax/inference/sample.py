@@ -19,7 +19,7 @@ from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.bayes.prior_density import prior_density
 from stoichjax.inference.bayes.records import SamplerSettings
 from stoichjax.inference.diagnostics.chains import chain_doubts, prior_conflicts, unvisited_mode
-from stoichjax.inference.diagnostics.identifiability import undetermined
+from stoichjax.inference.diagnostics.identifiability import undetermined, unresolved
 from stoichjax.inference.fit import fit_study
 from stoichjax.inference.study.study import Study, as_study, likelihood_of
 from stoichjax.numerics.steppers.choice import SolverChoice
@@ -99,14 +99,19 @@ def _sample_study(
         note.reworded(f"{note} The posterior there depends on the prior.")
         for note in undetermined(fitted.result.parameters)
     ]
+    unchecked = [
+        note.reworded(f"{note} So it is not known how much the posterior there depends on the prior.")
+        for note in unresolved(fitted.result.parameters)
+    ]
     conflicts = prior_conflicts(compiled, study.priors, samples)
     return Posterior(
         study=study,
         undetermined=fitted.result.undetermined,
         priors={name: repr(prior) for name, prior in study.priors.items()},
         trusted=not failed_checks,
-        warnings=(*failed_checks, *fitted.general_warnings, *left_to_prior, *conflicts),
+        warnings=(*failed_checks, *fitted.general_warnings, *left_to_prior, *unchecked, *conflicts),
         _samples=samples,
         _transitions=draws.transitions,
         _settings=settings._asdict() | {"seed": seed, "starts": starts, "rtol": rtol},
+        unresolved=tuple(name for name, one in fitted.result.parameters.items() if one.unresolved),
     )

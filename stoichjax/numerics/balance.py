@@ -8,7 +8,7 @@ change of units shifts their solution by exactly that change.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -18,7 +18,17 @@ from jaxtyping import Float
 
 from stoichjax.core.arrays import Scalar
 from stoichjax.core.model import Model
-from stoichjax.numerics.formula import Formula, Operand, apply, formula_of, inputs_of, read, type_of, variables
+from stoichjax.numerics.formula import (
+    Formula,
+    Operand,
+    apply,
+    formula_of,
+    inputs_of,
+    parameter_inputs,
+    read,
+    type_of,
+    variables,
+)
 
 Logs: TypeAlias = Float[np.ndarray, "*shape trial"]
 """The logarithm of a value's magnitude, for each of several trial sizes of the states."""
@@ -83,7 +93,7 @@ def balance(model: Model, guess: Float[np.ndarray, " state"]) -> Balance:
                 misfits = terms.misfits(logs[:, None] + nudges, stage.linear)
                 # A term that is zero at these parameters says nothing.
                 misfits = misfits[np.isfinite(misfits).all(axis=1)]
-                step = give * _best_step(misfits[:, 0], give * (misfits[:, 1:] - misfits[:, :1]) / _NUDGE)
+                step = give * best_step(misfits[:, 0], give * (misfits[:, 1:] - misfits[:, :1]) / _NUDGE)
                 length = np.abs(step).max()
                 logs += step / max(length / stage.longest_step, 1.0)
                 if length < _CLOSE_ENOUGH:
@@ -91,7 +101,35 @@ def balance(model: Model, guess: Float[np.ndarray, " state"]) -> Balance:
     return Balance(np.exp(logs[:-1]), float(np.exp(logs[-1])))
 
 
-def _best_step(
+def linear_balance(model: Model, parameters: Sequence[str]) -> tuple[list[str], Callable[[np.ndarray], np.ndarray]]:
+    """The equations of the first stage, with `parameters` among their unknowns, for a caller that knows some sizes.
+
+    It gives the parameters that can take part, and the misfits as a function of trials whose rows are the logarithms
+    of the sizes, of those parameters and of the pace. An exponent cannot, nor can the `E` of a constant `exp(-E/T)`.
+    """
+    exact = model._with(_width=None, _synthesizing=False, _frozen=())
+    formula = formula_of(exact)
+    of_states = formula.depending_on(formula.states)
+    algebraic = {"mul", "div", "integer_pow", "pow", *_SUMS, *_POWERS, *_REDUCING, *_REARRANGING}
+    pure_numbers: set[Var] = set()
+    for operation in formula.operations:
+        if operation.primitive.name == "pow" and isinstance(exponent := operation.invars[1], Var):
+            pure_numbers.add(exponent)
+        elif operation.primitive.name not in algebraic and not of_states.intersection(variables(operation)):
+            pure_numbers.update(filter(_is_real, operation.outvars))
+    inputs = parameter_inputs(formula, exact)
+    names = [name for name in parameters if pure_numbers.isdisjoint(formula.depending_on([inputs[name]]))]
+
+    def misfits(trials: Float[np.ndarray, "unknown trial"]) -> Float[np.ndarray, "equation trial"]:
+        with np.errstate(all="ignore"), jax.core.eval_context():
+            terms = _Terms(formula, inputs_of(exact, np.ones(len(formula.states))), [inputs[name] for name in names])
+            found = terms.misfits(trials, linear=True)
+        return found[np.isfinite(found).all(axis=1)]
+
+    return names, misfits
+
+
+def best_step(
     misfits: Float[np.ndarray, " equation"], slopes: Float[np.ndarray, "equation unknown"]
 ) -> Float[np.ndarray, " unknown"]:
     """By iteratively reweighted least squares."""
@@ -105,11 +143,12 @@ def _best_step(
 class _Terms:
     """Runs a formula on the logarithms of magnitudes. What does not depend on the states is computed as it stands."""
 
-    def __init__(self, formula: Formula, inputs: Sequence[Scalar]) -> None:
+    def __init__(self, formula: Formula, inputs: Sequence[Scalar], parameters: Sequence[Var] = ()) -> None:
         self._formula = formula
         self._constants = formula.given(inputs)
         self._operations = []
-        varying = set(formula.states)
+        self._unknowns = [*formula.states, *parameters]
+        varying = set(self._unknowns)
         for operation in formula.operations:
             if not varying.intersection(variables(operation)):
                 self._constants |= zip(operation.outvars, self._computed(operation), strict=True)
@@ -131,12 +170,12 @@ class _Terms:
     def misfits(self, trials: Float[np.ndarray, "state+1 trial"], linear: bool) -> Float[np.ndarray, "equation trial"]:
         """How far each balance is from holding, at these logarithms of the sizes and of the pace."""
         *sizes, pace = trials
-        self._logs = dict(zip(self._formula.states, sizes, strict=True))
+        self._logs = dict(zip(self._unknowns, sizes, strict=True))
         self._misfits = []
         for operation in self._operations:
             for variable, result in zip(operation.outvars, self._results(operation, linear), strict=True):
                 self._logs[variable] = result + np.zeros((*type_of(variable).shape, len(pace)))
-        for rate, size in zip(self._formula.outputs, sizes, strict=False):
+        for rate, size in zip(self._formula.outputs[: len(self._formula.states)], sizes, strict=False):
             self._misfits.append(_PACE_WEIGHT * (self._magnitude(rate) - size - pace))
         return np.concatenate([misfit.reshape(-1, len(pace)) for misfit in self._misfits])
 

@@ -81,6 +81,11 @@ def inputs_of(model: Model, state: Iterable[Scalar], sides: Sides | None = None)
     return [*state, *jax.tree.leaves(_fields(model)), *held]
 
 
+def parameter_inputs(formula: Formula, model: Model) -> dict[str, Var]:
+    names = [name for name, field in sorted(_fields(model).items()) for _ in jax.tree.leaves(field)]
+    return dict(zip(names, formula.inputs[len(formula.states) :], strict=False))
+
+
 def _fields(model: Model) -> dict[str, Scalar]:
     """The model is not flattened as a pytree, which a class that was sent to another process no longer is."""
     moving = (field.name for field in dataclasses.fields(model) if not field.metadata.get("static"))

@@ -6,7 +6,7 @@ import numpy as np
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.inference.diagnostics.residuals import residuals
-from stoichjax.inference.fit_result import Fit, estimated_position
+from stoichjax.inference.fit_result import Fit, estimated_position, verdict
 from stoichjax.inference.optimise.profiles import DROP
 from stoichjax.inference.study.study import likelihood_of
 from stoichjax.plot.studies import (
@@ -68,12 +68,12 @@ def profiles(result: Fit, axes: GivenAxes = None, *, names: Sequence[str] | None
     each = wrapped_panels(axes, len(names), (2.6, 2.0), _PROFILE_COLUMNS)
     for i, (ax, name) in enumerate(zip(each, names, strict=True)):
         values, log_likelihood = result.profiles[name]
-        identified = result.parameters[name].identified
+        found = result.parameters[name]
         drops = np.array(log_likelihood) - result.log_likelihood
-        ax.plot(values, drops, "o-", color=colour(0 if identified else 1), markersize=3)
+        ax.plot(values, drops, "o-", color=colour(0 if found.identified else 1), markersize=3)
         ax.axhline(-DROP, color="0.5", linestyle="--", linewidth=0.8)
         ax.set(xlabel=label(result.study.model, name), ylim=(-2 * DROP, 0.3))
         ax.set_ylabel("" if i % _PROFILE_COLUMNS else "log likelihood")
-        ax.set_title("" if identified else "not determined", fontsize="small", color=colour(1))
+        ax.set_title(verdict(found.identified, bool(found.unresolved)), fontsize="small", color=colour(1))
         scale_axis(ax, values)
     return each

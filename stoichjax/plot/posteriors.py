@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from stoichjax.inference.bayes.posterior import Posterior, diverging
+from stoichjax.inference.fit_result import verdict
 from stoichjax.inference.study.study import likelihood_of
 from stoichjax.inference.study.unknowns import Role
 from stoichjax.plot.studies import (
@@ -121,7 +122,8 @@ def priors(result: Posterior, axes: GivenAxes = None, *, names: Sequence[str] | 
         shape = np.exp(log_density - log_density[np.isfinite(log_density)].max())
         ax.plot(points, height * shape, color=colour(1), label="prior")
         ax.set(xlabel=label(result.study.model, name), yticks=[])
-        ax.set_title("not determined" if name in result.undetermined else "", fontsize="small", color=colour(1))
+        title = verdict(name not in result.undetermined, name in result.unresolved)
+        ax.set_title(title, fontsize="small", color=colour(1))
     each[0].legend(fontsize="x-small", frameon=False, loc="center right")
     return each
 

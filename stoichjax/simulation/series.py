@@ -19,10 +19,10 @@ from stoichjax.core.evaluation import kinks
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
 from stoichjax.numerics.control import Tolerance
-from stoichjax.numerics.coordinates import Logged, PerState, absent_biomass, floored, logged_biomass, to_log
+from stoichjax.numerics.coordinates import Logged, PerState, absent_biomass, floored, logged_biomass, pick, to_log
 from stoichjax.numerics.field import Field, Rates
 from stoichjax.numerics.scales import absolute_tolerances
-from stoichjax.numerics.sensitivities import extend, values_of
+from stoichjax.numerics.sensitivities import extend, is_value, values_of
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.numerics.thresholds import TIE
 from stoichjax.simulation.schedule import Schedule, jump
@@ -45,6 +45,8 @@ class Stops(NamedTuple):
     """Whether the stop begins its lane."""
     schedule: Schedule
     """One stretch for each stop: its inputs apply up to the stop, and its event just after the sample."""
+    measured: Float[AnyArray, "stop state"] | None = None
+    """What `SeriesSettings.nudge` moves the states towards. It is NaN for a state that was not measured there."""
 
 
 class SeriesMethod(NamedTuple):
@@ -67,6 +69,8 @@ class SeriesSettings(NamedTuple):
     """Lanes stand still after this time."""
     hold: Int[AnyArray, " switch"]
     """The side on which each switch is held, or `FREE`."""
+    nudge: Scalar | None = None
+    """After each sample, the states move this share of the way to `Stops.measured`. None compiles no code for it."""
 
 
 class Samples(NamedTuple):
@@ -111,10 +115,13 @@ def solve_series(
         lane = jax.tree.map(functools.partial(jnp.where, stop.first), opening, lane)
         logged = logged_biomass(template, lane.logged)
         stretch = _Stretch(lambda theta: build(theta, stop.lane)[0], template, theta, logged, stop.schedule, settings)
-        state = stretch.entered(lane.state, disturbed=method.events or bool(stop.schedule.level))
+        nudged = False if settings.nudge is None else settings.nudge > 0
+        state = stretch.entered(lane.state, disturbed=method.events or bool(stop.schedule.level) or nudged)
         state = advance(stretch.equations(atol), state, jnp.minimum(stop.schedule.time, settings.until), method.stepper)
         sampled = lane._replace(state=state)
-        return stretch.after_event(state) if method.events else sampled, sampled
+        if settings.nudge is not None and stop.measured is not None:
+            state = stretch.nudged(state, stop.measured, settings.nudge)
+        return stretch.after_event(state) if method.events else lane._replace(state=state), sampled
 
     def in_turn(stops: Stops) -> _Lane:
         return jax.lax.scan(reach, _at(0, openings), stops)[1]
@@ -169,7 +176,7 @@ class _Stretch(NamedTuple):
         change, margins = Field(model, self.logged, self.schedule.driven)(t, z, forced)
         return Rates(change, tuple(margins[i] for i in self.kinks))
 
-    def entered(self, state: SeriesState, disturbed: bool) -> SeriesState:
+    def entered(self, state: SeriesState, disturbed: Flag) -> SeriesState:
         """The state with its sides found anew, if the lane has just begun or an event or input may have moved them."""
         margins = self.rates(state.t, values_of(state.y), None).margins
         anew = (state.steps == 0) | disturbed
@@ -197,17 +204,28 @@ class _Stretch(NamedTuple):
             for i, side, margin in zip(self.kinks, sides, margins, strict=True)
         )
 
-    def barred(self, t: Scalar, z: PerState, sides: PerKink) -> tuple[Flag, ...]:
+    def barred(self, t: Scalar, before: PerState, z: PerState, sides: PerKink) -> tuple[Flag, ...]:
         """A state cannot pass zero if its rate there is not negative. Some models do lead below, and may."""
         roles = state_roles(self.template)
         linear = ~roles.biomass & ~roles.signed
         if not linear.any():
             return (False,) * len(z)
-        at_zero = [jnp.maximum(value, 0.0) if can else value for value, can in zip(z, linear, strict=True)]
+        passed = [bool(can) and (old >= 0) & (new < 0) for can, old, new in zip(linear, before, z, strict=True)]
+        at_zero = [pick(below, 0.0, value) for below, value in zip(passed, z, strict=True)]
         change = self.rates(t, at_zero, sides).change
-        return tuple(
-            bool(can) and (value < 0) & (rate >= 0) for can, value, rate in zip(linear, z, change, strict=True)
-        )
+        return tuple(below & (rate >= 0) for below, rate in zip(passed, change, strict=True))
+
+    def nudged(self, state: SeriesState, measured: Float[AnyArray, " state"], share: Scalar) -> SeriesState:
+        """An absent population stays absent, and a pool that was not measured keeps its ratio to its population."""
+        roles = state_roles(self.template)
+        known = [~jnp.isnan(value) & (self.logged[i] if roles.biomass[i] else True) for i, value in enumerate(measured)]
+        moves = []
+        for y, value, is_known, biomass in zip(state.y, measured, known, roles.biomass, strict=True):
+            target = jnp.where(is_value(y), jnp.log(value) if biomass else value, 0.0)
+            moves.append(jnp.where(is_known & (share > 0), share * (target - y), 0.0))
+        for i in np.flatnonzero(roles.pool).tolist():
+            moves[i] = jnp.where(~known[i] & self.logged[i], moves[roles.owner[i]], moves[i])
+        return state._replace(y=tuple(y + move for y, move in zip(state.y, moves, strict=True)))
 
     def after_event(self, state: SeriesState) -> _Lane:
         def jumped(z: PerState) -> tuple[Columns, tuple[Array, ...]]:

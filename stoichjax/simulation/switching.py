@@ -58,8 +58,8 @@ class Equations(NamedTuple):
     """`rate(t, y, sides)` of the states and their sensitivities."""
     crossed: Callable[[Scalar, PerState, PerKink], PerKink]
     """`crossed(t, z, sides)`: whether z lies beyond each kink, seen from these sides."""
-    barred: Callable[[Scalar, PerState, PerKink], tuple[Flag, ...]]
-    """`barred(t, z, sides)`: whether each state is below zero although the rates cannot take it there."""
+    barred: Callable[[Scalar, PerState, PerState, PerKink], tuple[Flag, ...]]
+    """`barred(t, before, z, sides)`: whether each state has passed zero although the rates cannot take it below."""
     tolerances: Sequence[Tolerance]
     absent: Sequence[Flag]
     autonomous: bool
@@ -225,8 +225,8 @@ def _padded(matrix: Array, least: tuple[int, int]) -> Array:
 
 def _barred(equations: Equations, state: SeriesState, dt: Array, y: Columns) -> list[Array]:
     """For each column, a mask of its value if the step took that through zero where the rates allow no way through."""
-    barred = equations.barred(state.t + dt, values_of(y), state.sides)
-    return [is_value(old) & below & (old[0] >= 0) for below, old in zip(barred, state.y, strict=True)]
+    barred = equations.barred(state.t + dt, values_of(state.y), values_of(y), state.sides)
+    return [is_value(old) & below for below, old in zip(barred, state.y, strict=True)]
 
 
 def _vote(state: SeriesState, stiff: Flag, accurate: Array, end: Array) -> SeriesState:

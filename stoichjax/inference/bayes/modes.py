@@ -77,15 +77,30 @@ def find_modes(
     least_start = np.where(study.spreads, start_bounds.clip(study.coordinates.guess) - _SPREAD_FALL, -np.inf)
     rough: list[Evaluation] = []
     for x in starts:
-        rough.append(rough_optimum(objective, np.maximum(x, least_start), _least(rough) + _ROUGH_CONTENDING, rng))
+        ceiling = _least(rough) + _ROUGH_CONTENDING
+        rough.append(rough_optimum(objective, np.maximum(x, least_start), ceiling, rng).point)
 
     polished: list[Evaluation] = []
     for point in distinct(rough):
         contending = objective.marginalised().with_ceiling(_least(polished) + _POLISHED_CONTENDING)
         polished.append(polish(contending, point.x, _MODE_TOLERANCE).point)
     if not (modes := [Mode(point, _log_mass(study, point)) for point in distinct(polished)]):
-        raise StoichjaxError("The model cannot be solved where the priors allow. Check the priors and their units.")
+        raise StoichjaxError(_why_no_mode(objective, starts, [*rough, *polished]))
     return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _why_no_mode(objective: Objective, starts: Sequence[Position], ends: Sequence[Evaluation]) -> str:
+    """The priors are named only if the solver had steps to spare."""
+    opening = "No start was found for the chains."
+    if any(end.out_of_steps for end in ends):
+        remedy = objective.study.solver_remedy
+        return f"{opening} The solver ran out of steps, which says nothing against the priors. To go on, {remedy}."
+    if any(objective.likelihood.joint(x, objective.options).solved for x in starts):
+        return f"{opening} The model was solved, but its posterior density was not finite. Check the priors."
+    return (
+        f"{opening} At the {len(starts)} points that were tried within the priors, the runs blew up or left the "
+        "model's domain. Check with `simulate` that the model runs there, and check the priors' units."
+    )
 
 
 def _least(points: Iterable[Evaluation]) -> float:

@@ -13,7 +13,7 @@ from stoichjax.core.model import Model
 from stoichjax.inference.bayes.records import Transitions
 from stoichjax.inference.diagnostics.mixing import mixing
 from stoichjax.inference.diagnostics.residuals import measurement_table
-from stoichjax.inference.fit_result import Estimated, not_estimated, saved_notes
+from stoichjax.inference.fit_result import Estimated, not_estimated, saved_notes, verdict
 from stoichjax.inference.study.storage import study_from_tree, study_groups
 from stoichjax.inference.study.study import Study, compiled_study, likelihood_of
 from stoichjax.results.notes import Note, Severity, note_attributes
@@ -50,7 +50,8 @@ class _PointwiseDraws(NamedTuple):
 class Posterior(Estimated):
     """`posterior["b"]` holds the draws as (chain, draw). `trusted` is false if any check of the chains failed.
 
-    `undetermined` names the unknowns that the likelihood alone leaves open, each with the reason.
+    `undetermined` names the unknowns that the likelihood alone leaves open, each with the reason. Those that are
+    also `unresolved` are there because a profile stopped short, and the data may well determine them.
     """
 
     _plot: ClassVar[str] = "predictive"
@@ -63,6 +64,7 @@ class Posterior(Estimated):
     _samples: Float[np.ndarray, "chain draw unknown"]
     _transitions: Transitions
     _settings: dict[str, Any]
+    unresolved: tuple[str, ...] = ()
     """Those of the sampler, with `seed`, `starts` and the solver's `rtol`."""
 
     def __getitem__(self, name: str) -> Float[np.ndarray, "chain draw"]:
@@ -135,6 +137,7 @@ class Posterior(Estimated):
             "trusted": self.trusted,
             "observations": self.study.observations,
             "warnings": self.warnings,
+            "unresolved": self.unresolved,
             "priors": self.priors,
             "parameters": {name: one._asdict() for name, one in self.parameters.items()},
             "effects": {name: one._asdict() for name, one in self.effects.items()},
@@ -167,7 +170,7 @@ class Posterior(Estimated):
             name: ("measurement", rows[name].to_numpy(object if name in ("series", "quantity") else None))
             for name in rows
         }
-        about = {name: getattr(self, name) for name in ("undetermined", "priors", "trusted", "warnings")}
+        about = {name: getattr(self, name) for name in ("undetermined", "unresolved", "priors", "trusted", "warnings")}
         attributes = stamp("posterior", self.study.model, self._settings) | {"about": json.dumps(about)}
         statistics = {name: (_DIMENSIONS, values) for name, values in self._transitions._asdict().items()}
         groups = {
@@ -202,6 +205,7 @@ class Posterior(Estimated):
             _samples=samples,
             _transitions=transitions,
             _settings=json.loads(tree.attrs["settings"]),
+            unresolved=tuple(about.get("unresolved", ())),
         )
         vars(result)["_pointwise"] = _PointwiseDraws._make(tree[group]["y"].values for group in _PointwiseDraws._fields)
         return result
@@ -211,7 +215,7 @@ class Posterior(Estimated):
         rows = []
         for name, one in self.parameters.items():
             numbers = (one.mean, one.sd, one.lower, one.upper, f"{one.ess:.0f}", f"{one.r_hat:.3f}")
-            rows.append((name, *numbers, self.priors[name], "" if one.identified else "not determined"))
+            rows.append((name, *numbers, self.priors[name], verdict(one.identified, name in self.unresolved)))
         lines = [
             f"Posterior of {self.study}",
             f"{chains} chains of {draws} draws, {self.divergences} divergences, {self.solver_failures} solver failures",

@@ -12,9 +12,12 @@ from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.unknowns import STRUCTURAL_ROLES
 from stoichjax.results.notes import Note, remark
 
-# A note names at most this many unknowns, or this many pairs.
+# A note names at most this many unknowns, pairs or reasons.
 _MOST_NAMES = 8
 _MOST_PAIRS = 5
+_MOST_REASONS = 3
+# An estimate on a bound is within this share of it.
+_SAME_VALUE = 1e-5
 # From this correlation on, knowing one of a pair would about halve the other's interval.
 _STRONG_CORRELATION = 0.85
 # An unknown on a bound is held there by this much curvature.
@@ -31,7 +34,7 @@ def undetermined(parameters: Mapping[str, Estimate]) -> list[Note]:
     """One warning for each reason, naming the unknowns that it applies to."""
     by_reason: dict[str, list[str]] = {}
     for name, estimate in parameters.items():
-        if not estimate.identified:
+        if not estimate.identified and not estimate.unresolved:
             by_reason.setdefault(estimate.reason, []).append(name)
     notes = []
     for reason, names in by_reason.items():
@@ -40,10 +43,28 @@ def undetermined(parameters: Mapping[str, Estimate]) -> list[Note]:
     return notes
 
 
-def on_bounds(parameters: Mapping[str, Estimate]) -> list[Note]:
-    if not (ended := [f"{name} = {one.estimate:.3g}" for name, one in parameters.items() if one.at_bound]):
+def unresolved(parameters: Mapping[str, Estimate]) -> list[Note]:
+    """One warning for the intervals that were not computed to their ends, with the reasons of the first few."""
+    if not (failed := {name: one.reason for name, one in parameters.items() if one.unresolved}):
         return []
-    return [Note("on_bound", f"On a bound: {_listed(ended)}. The range set this, not the data.")]
+    reasons = " ".join(f"For {name}, {reason}." for name, reason in list(failed.items())[:_MOST_REASONS])
+    text = f"Unresolved: {_listed(list(failed))}. A profile stopped short, so the data may well set a limit. {reasons}"
+    return [Note("interval_unresolved", text)]
+
+
+def on_bounds(study: CompiledStudy, parameters: Mapping[str, Estimate]) -> list[Note]:
+    """The end of a range is the user's or the model's. Where a range is open, it is the search that ends."""
+    on_range = []
+    ran_off = []
+    for unknown in study.unknowns:
+        if (one := parameters.get(unknown.name)) and one.at_bound:
+            given = np.isclose(one.estimate, [unknown.low, unknown.high], rtol=_SAME_VALUE, atol=0).any()
+            (on_range if given else ran_off).append(f"{unknown.name} = {one.estimate:.3g}")
+    sentences = [
+        *([f"On a bound: {_listed(on_range)}. The range set this, not the data."] if on_range else []),
+        *([f"At the end of the search, on the way to zero or infinity: {_listed(ran_off)}."] if ran_off else []),
+    ]
+    return [Note("on_bound", " ".join(sentences))] if sentences else []
 
 
 def pairs(study: CompiledStudy, best: Evaluation, found: Mapping[str, Estimate]) -> list[Note]:
@@ -58,9 +79,10 @@ def pairs(study: CompiledStudy, best: Evaluation, found: Mapping[str, Estimate])
         if abs(correlation) < _STRONG_CORRELATION or first.group == second.group:
             continue
         identified = [found[one.name].identified for one in (first, second)]
+        failed = any(found[one.name].unresolved for one in (first, second))
         if all(identified):
             correlated[f"{first.name} and {second.name} ({correlation:.2f})"] = abs(correlation)
-        elif not any(identified) and study.coordinates.log[[i, j]].all():
+        elif not any(identified) and not failed and study.coordinates.log[[i, j]].all():
             # In logarithms, a ratio is a difference and a product is a sum.
             sign = np.sign(correlation)
             variance = matrix[i, i] + matrix[j, j] - 2 * sign * matrix[i, j]

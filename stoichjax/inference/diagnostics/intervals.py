@@ -2,6 +2,7 @@
 
 An interval comes from the profile where there is one, and otherwise from the curvature. An end is then dropped if it
 is not the data that set it, and an unknown counts as determined if it keeps both ends and they are not far apart.
+An end that a profile failed to reach is *unresolved*, which is our failure and no verdict on the data.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,9 @@ from jaxtyping import Float
 
 from stoichjax.inference.likelihood.protocol import Evaluation
 from stoichjax.inference.optimise.curvature import covariance
-from stoichjax.inference.optimise.profiles import DOWN, UP, Z95, Profiles, ProfileSide, reach
+from stoichjax.inference.optimise.profiles import DOWN, DROP, UP, Z95, Halt, Profiles, ProfileSide, reach
 from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.unknowns import UnknownMask
 
 # An interval whose ends differ by more than this factor determines nothing of use.
 _WIDEST = 100.0
@@ -33,9 +35,11 @@ _LEAST_PARTNER_SLOPE = 0.3
 _LEAST_PARTNER_CURVATURE = 1
 _MOST_PARTNERS = 4
 
+_END_NAMES = {DOWN: "lower", UP: "upper"}
+
 
 class Estimate(NamedTuple):
-    """`lower` and `upper` are NaN where the data set no limit within the range. `reason` says why not `identified`."""
+    """`reason` says why not `identified`. An end is NaN where there is no limit in the range, or it is `unresolved`."""
 
     estimate: float
     lower: float
@@ -44,6 +48,8 @@ class Estimate(NamedTuple):
     at_bound: bool
     reason: str
     method: str
+    unresolved: str = ""
+    """The ends that could not be computed: "lower", "upper" or "both"."""
 
 
 class _Ends(NamedTuple):
@@ -53,10 +59,14 @@ class _Ends(NamedTuple):
     upper: float
     reason: str = ""
     """Why an end was dropped, if that is known already."""
+    halted: tuple[int, ...] = ()
+    """The sides whose profile was given up."""
 
     @property
     def open_sides(self) -> list[int]:
-        return [direction for direction, end in ((DOWN, self.lower), (UP, self.upper)) if np.isnan(end)]
+        return [
+            side for side, end in ((DOWN, self.lower), (UP, self.upper)) if np.isnan(end) and side not in self.halted
+        ]
 
 
 def estimates(
@@ -84,6 +94,8 @@ def estimates(
             reason = _why_open(study, best, i, ends.open_sides, profiles.get(i))
         elif not reason and coordinates.log[i] and uppers[i] > _WIDEST * lowers[i]:
             reason = f"its interval spans more than a factor of {_WIDEST:g}"
+        halts = [_why_halted(study, best, i, side, profiles[i][side]) for side in ends.halted]
+        reason = "; ".join(filter(None, [reason, *halts]))
         found[unknown.name] = Estimate(
             estimate=float(np.clip(values[i], unknown.low, unknown.high)),
             lower=float(lowers[i]),
@@ -92,8 +104,13 @@ def estimates(
             at_bound=bool(at_bound[i]),
             reason=reason,
             method="profile" if i in profiles else "curvature",
+            unresolved="both" if len(ends.halted) > 1 else "".join(_END_NAMES[side] for side in ends.halted),
         )
     return found
+
+
+def open_by_curvature(study: CompiledStudy, best: Evaluation) -> UnknownMask:
+    return np.isnan(_by_curvature(study, best)).any(axis=1)
 
 
 def _by_curvature(study: CompiledStudy, best: Evaluation) -> Float[np.ndarray, "unknown end"]:
@@ -114,7 +131,20 @@ def _by_profile(study: CompiledStudy, best: Evaluation, i: int, sides: dict[int,
         if (other := _leaning_on(study, side, i)) is not None:
             ends[direction] = np.nan
             reason = f"only the range of {other} gives it {'an upper' if direction == UP else 'a lower'} limit"
-    return _Ends(ends[DOWN], ends[UP], reason)
+    return _Ends(ends[DOWN], ends[UP], reason, tuple(direction for direction in sides if sides[direction].halt))
+
+
+def _why_halted(study: CompiledStudy, best: Evaluation, i: int, direction: int, side: ProfileSide) -> str:
+    inside = [point for point in (best, *side.points) if point.value < best.value + DROP]
+    last = study.coordinates.values(max(inside, key=lambda point: direction * point.x[i]).x)[i]
+    cause = {
+        Halt.STEP_LIMIT: f"the solver ran out of steps ({study.solver_remedy})",
+        Halt.UNSOLVABLE: "the runs blew up or left the model's domain (check with `simulate`, and end its range there)",
+        Halt.UNFINISHED: "the refits did not converge (fix some other unknowns, or use `sample`)",
+        Halt.END_OF_SEARCH: "the search reaches no further (give a first guess near there with --set, or a range)",
+        None: "",
+    }[side.halt]
+    return f"its {_END_NAMES[direction]} end was not computed, because beyond {last:.4g} {cause}"
 
 
 def _leaning_on(study: CompiledStudy, side: ProfileSide, i: int) -> str | None:
@@ -137,7 +167,8 @@ def _why_open(
 ) -> str:
     limit = "no limit" if open_sides == [DOWN, UP] else "no lower limit" if open_sides == [DOWN] else "no upper limit"
     if sides is None:
-        return f"the curvature at the estimate gives {limit} within its range"
+        advice = "" if study.latent[i] else ", though a profile may (--intervals profile)"
+        return f"the curvature at the estimate gives {limit} within its range{advice}"
     reason = f"the data set {limit} within its range"
     walked = [point for direction in open_sides for point in sides[direction].points]
     far = max(walked, key=lambda point: abs(point.x[i] - best.x[i]), default=best)

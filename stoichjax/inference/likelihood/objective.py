@@ -56,6 +56,8 @@ class Objective:
         with np.errstate(all="ignore"):
             penalty = self.penalty(x)
             point = self._unpenalised(x, below - penalty.value)
+            if not point.solved:
+                return point
             return Evaluation(
                 x, point.value + penalty.value, point.gradient + penalty.gradient, point.curvature + penalty.curvature
             ).checked()

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.unknowns import Position, UnknownMask
+from stoichjax.numerics.control import SolveStatus
 from stoichjax.numerics.sensitivities import first_order_only
 
 
@@ -26,10 +27,16 @@ class Evaluation(NamedTuple):
     gradient: Position
     curvature: Float[np.ndarray, "unknown unknown"]
     """It stands in for the Hessian: as a rule the Fisher information, which needs only first derivatives."""
+    status: SolveStatus = SolveStatus.OK
+    """Why the model was not solved. A step limit is the solver's failure, and says nothing against the point."""
 
     @classmethod
-    def unsolved(cls, x: Position) -> "Evaluation":
-        return cls(x, np.inf, np.zeros(len(x)), np.eye(len(x)))
+    def unsolved(cls, x: Position, status: SolveStatus = SolveStatus.BREAKDOWN) -> "Evaluation":
+        return cls(x, np.inf, np.zeros(len(x)), np.eye(len(x)), status)
+
+    @property
+    def out_of_steps(self) -> bool:
+        return self.status == SolveStatus.STEP_LIMIT
 
     @property
     def solved(self) -> bool:
@@ -47,6 +54,9 @@ class SolveOptions(NamedTuple):
     """Measurements that are later than this in `Likelihood.times` are left out."""
     hold: tuple[int, int] | None = None
     """A switch, by its place among the model's, and the side on which it is held."""
+    nudge: float = 0.0
+    """After each sample, the measured states move this share of the way to their measurements. That is no longer the
+    likelihood, but it keeps a run in phase with a cycle."""
 
 
 class Pointwise(NamedTuple):
@@ -69,7 +79,7 @@ class RunSummary(NamedTuple):
     sides_used: dict[int, tuple[bool, bool]]
     """For each kink, by its place among the model's switches, whether each side was ever in force."""
     lowest: dict[str, float]
-    """The least value of each state and each quantity of the model's region, as a share of its largest size."""
+    """The least value of each unsigned state and each quantity of the region, as a share of its largest size."""
 
 
 class LatentGroups(NamedTuple):

@@ -18,6 +18,7 @@ from stoichjax.core.evaluation import valid_start
 from stoichjax.core.model import Model
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.references import is_unknown
+from stoichjax.inference.study.scaling import implausible
 from stoichjax.inference.study.unknowns import Parametrisation
 from stoichjax.numerics.control import SolveStatus
 from stoichjax.numerics.scales import sizes_for_runs
@@ -46,11 +47,16 @@ class Readings(NamedTuple):
 class SolvedRuns(NamedTuple):
     quantities: Float[Array, "quantity stop extended"]
     """Each with its derivatives by the coordinates of the plan's `varied` values, if those were asked for."""
-    solved: Bool[Array, " stop"]
+    status: Int[Array, " stop"]
+    """A `SolveStatus`."""
     sides_used: PerKink
     """As in `Samples.used`."""
     amounts: dict[str, Float[Array, " stop"]]
-    """All that should not be negative: the states, and the quantities of the model's region."""
+    """All that should not be negative: the unsigned states, and the quantities of the model's region."""
+
+    @property
+    def solved(self) -> Bool[Array, " stop"]:
+        return self.status == SolveStatus.OK
 
 
 @jax.tree_util.register_dataclass
@@ -89,14 +95,20 @@ class RunPlan:
                 states = dict(zip(model.state_names, y, strict=True))
                 known = {**model.derived(y), **states}
                 wanted = [jnp.asarray(known[name], float) for name in self.quantities]
-                return wanted, (valid_start(model, y), {**model.region(y), **states})
+                return wanted, (valid_start(model, y), amounts_of(model, y))
 
             columns, (valid, amounts) = extend(observe, y, tuple(theta[stop.lane] for theta in thetas))
             return jnp.stack(columns), ~valid & stop.first, amounts
 
         samples = solve_series(build, thetas, self.stops, self.sizes, settings, self.method)
         quantities, bad_start, amounts = jax.vmap(read, out_axes=(1, 0, 0))(samples.y, self.stops)
-        return SolvedRuns(quantities, (samples.status == SolveStatus.OK) & ~bad_start, samples.used, amounts)
+        status = jnp.where(bad_start, SolveStatus.BAD_START, samples.status)
+        return SolvedRuns(quantities, status, samples.used, amounts)
+
+
+def amounts_of(model: Model, state: Columns) -> dict[str, Array]:
+    unsigned = {one.name: value for one, value in zip(model.states, state, strict=True) if not one.signed}
+    return {**model.region(state), **unsigned}
 
 
 class _LaneKey(NamedTuple):
@@ -138,9 +150,16 @@ def plan_runs(
     varied = tuple(name for name in names if is_unknown(sources[name]).any()) or (names[-1],)
     events = bool((stops.schedule.keep != 1).any() or stops.schedule.add.any())
     method = SeriesMethod(events, int(np.bincount(stops.lane).max()), study.stepper)
-    sizes = sizes_for_runs(study.model)
-    plan = RunPlan(study.model, study.parametrisation, sources, stops, sizes, varied, quantities, method)
+    plan = RunPlan(study.model, study.parametrisation, sources, stops, _sizes(study), varied, quantities, method)
     return plan, stop_of_reading
+
+
+def _sizes(study: CompiledStudy) -> Float[np.ndarray, " state"]:
+    """Those of the model at its first guesses, unless the data show that the guesses are in other units."""
+    sizes = sizes_for_runs(study.model)
+    if study.scales is None:
+        return sizes
+    return np.where(implausible(sizes, study.scales.states), study.scales.states, sizes)
 
 
 def _lanes(study: CompiledStudy, parameters: list[str], readings: Readings) -> dict[_LaneKey, _LaneRequests]:

@@ -1,11 +1,13 @@
 """List the terms of a study, and plan the runs that they need."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from stoichjax.core.roles import state_roles
 from stoichjax.inference.likelihood.runs import Readings, RunPlan, plan_runs
 from stoichjax.inference.likelihood.terms import TermBlock, TermIndex, TermTable
 from stoichjax.inference.study.compiled import CompiledStudy
@@ -47,7 +49,25 @@ def tabulate(study: CompiledStudy) -> TermTable:
         )
         for block, stop in zip(unplanned, np.split(stops, ends[:-1]), strict=True)
     )
+    runs = dataclasses.replace(runs, stops=runs.stops._replace(measured=_measured_states(study, runs, blocks)))
     return TermTable(runs, blocks, study.effects, _index(study, runs, blocks))
+
+
+def _measured_states(
+    study: CompiledStudy, runs: RunPlan, blocks: tuple[TermBlock, ...]
+) -> Float[np.ndarray, "stop state"]:
+    """The mean measurement of each state at each stop, or NaN. Limits and columns with a free factor give none."""
+    names = study.model.state_names
+    signed = state_roles(study.model).signed
+    totals = np.zeros((len(runs.stops.lane), len(names)))
+    counts = np.zeros_like(totals)
+    for block in blocks:
+        if not block.censored and (quantity := runs.quantities[block.quantity]) in names:
+            state = names.index(quantity)
+            rows = ~is_unknown(block.divisor) & ((block.value > 0) | signed[state])
+            np.add.at(totals[:, state], block.stop[rows], block.value[rows] * study.constants[block.divisor[rows]])
+            np.add.at(counts[:, state], block.stop[rows], 1)
+    return np.divide(totals, counts, np.full_like(totals, np.nan), where=counts > 0)
 
 
 def measurement_terms(study: CompiledStudy) -> Int[np.ndarray, " measurement"]:

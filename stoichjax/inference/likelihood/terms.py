@@ -23,6 +23,7 @@ from stoichjax.core.arrays import AnyArray
 from stoichjax.inference.likelihood.runs import STATIC, RunPlan
 from stoichjax.inference.study.noise import KINDS, Noise
 from stoichjax.inference.study.references import JarEffects, effect_scale
+from stoichjax.numerics.control import SolveStatus
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.simulation.series import SeriesSettings
 
@@ -57,10 +58,15 @@ class Terms(NamedTuple):
 
 
 class RunChecks(NamedTuple):
-    solved: Bool[AnyArray, ""]
+    status: Int[AnyArray, ""]
+    """The `SolveStatus` of the first stop that failed."""
     sides_used: Bool[AnyArray, "kink side"]
     lowest: Float[AnyArray, " amount"]
     """The least value of each of `SolvedRuns.amounts`, in alphabetical order, as a share of its largest size."""
+
+    @property
+    def solved(self) -> Bool[AnyArray, ""]:
+        return self.status == SolveStatus.OK
 
 
 class TermIndex(NamedTuple):
@@ -135,7 +141,8 @@ class TermTable(NamedTuple):
             parts.append(self._effect_terms(numbers, slopes))
         sides_used = [[jnp.any(bits & (1 << side)) for side in (0, 1)] for bits in runs.sides_used]
         lowest = [amount.min() / (jnp.abs(amount).max() + TINY) for _, amount in sorted(runs.amounts.items())]
-        checks = RunChecks(runs.solved.all(), jnp.array(sides_used, bool).reshape(-1, 2), jnp.array(lowest))
+        status = runs.status[jnp.argmin(runs.solved)]
+        checks = RunChecks(status, jnp.array(sides_used, bool).reshape(-1, 2), jnp.array(lowest))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts), checks
 
     def _effect_terms(self, numbers: Array, slopes: Array) -> Terms:

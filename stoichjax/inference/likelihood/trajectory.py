@@ -29,13 +29,14 @@ from stoichjax.inference.likelihood.protocol import (
     RunSummary,
     SolveOptions,
 )
-from stoichjax.inference.likelihood.runs import Readings, RunPlan, plan_runs
+from stoichjax.inference.likelihood.runs import Readings, RunPlan, amounts_of, plan_runs
 from stoichjax.inference.likelihood.tabulate import measurement_terms, tabulate
 from stoichjax.inference.likelihood.terms import OWN_SLOT, RunChecks, Scores, Terms, TermSum
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.references import is_unknown
 from stoichjax.inference.study.unknowns import Position, UnknownMask
 from stoichjax.numerics.compilation import serial_loop_options
+from stoichjax.numerics.control import SolveStatus
 from stoichjax.simulation.series import FREE, SeriesSettings
 
 # A study's `max_steps` holds at this tolerance. At a tighter one it grows as the method's order demands...
@@ -70,16 +71,18 @@ class TrajectoryLikelihood:
         self._kernel = _packed_kernel(structure)
 
     def joint(self, x: Position, options: SolveOptions) -> Evaluation:
-        if (terms := self._solved_terms(x, options)) is None:
-            return Evaluation.unsolved(x)
+        terms, checks = self._terms(x, options)
+        if not checks.solved:
+            return Evaluation.unsolved(x, SolveStatus(int(checks.status)))
         with np.errstate(all="ignore"):
             return self._layout.evaluation(x, terms, self._layout.jacobian(terms)).checked()
 
     def marginal(self, x: Position, options: SolveOptions, below: float = np.inf) -> Evaluation:
         if not self.study.has_latent:
             return self.joint(x, options)
-        if (terms := self._solved_terms(x, options)) is None:
-            return Evaluation.unsolved(x)
+        terms, checks = self._terms(x, options)
+        if not (checks.solved and np.isfinite(terms.scores.log_density.sum())):
+            return Evaluation.unsolved(x, SolveStatus(int(checks.status)) or SolveStatus.BREAKDOWN)
         with np.errstate(all="ignore"):
             jacobian = self._layout.jacobian(terms)
             joint = self._layout.evaluation(x, terms, jacobian, couple_spreads=True)
@@ -151,7 +154,7 @@ class TrajectoryLikelihood:
     def _amount_names(self) -> list[str]:
         model = self.study.model
         with np.errstate(all="ignore"):
-            return sorted({*model.state_names, *model.region(tuple(model.initial_state()))})
+            return sorted(amounts_of(model, tuple(model.initial_state())))
 
     def curves(self, xs: Float[np.ndarray, "draw unknown"], points: int) -> list[FittedCurves]:
         study = self.study
@@ -177,8 +180,8 @@ class TrajectoryLikelihood:
         )
 
     def _terms(self, x: Position, options: SolveOptions) -> tuple[Terms, RunChecks]:
-        *numbers, hold = self._settings(options)
-        packed = self._kernel(self._leaves, x, np.array([*numbers, *hold.tolist()]))
+        *numbers, hold, _ = self._settings(options)
+        packed = self._kernel(self._leaves, x, np.array([*numbers, options.nudge, *hold.tolist()]))
         return packed.unpacked(len(self._kinks))
 
     def _solved_terms(self, x: Position, options: SolveOptions) -> Terms | None:
@@ -214,9 +217,9 @@ def _packed_kernel(structure: PyTreeDef) -> Callable[[list[Array], Position, np.
     """`TermTable.terms` for tables of this structure. Their leaves come as a list, which spares a walk of the model."""
 
     def kernel(leaves: list[Array], x: Array, settings: Array) -> _Packed:
-        rtol, max_steps, until = settings[:3]
+        rtol, max_steps, until, nudge = settings[:4]
         table = jax.tree.unflatten(structure, leaves)
-        return _Packed.of(*table.terms(x, SeriesSettings(rtol, max_steps, until, hold=settings[3:])))
+        return _Packed.of(*table.terms(x, SeriesSettings(rtol, max_steps, until, settings[4:], nudge)))
 
     return jax.jit(kernel, compiler_options=serial_loop_options())
 

@@ -100,4 +100,4 @@ def _move_spreads(
                 break
         else:
             radius = _SHRINK * np.abs(move).max()
-    return Descent(best.point, converged=False)
+    return best._replace(converged=False)

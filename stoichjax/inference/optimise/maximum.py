@@ -4,6 +4,8 @@
 2. The best few distinct ends are polished at full accuracy. `descent.py` and `scoring.py` do all local work.
 3. `profiles.py` walks away from the best of them along each unknown. A walk that comes upon a better point has found
    what the search missed: that point is polished, and the profiles start again from it.
+
+The search takes its agreement from the best point known, so it goes on if step 2 or 3 has left its own best behind.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +20,7 @@ from stoichjax.inference.optimise.curvature import MOST_DISTINCT, distinct
 from stoichjax.inference.optimise.descent import polish
 from stoichjax.inference.optimise.profiles import SIGNIFICANT_GAIN, BetterOptimumFound, Profiles, profile_all
 from stoichjax.inference.optimise.scoring import Descent
-from stoichjax.inference.optimise.search import CONTENDING, SearchOutcome, search
+from stoichjax.inference.optimise.search import CONTENDING, SAME_OPTIMUM, Search
 from stoichjax.inference.study.unknowns import Position
 
 # The solver's tolerance for all that a fit reports, and the log likelihood to which its optimum is polished.
@@ -49,40 +51,71 @@ class Maximum(NamedTuple):
     profiles: Profiles
     rivals: list[Evaluation]
     """The distinct optima of the search, polished and best first. As a rule `point` is the first."""
-    search: SearchOutcome
+    search: Search
+    cut_short: list[Evaluation]
+    """The good ends of the search whose polishing the solver's step limit prevented or brought to a halt."""
+
+
+class _Polished(NamedTuple):
+    descent: Descent
+    end: Evaluation
+    """Of the search, from which it set out."""
 
 
 def find_maximum(
     likelihood: Likelihood,
     rng: np.random.Generator,
     starts: int | None,
-    profiled: Sequence[int],
+    profiled: Callable[[Evaluation], Sequence[int]],
     tick: Callable[[str], None],
 ) -> Maximum:
-    """`starts` is the number of local searches, if fixed, and `profiled` lists the unknowns to profile."""
+    """`starts` is the number of local searches, if fixed, and `profiled` gives the unknowns to profile at a point."""
     study = likelihood.study
-    found = search(likelihood, rng, starts, tick)
-
-    tick("polishing")
     objective = Objective(likelihood, SolveOptions(_LATENT_RTOL if study.has_latent else _RTOL), marginal=True)
-    optima: list[Descent] = []
-    for end in distinct(found.ends, _LATENT_DISTINCT if study.has_latent else MOST_DISTINCT):
-        ceiling = optima[0].point.value + CONTENDING if optima else np.inf
-        optima.append(_polished(objective.with_ceiling(ceiling), end.x))
-        optima.sort(key=lambda optimum: optimum.point.value)
-    if not optima[0].point.solved:
-        raise StoichjaxError(
-            f"The best point of the search cannot be solved accurately. To mend that, {study.solver_remedy}."
-        )
+    search = Search(likelihood, rng, starts, tick)
+    optima: list[_Polished] = []
+    best: Descent | None = None
+    profiles: Profiles = {}
+    while best is None or not search.finished:
+        search.run()
+        tick("polishing")
+        optima = _with_new_ends(objective, optima, search.ends)
+        first, end = optima[0]
+        if not first.point.solved:
+            raise StoichjaxError(_why_unsolved(first.point, objective))
+        if best is None or first.point.value < best.point.value - SIGNIFICANT_GAIN:
+            search.measure_against(first.point, polished_from=end)
+            if search.finished:
+                rivals = [optimum.descent.point for optimum in optima]
+                best, profiles = _profiled(objective, first, rivals, profiled, tick)
+                if best.point.value < first.point.value - SAME_OPTIMUM:
+                    search.measure_against(best.point)
 
-    rivals = [optimum.point for optimum in optima]
-    best, profiles = _profiled(objective, optima[0], rivals, profiled, tick)
-    return Maximum(objective, best.point, best.converged, profiles, rivals, found)
+    rivals = [optimum.descent.point for optimum in optima]
+    cut_short = [end for descent, end in optima if descent.cut_short] + [best.point] * best.cut_short
+    return Maximum(objective, best.point, best.converged, profiles, rivals, search, cut_short)
+
+
+def _with_new_ends(objective: Objective, optima: list[_Polished], ends: Sequence[Evaluation]) -> list[_Polished]:
+    """`optima` with those of the best few `ends` that are not yet among them, best first."""
+    for end in distinct(ends, _LATENT_DISTINCT if objective.study.has_latent else MOST_DISTINCT):
+        if not any(end is optimum.end or end is optimum.descent.point for optimum in optima):
+            ceiling = optima[0].descent.point.value + CONTENDING if optima else np.inf
+            new = _Polished(_polished(objective.with_ceiling(ceiling), end.x), end)
+            optima = sorted([*optima, new], key=lambda optimum: optimum.descent.point.value)
+    return optima
+
+
+def _why_unsolved(point: Evaluation, objective: Objective) -> str:
+    opening = "The best point of the search cannot be solved accurately"
+    if point.out_of_steps:
+        return f"{opening}, because the solver runs out of steps. To mend that, {objective.study.solver_remedy}."
+    return f"{opening}: its run blows up or leaves the model's domain. Try more --starts, or ranges nearer the truth."
 
 
 def _polished(objective: Objective, x: Position) -> Descent:
-    point, converged = polish(objective, x, _TOLERANCE)
-    return Descent(_snapped_to_bounds(objective, point), converged)
+    descent = polish(objective, x, _TOLERANCE)
+    return descent._replace(point=_snapped_to_bounds(objective, descent.point))
 
 
 def _snapped_to_bounds(objective: Objective, point: Evaluation) -> Evaluation:
@@ -102,14 +135,14 @@ def _profiled(
     objective: Objective,
     best: Descent,
     rivals: list[Evaluation],
-    profiled: Sequence[int],
+    profiled: Callable[[Evaluation], Sequence[int]],
     tick: Callable[[str], None],
 ) -> tuple[Descent, Profiles]:
     """The best optimum, which the profiles may have improved on, and the profiles around it."""
     restart_below = best.point.value - SIGNIFICANT_GAIN
     for _ in range(_MOST_ROUNDS):
         try:
-            return best, profile_all(objective, best.point, rivals, profiled, tick, restart_below)
+            return best, profile_all(objective, best.point, rivals, profiled(best.point), tick, restart_below)
         except BetterOptimumFound as found:
             better = _polished(objective, found.point.x)
         rivals = [*rivals, better.point]

@@ -8,9 +8,11 @@ Regression Analysis and Its Applications, chapter 6). Each side of a profile is 
    starts along the line through the last two points, and so follows the valley.
 2. *Bracketed* between a point inside and one outside, by linear interpolation of the root.
 
-A side that reaches the edge of the range while still inside has no end.
+A side that reaches the edge of the range while still inside has no end. One that stops for any other reason has a
+`Halt`, and says nothing of where its end lies.
 """
 
+import enum
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,10 +21,11 @@ from scipy.stats import norm
 
 from stoichjax.inference.likelihood.objective import Objective
 from stoichjax.inference.likelihood.protocol import Evaluation
-from stoichjax.inference.optimise.curvature import covariance, lowest
+from stoichjax.inference.optimise.curvature import covariance
 from stoichjax.inference.optimise.descent import descend
-from stoichjax.inference.optimise.scoring import WARM_DAMPING, DescentPolicy
-from stoichjax.inference.study.unknowns import Coordinates, Position
+from stoichjax.inference.optimise.scoring import WARM_DAMPING, Descent, DescentPolicy
+from stoichjax.inference.optimise.starts import centres
+from stoichjax.inference.study.unknowns import Coordinates, Position, Role
 
 Z95 = float(norm.ppf(0.975))
 DROP = Z95**2 / 2
@@ -32,10 +35,11 @@ UP = 1
 SIGNIFICANT_GAIN = 0.02
 """Log likelihoods of refits that differ by less than this may differ only by the optimiser's tolerance."""
 
-# A profile that is still within the drop this factor away from the estimate counts as having no end.
+# A profile that is still within the drop this factor beyond both the estimate and the size that the data suggest counts
+# as having no end. The estimate alone will not do, since it may have run off towards zero or infinity.
 _REACH = 1e4
 # One side takes at most this many refits, enough to cross that factor several times over.
-_MOST_REFITS = 60
+_MOST_REFITS = 100
 
 # The first stride is one standard deviation, but at most this much of an ordinary move, since the curvature may see no
 # limit at all. Its direction comes from a covariance with this floor, so that idle unknowns do not fly off.
@@ -50,7 +54,8 @@ _MOST_GROWTH = 3
 _LONGEST_STRIDE = 1.5
 # A flat stretch counts as gaining this much of the root, which gives the most growth.
 _LEAST_ROOT_GAIN = 1e-9
-# After a refit that cannot be solved the stride is cut by this factor. Below the least, the side is given up.
+# After a refit that cannot be solved the stride is cut by this factor. The side is given up below the least, or
+# once the stride is as narrow as a bracket that has found its end.
 _BACK_OFF = 4
 _LEAST_STRIDE = 1e-9
 # A target within rounding of the edge is put on it, so that the walk knows that it has arrived.
@@ -70,16 +75,35 @@ _SUSPECT_STRIDES = 4
 
 # A refit starts near its optimum, and needs to be accurate to a small share of the drop.
 _REFIT = DescentPolicy(steps=60, tolerance=1e-3, damping=WARM_DAMPING)
+# One that runs out of steps just outside the interval may yet come inside, and is resumed up to this many times.
+_MOST_RESUMPTIONS = 3
 # A refit that ends this far beyond the drop need not be exact. It may have started badly, and gets a second start.
 _FAR_OUTSIDE = 1
 # The line through the last two points is followed for at most this many ordinary moves in any unknown.
 _LONGEST_EXTRAPOLATION = 3
 
 
+# A profile is flat where its slope is less than this, in log likelihood for each ordinary move.
+_FLAT = 0.05
+
+
+class Halt(enum.Enum):
+    """Why a side was given up."""
+
+    STEP_LIMIT = enum.auto()
+    UNSOLVABLE = enum.auto()
+    """The runs blew up or left the model's domain."""
+    UNFINISHED = enum.auto()
+    """The refits did not converge, or were too many."""
+    END_OF_SEARCH = enum.auto()
+    """The profile was not yet flat at a bound that neither the user nor the model set."""
+
+
 class ProfileSide(NamedTuple):
     points: list[Evaluation]
     end: float
-    """The x at which the profile crosses the drop, or NaN if it never does."""
+    """The x at which the profile crosses the drop, or NaN if it never does or the walk has halted."""
+    halt: Halt | None = None
 
 
 Profiles = dict[int, dict[int, ProfileSide]]
@@ -124,7 +148,7 @@ def profile_all(
             furthest = max(good, key=lambda point: direction * point.x[unknown], default=best)
             if direction * (furthest.x[unknown] - side.end) > 0:
                 further = walk(unknown, direction, furthest)
-                sides[direction] = ProfileSide([*side.points, furthest, *further.points], further.end)
+                sides[direction] = ProfileSide([*side.points, furthest, *further.points], further.end, further.halt)
     return profiles
 
 
@@ -137,7 +161,11 @@ class _ProfileWalk:
         self.best = best
         self.unknown = unknown
         self.direction = direction
-        self.edge = float(objective.bounds.clip(best.x + direction * reach(self.coordinates, best.x))[unknown])
+        origin = best.x
+        if self.coordinates.log[unknown]:
+            _, from_data = centres(objective.study)
+            origin = direction * np.maximum(direction * best.x, direction * from_data)
+        self.edge = float(objective.bounds.clip(origin + direction * reach(self.coordinates, best.x))[unknown])
 
         self.inside = start
         """The furthest point that is known to lie within the interval."""
@@ -149,10 +177,11 @@ class _ProfileWalk:
 
     def run(self, restart_below: float) -> ProfileSide:
         points: list[Evaluation] = []
+        halt = Halt.UNFINISHED
         for _ in range(_MOST_REFITS):
             if self.outside is None:
-                if self.direction * (self.edge - self._place(self.inside)) <= 0 or self.stride < _LEAST_STRIDE:
-                    break
+                if self.direction * (self.edge - self._place(self.inside)) <= 0:
+                    return ProfileSide(points, np.nan, Halt.END_OF_SEARCH if self._cut_off() else None)
                 target = self._next_outward()
             elif self._end_is_found(self.outside):
                 return ProfileSide(points, self._interpolated(self.outside, least_share=0.0))
@@ -160,10 +189,14 @@ class _ProfileWalk:
                 steep = self._root(self.outside) > _STEEP_ROOT
                 target = self._interpolated(self.outside, least_share=_LEAST_SHARE if steep else 0.0)
 
-            point = self._refit(target)
-            if not point.solved:
+            point, failure = self._refit(target)
+            if failure is not None:
+                halt = failure
                 self.stride = abs(target - self._place(self.inside)) / _BACK_OFF
                 self.outside = None
+                walked = abs(self._place(self.inside) - self._place(self.best))
+                if self.stride < max(_LEAST_STRIDE, _NARROW_BRACKET * walked):
+                    break
                 continue
             if point.value < restart_below:
                 raise BetterOptimumFound(point)
@@ -172,7 +205,17 @@ class _ProfileWalk:
                 self.outside = point
             else:
                 self._advance_to(point)
-        return ProfileSide(points, np.nan if self.outside is None else self._place(self.outside))
+        return ProfileSide(points, np.nan, halt)
+
+    def _cut_off(self) -> bool:
+        """Whether the edge is one of the search's own making, and the profile still has a slope there."""
+        unknown = self.objective.study.unknowns[self.unknown]
+        given = unknown.low if self.direction == DOWN else unknown.high
+        is_open = np.isinf(given) or (given == 0 and self.coordinates.log[self.unknown])
+        at_bound = self.edge in (self.coordinates.low[self.unknown], self.coordinates.high[self.unknown])
+        slope = abs(self.inside.gradient[self.unknown]) * self._ordinary_move(self.inside)
+        # The bounds of a noise scale or a spread stand for zero and infinity.
+        return bool(is_open and at_bound and slope > _FLAT and unknown.role not in (Role.NOISE, Role.SPREAD))
 
     def _place(self, point: Evaluation) -> float:
         return point.x[self.unknown]
@@ -213,14 +256,30 @@ class _ProfileWalk:
                 self.stride = gap
                 self.outside = None
 
-    def _refit(self, target: float) -> Evaluation:
-        """The optimum with the unknown at `target`: from along the tangent and, if that ends far off, from `inside`."""
+    def _refit(self, target: float) -> tuple[Evaluation, Halt | None]:
+        """The optimum with the unknown at `target`: from along the tangent and, if that ends far off, from `inside`.
+
+        Any point within the drop proves that `target` is inside. Only a finished descent shows that it is outside.
+        """
         fixed = np.arange(len(self.inside.x)) == self.unknown
         longest = _LONGEST_EXTRAPOLATION * self.coordinates.scale(self.inside.x)
         along = np.clip(self.tangent * (target - self._place(self.inside)), -longest, longest)
 
-        def from_start(start: Position) -> Evaluation:
-            return descend(self.objective, np.where(fixed, target, start), _REFIT, fixed).point
+        def from_start(start: Position) -> Descent:
+            return descend(self.objective, np.where(fixed, target, start), _REFIT, fixed)
 
-        first = from_start(self.inside.x + along)
-        return first if first.value < self.objective.ceiling else lowest([first, from_start(self.inside.x)])
+        found = from_start(self.inside.x + along)
+        if not found.point.value < self.objective.ceiling:
+            found = min(from_start(self.inside.x), found, key=lambda descent: descent.point.value)
+        for _ in range(_MOST_RESUMPTIONS):
+            point = found.point
+            if self._root(point) < Z95:
+                return point, None
+            if found.cut_short or not point.solved:
+                return point, Halt.STEP_LIMIT if found.cut_short else Halt.UNSOLVABLE
+            if found.converged or point.value > self.objective.ceiling:
+                return point, None
+            found = from_start(point.x)
+            if found.point.value > point.value - SIGNIFICANT_GAIN and not found.cut_short:
+                return found.point, None
+        return found.point, None if self._root(found.point) < Z95 else Halt.UNFINISHED

@@ -12,6 +12,7 @@ does (Dennis, Gay and Welsch 1981).
 It runs on the host, so that searches, profiles and posteriors all share one compiled likelihood.
 """
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,9 @@ _WINDOW = 6
 _WINDOWS_AHEAD = 5
 # A descent that is done within this many steps needs no more than the Fisher information.
 _STEPS_BEFORE_LEARNING = 5
+# It learns nothing from a step along which the true curvature is less than this share of the Fisher information. The
+# update divides by that curvature, and would blow up on a straight slope such as that of a falling noise scale.
+_LEAST_BEND = 1e-3
 
 
 class Descent(NamedTuple):
@@ -57,6 +61,8 @@ class Descent(NamedTuple):
     """The lowest that was reached."""
     converged: bool
     """Whether the value has stopped falling by more than the tolerance."""
+    cut_short: bool = False
+    """Whether it ended against points at which the solver runs out of steps. Then it has not converged."""
 
 
 class DescentPolicy(NamedTuple):
@@ -105,7 +111,7 @@ class _Secant(NamedTuple):
         move = new.x - old.x
         gradient_change = np.where(fixed, 0.0, new.gradient - old.gradient)
         unexplained = np.where(fixed, 0.0, gradient_change - new.curvature @ move)
-        if not (bend := gradient_change @ move) > 0:
+        if not (bend := gradient_change @ move) > _LEAST_BEND * move @ new.curvature @ move:
             return _Secant(self.missing, helps)
         # Shrink what was learnt earlier if it overstates the present step, then make it explain that step exactly.
         missing = self.missing * min(1.0, abs(move @ unexplained) / (abs(move @ self.missing @ move) + TINY))
@@ -120,7 +126,13 @@ def fisher_scoring(objective: Objective, x: Position, fixed: UnknownMask, policy
     bounds = objective.bounds
     point = objective(bounds.clip(x))
     if not point.solved:
-        return Descent(point, converged=False)
+        return Descent(point, converged=False, cut_short=point.out_of_steps)
+    out_of_steps: deque[bool] = deque(maxlen=_WINDOW)
+
+    def ended(converged: bool) -> Descent:
+        """For a descent that its failed steps may have brought to a halt."""
+        return Descent(point, converged and not any(out_of_steps), cut_short=any(out_of_steps))
+
     damping = _Damping(policy.damping)
     secant = _Secant.empty(len(x))
     accepted: list[float] = []
@@ -138,6 +150,7 @@ def fisher_scoring(objective: Objective, x: Position, fixed: UnknownMask, policy
                 return Descent(point, converged=True)
 
         trial = objective(bounds.clip(point.x + move), below=point.value)
+        out_of_steps.append(trial.out_of_steps)
         if trial.value < point.value:
             if len(accepted) >= _STEPS_BEFORE_LEARNING:
                 secant = secant.after_step(point, trial, move, fixed)
@@ -147,16 +160,16 @@ def fisher_scoring(objective: Objective, x: Position, fixed: UnknownMask, policy
             progress = accepted[-1 - _WINDOW] - point.value if len(accepted) > _WINDOW else np.inf
             stalled = progress < policy.tolerance
             if stalled or point.value - _WINDOWS_AHEAD * progress > objective.ceiling:
-                return Descent(point, converged=stalled)
+                return ended(converged=stalled)
         elif secant.in_use and predicted < policy.tolerance:
             # What was learnt has misled the step, and may hide a way down.
             secant = _Secant.empty(len(x))
         elif predicted < _VANISHING_GAIN * policy.tolerance or damping.size > _VANISHING_STEP_DAMPING:
             # A minimum on a kink, or at the edge of the model's domain.
-            return Descent(point, converged=True)
+            return ended(converged=True)
         else:
             damping = damping.after_failure(_curvature_along(point, move, scale))
-    return Descent(point, converged=False)
+    return ended(converged=False)
 
 
 def _predicted_gain(model: Evaluation, move: Position) -> float:
@@ -187,7 +200,7 @@ def _step_within_bounds(
     model: Evaluation, bounds: SearchBounds, scale: Position, free: UnknownMask, damping: float
 ) -> Position | None:
     """A coordinate that the step would push past a bound stops there, and the rest adjust. None if underdamped."""
-    x, _, gradient, curvature = model
+    x, _, gradient, curvature, _ = model
     move = np.zeros(len(x))
     while free.any():
         matrix = curvature[free][:, free]

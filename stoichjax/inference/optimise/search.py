@@ -3,18 +3,19 @@
 The likelihood of a cycling series has an optimum for every way of getting the phase wrong, and a descent ends in the
 nearest. So the search repeats three phases:
 
-1. Choose a start. Most are *fresh*: the first guess, and then random points. Later on, some are *hops* from the good
-   optima found so far, as in basin hopping.
-2. Bring a fresh start closer by one of three `Approach`es in turn, because each fails on different data.
+1. Choose a start. Most are *fresh*: the model's guess and the guess from the data, and then random points around each.
+   Later on, some are *hops* from the good optima found so far, as in basin hopping.
+2. Bring a fresh start closer by one of four `Approach`es in turn, because each fails on different data.
 3. Descend to a rough optimum.
 
 Only fresh searches are independent, so only they count as *hits* when they end at the best optimum. The search stops
-early if there are many hits, and runs longest if there are few.
+early if there are many hits, and runs longest if there are few or if its best is little better than a constant.
 """
 
 import dataclasses
 import enum
 import functools
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -24,20 +25,22 @@ import optax
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
+from stoichjax.inference.likelihood.explained import pattern_left
 from stoichjax.inference.likelihood.jar_effects import with_jars_freed
 from stoichjax.inference.likelihood.objective import Objective, SearchBounds
 from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood, SolveOptions
 from stoichjax.inference.optimise.curvature import lowest, ranked
 from stoichjax.inference.optimise.descent import descend
-from stoichjax.inference.optimise.scoring import DescentPolicy
-from stoichjax.inference.optimise.starts import fresh_start, hop
+from stoichjax.inference.optimise.scoring import Descent, DescentPolicy
+from stoichjax.inference.optimise.starts import centres, hop, trial_points
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.unknowns import Position, Role
+from stoichjax.numerics.control import SolveStatus
 
 # How many searches are made. These counts are empirical: they trade time against the risk of missing an optimum.
 _MOST_SEARCHES = 256
-# After this many searches, this many hits are enough: three quarters of the fresh ones at first, and later a few.
-_ENOUGH_HITS = {48: 33, 128: 3}
+# After this many searches, this many hits are enough: three quarters of the fresh ones at first, and at last a few.
+_ENOUGH_HITS = {48: 33, 80: 20, 128: 3}
 # Hops begin after this many searches, when there are optima worth hopping from, and are then one search in this many.
 _FIRST_HOP = 32
 _HOP_EVERY = 4
@@ -45,7 +48,11 @@ _HOP_EVERY = 4
 _HOPELESS_SEARCHES = 8
 # Searches that end this close in log likelihood count as having found the same optimum. That allows for a rough
 # descent stopping short, and is small beside the drop of an interval.
-_SAME_OPTIMUM = 0.3
+SAME_OPTIMUM = 0.3
+# On a ridge a rough descent may stop this far short, which leaves it inside every interval.
+_UNFINISHED = 1.9
+# The search does not stop early while its best explains less than this share of data that show a pattern.
+_EXPLAINED_TO_STOP = 0.5
 
 CONTENDING = 5
 """An optimum within this much of the best log likelihood may bear on an interval, whose drop is 1.92. A descent with
@@ -72,6 +79,11 @@ _IN_WINDOW = DescentPolicy(steps=8, tolerance=0.01)
 # keeps that from running off.
 _WINDOW_PULL = 0.1
 
+# A nudged run moves these shares of the way to each measurement, one after another. The first forgets an error of phase
+# within two samples, and the last remembers it for about a dozen.
+_NUDGES = (0.6, 0.25, 0.08)
+_WHILE_NUDGED = DescentPolicy(steps=15, tolerance=0.1)
+
 # Each of Adam's steps moves every unknown by about its rate, so these can cross a factor of 40. Its memory of the
 # gradient's size is short, because that falls by orders of magnitude on the way.
 _ADAM = optax.adam(learning_rate=0.15, b2=0.9)
@@ -84,73 +96,156 @@ class Approach(enum.Enum):
 
     DIRECT = enum.auto()
     """Nothing, which is quickest where the likelihood has one broad optimum."""
+    NUDGED = enum.auto()
+    """Fit runs that are nudged towards each measurement, ever more gently. They cannot lose a cycle's phase, so the
+    optima for wrong phases are gone, as in multiple shooting, and hidden states fall into step by themselves."""
     WINDOWS = enum.auto()
     """Fit ever longer beginnings of the series, so that a cycle's period is found before its phase is lost."""
     MOMENTUM = enum.auto()
     """Take steps of Adam, whose momentum carries it over small dips in which a Newton method would stop."""
 
 
-class SearchOutcome(NamedTuple):
+# The approaches take turns. The two that succeed most often on cycles have two turns each.
+_TURNS = (Approach.DIRECT, Approach.NUDGED, Approach.WINDOWS, Approach.MOMENTUM, Approach.NUDGED, Approach.WINDOWS)
+# The two guesses take turns too, and each has met each turn after this many searches. From then on, a guess that has
+# never led to the best optimum sets out only in one of this many rounds. It may be in the wrong units.
+_EVEN_SEARCHES = 2 * len(_TURNS)
+_ROUNDS_PER_RETRY = 3
+
+
+class _FreshEnd(NamedTuple):
+    value: float
+    centre: int
+    """The guess around which its search set out."""
+
+
+class StepLimits(NamedTuple):
+    """Where the solver's step limit got in the way of the search."""
+
+    at_guess: bool
+    points: float
+    """The share of the trial points that it hid."""
     ends: list[Evaluation]
-    """Where the local searches ended, best first."""
-    fresh_values: list[float]
-    """The values at the ends of the fresh ones."""
+    """Of the descents that it brought to a halt."""
+
+
+class Search:
+    """The local searches so far. More can follow, once polishing or a profile has shown what they missed."""
+
+    def __init__(
+        self, likelihood: Likelihood, rng: np.random.Generator, starts: int | None, tick: Callable[[str], None]
+    ) -> None:
+        """There are `starts` local searches, or by default as many as their agreement calls for."""
+        study = likelihood.study
+        self._objective = Objective(likelihood, SolveOptions(_ROUGH_RTOL), own_bounds=_rough_bounds(study))
+        self._rng = rng
+        self._starts = starts
+        self._tick = tick
+        self._centres = centres(study)
+        self._done = 0
+        self._set_out = 0
+        self._fresh: list[_FreshEnd] = []
+        self._to_match = np.inf
+        self._statuses: Counter[SolveStatus] = Counter()
+        self._guess_out_of_steps = False
+        self._cut_short: list[Evaluation] = []
+        self.ends: list[Evaluation] = []
+        """Where the local searches ended, best first."""
 
     @property
     def fresh(self) -> int:
-        return len(self.fresh_values)
+        return len(self._fresh)
 
     @property
     def hits(self) -> int:
-        return sum(value < self.ends[0].value + _SAME_OPTIMUM for value in self.fresh_values)
+        """The fresh searches that reached the best optimum known, wherever that was found."""
+        return len(self._hits())
 
     @property
-    def ceiling(self) -> float:
-        return self.ends[0].value + CONTENDING if self.ends else np.inf
+    def step_limits(self) -> StepLimits:
+        share = self._statuses[SolveStatus.STEP_LIMIT] / self._statuses.total()
+        return StepLimits(self._guess_out_of_steps, share, self._cut_short)
 
-    def including(self, end: Evaluation, *, fresh: bool) -> "SearchOutcome":
-        if not end.solved:
-            return self
-        return SearchOutcome(ranked([*self.ends, end]), [*self.fresh_values, end.value] if fresh else self.fresh_values)
+    @property
+    def finished(self) -> bool:
+        if self._done >= (self._starts or _MOST_SEARCHES) or (self._done >= _HOPELESS_SEARCHES and not self.ends):
+            return True
+        if self._starts or self.hits < _ENOUGH_HITS.get(self._done, np.inf):
+            return False
+        # Many searches agree on a line through the middle of a cycle, too.
+        return not pattern_left(self._objective.likelihood, self.ends[0].x, _ROUGH_RTOL, _EXPLAINED_TO_STOP)
+
+    def run(self) -> None:
+        while not self.finished:
+            self._tick(f"search {self._done + 1}")
+            self._search_once()
+            self._done += 1
+        if not self.ends:
+            _explain_failure(self._objective.study, self._statuses)
+
+    def measure_against(self, optimum: Evaluation, polished_from: Evaluation | None = None) -> None:
+        """Count hits against an accurate `optimum` from now on, and hop from it too.
+
+        The rough end that it was `polished_from` stands for it if polishing only finished that descent: if it gained
+        little, or took a noise scale below the floor of the search.
+        """
+        self._to_match = optimum.value
+        if polished_from is not None:
+            floors = self._objective.bounds.low
+            was_held = ((polished_from.x <= floors) & (optimum.x < floors)).any()
+            if was_held or polished_from.value < optimum.value + _UNFINISHED:
+                self._to_match = max(polished_from.value, optimum.value)
+        if self._to_match < self.ends[0].value - SAME_OPTIMUM:
+            self.ends = [optimum, *self.ends]
+
+    def _hits(self) -> list[_FreshEnd]:
+        return [end for end in self._fresh if end.value < self._to_match + SAME_OPTIMUM]
+
+    def _search_once(self) -> None:
+        if self._done >= _FIRST_HOP and (self._done + 1) % _HOP_EVERY == 0:
+            centre = self._centres[self._next_centre()]
+            self._descend_from(hop(self._objective.study, centre, self.ends, self._rng))
+            return
+        number = self._set_out
+        guess = self._next_centre()
+        self._set_out += 1
+        points = trial_points(self._objective, self._centres[guess], self._rng, from_centre=number < len(self._centres))
+        self._statuses.update(point.status for point in points)
+        self._guess_out_of_steps |= number == 0 and points[0].out_of_steps
+        if (start := lowest(points)).solved:
+            x = _approached(self._objective, start.x, _TURNS[number % len(_TURNS)], jars_alike=number // 2 % 2 == 1)
+            if (end := self._descend_from(x)).solved:
+                self._fresh.append(_FreshEnd(end.value, guess))
+
+    def _next_centre(self) -> int:
+        rounds, turn = divmod(self._set_out, len(_TURNS))
+        fruitful = {end.centre for end in self._hits()}
+        if self._set_out >= _EVEN_SEARCHES and len(fruitful) == 1 and (rounds - 1) % _ROUNDS_PER_RETRY:
+            return fruitful.pop()
+        return (rounds + turn) % 2
+
+    def _descend_from(self, x: Position) -> Evaluation:
+        ceiling = self.ends[0].value + CONTENDING if self.ends else np.inf
+        end, _, cut_short = rough_optimum(self._objective, x, ceiling, self._rng)
+        if end.solved:
+            self.ends = ranked([*self.ends, end])
+            self._to_match = min(self._to_match, end.value)
+        if cut_short:
+            self._cut_short.append(end)
+        return end
 
 
-def search(
-    likelihood: Likelihood, rng: np.random.Generator, starts: int | None, tick: Callable[[str], None]
-) -> SearchOutcome:
-    """Make `starts` local searches, or by default as many as their agreement calls for."""
-    study = likelihood.study
-    objective = Objective(likelihood, SolveOptions(_ROUGH_RTOL), own_bounds=_rough_bounds(study))
-    found = SearchOutcome(ends=[], fresh_values=[])
-    for done in range(starts or _MOST_SEARCHES):
-        if starts is None and done in _ENOUGH_HITS and found.hits >= _ENOUGH_HITS[done]:
-            break
-        tick(f"search {done + 1}")
-        hops = done >= _FIRST_HOP and (done + 1) % _HOP_EVERY == 0 and bool(found.ends)
-        if hops:
-            x = hop(study, found.ends, rng)
-        elif (start := fresh_start(objective, rng, from_guess=done == 0)) is not None:
-            x = _approached(objective, start, done)
-        elif found.ends or done + 1 < _HOPELESS_SEARCHES:
-            continue
-        else:
-            break
-        found = found.including(rough_optimum(objective, x, found.ceiling, rng), fresh=not hops)
-    if not found.ends:
-        _explain_failure(study)
-    return found
-
-
-def rough_optimum(objective: Objective, x: Position, ceiling: float, rng: np.random.Generator) -> Evaluation:
+def rough_optimum(objective: Objective, x: Position, ceiling: float, rng: np.random.Generator) -> Descent:
     """The end of a short descent. Latent values are then integrated out, while that may get it below `ceiling`."""
     # A spread would collapse onto latent values that are not integrated out, so at first it is held.
-    point = descend(objective, x, _ROUGH, fixed=objective.study.spreads).point
-    if not (objective.study.has_latent and point.solved):
-        return point
+    end = descend(objective, x, _ROUGH, fixed=objective.study.spreads)
+    if not (objective.study.has_latent and end.point.solved):
+        return end
     objective = objective.marginalised().with_ceiling(ceiling)
-    point = descend(objective, point.x, _ROUGH_MARGINAL).point
-    if point.value < ceiling and (freed := with_jars_freed(objective, point.x, rng)) is not None:
-        return lowest([point, descend(objective, freed, _ROUGH_MARGINAL).point])
-    return point
+    end = descend(objective, end.point.x, _ROUGH_MARGINAL)
+    if end.point.value < ceiling and (freed := with_jars_freed(objective, end.point.x, rng)) is not None:
+        return min(end, descend(objective, freed, _ROUGH_MARGINAL), key=lambda one: one.point.value)
+    return end
 
 
 def _rough_bounds(study: CompiledStudy) -> SearchBounds:
@@ -160,19 +255,27 @@ def _rough_bounds(study: CompiledStudy) -> SearchBounds:
     return SearchBounds(np.where(open_noise, floors, coordinates.low), coordinates.high)
 
 
-def _approached(objective: Objective, x: Position, number: int) -> Position:
-    """The start of the fresh search with this `number`, after its approach. Six in a row try every combination."""
+def _approached(objective: Objective, x: Position, approach: Approach, *, jars_alike: bool) -> Position:
     study = objective.study
-    if number % 2:
+    if jars_alike:
         shifts = np.array([_DRIFT_SHIFT if one.group == "drift" else _JAR_SPREAD_SHIFT for one in study.unknowns])
         x = objective.bounds.clip(x + np.where(study.spreads, shifts, 0.0))
-    match list(Approach)[number % len(Approach)]:
+    match approach:
         case Approach.DIRECT:
             return x
+        case Approach.NUDGED:
+            return _while_nudged(objective, x)
         case Approach.WINDOWS:
             return _through_windows(objective, x)
         case Approach.MOMENTUM:
             return _with_momentum(objective, x)
+
+
+def _while_nudged(objective: Objective, x: Position) -> Position:
+    for nudge in _NUDGES:
+        nudged = objective.with_options(objective.options._replace(nudge=nudge))
+        x = descend(nudged, x, _WHILE_NUDGED, fixed=objective.study.spreads).point.x
+    return x
 
 
 def _through_windows(objective: Objective, x: Position) -> Position:
@@ -205,11 +308,17 @@ def _with_momentum(objective: Objective, x: Position) -> Position:
     return best.x
 
 
-def _explain_failure(study: CompiledStudy) -> NoReturn:
+def _explain_failure(study: CompiledStudy, statuses: Counter[SolveStatus]) -> NoReturn:
     """A start outside the model's domain has an error of its own, which names the cause."""
     for series in study.data.series_names:
         require_start(*study.at(study.coordinates.values(study.coordinates.guess), series=series))
+    opening = f"{study.model.name} could not be solved from any start of the search."
+    if out_of_steps := statuses[SolveStatus.STEP_LIMIT]:
+        raise StoichjaxError(
+            f"{opening} The solver ran out of steps at {out_of_steps} of {statuses.total()} points. If `simulate` "
+            f"shows that the model runs, {study.solver_remedy}."
+        )
     raise StoichjaxError(
-        f"{study.model.name} could not be solved from any start of the search. Check with `simulate` that it runs, "
-        f"set values or ranges nearer the truth, or, if the series are long, {study.solver_remedy}."
+        f"{opening} Its runs blew up or left its domain, or gave a measurement no likelihood. Check with `simulate` "
+        "that it runs, and set values or ranges nearer the truth."
     )

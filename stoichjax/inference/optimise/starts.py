@@ -6,12 +6,11 @@ import numpy as np
 
 from stoichjax.inference.likelihood.objective import Objective
 from stoichjax.inference.likelihood.protocol import Evaluation
-from stoichjax.inference.optimise.curvature import lowest
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.references import is_unknown
 from stoichjax.inference.study.unknowns import STRUCTURAL_ROLES, Position, Role
 
-# A random point scatters around the first guess with one of these standard deviations in x. Nobody knows how good the
+# A random point scatters around a guess with one of these standard deviations in x. Nobody knows how good the
 # guess is: the narrowest trusts it, even within a range, and the widest reaches a factor of 50.
 _WIDTHS = (0.5, 1.0, 2.0)
 # A range that begins at zero has no lower end in logarithms. Draws cover this factor below its upper end.
@@ -38,21 +37,27 @@ _SHAKE = 0.1
 _IDLE_CURVATURE = 1e-3
 
 
-def fresh_start(objective: Objective, rng: np.random.Generator, *, from_guess: bool) -> Position | None:
-    """A start that owes nothing to earlier searches, or None if no point was found at which the model can be solved."""
-    study = objective.study
-    if from_guess and objective(guess := with_jars_centred(study, study.coordinates.guess)).solved:
-        return guess
-    solved = []
-    for _ in range(_MOST_DRAWS):
-        if (point := objective(_random_point(study, rng))).solved:
-            solved.append(point)
-        if len(solved) == _POINTS_PER_START:
-            break
-    return lowest(solved).x if solved else None
+def centres(study: CompiledStudy) -> tuple[Position, Position]:
+    """The first guess, which is the model's or the user's, and the guess that the sizes and pace of the data give."""
+    coordinates = study.coordinates
+    assert study.scales is not None, "a Study has found them"
+    from_data = coordinates.of(study.scales.guesses)
+    return with_jars_centred(study, coordinates.guess), with_jars_centred(study, from_data)
 
 
-def hop(study: CompiledStudy, optima: Sequence[Evaluation], rng: np.random.Generator) -> Position:
+def trial_points(
+    objective: Objective, centre: Position, rng: np.random.Generator, *, from_centre: bool
+) -> list[Evaluation]:
+    """Points that owe nothing to earlier searches, with those that failed. The lowest is a fresh start."""
+    points = [objective(centre)] if from_centre else []
+    if points and points[0].solved:
+        return points
+    while len(points) < _MOST_DRAWS and sum(point.solved for point in points) < _POINTS_PER_START:
+        points.append(objective(_random_point(objective.study, centre, rng)))
+    return points
+
+
+def hop(study: CompiledStudy, centre: Position, optima: Sequence[Evaluation], rng: np.random.Generator) -> Position:
     """A good optimum with some unknowns drawn anew or taken from another, since one jar can be trapped on its own.
 
     `optima` are ranked, best first. The spreads are those of the best.
@@ -63,7 +68,7 @@ def hop(study: CompiledStudy, optima: Sequence[Evaluation], rng: np.random.Gener
 
     base = pick(_BASE_CHANCE)
     other = pick(_DONOR_CHANCE)
-    donor = _random_point(study, rng) if rng.uniform() < _RANDOM_DONORS else other.x
+    donor = _random_point(study, centre, rng) if rng.uniform() < _RANDOM_DONORS else other.x
     replaced = (rng.uniform(size=len(donor)) < _REPLACED_SHARE) | (np.diag(base.curvature) < _IDLE_CURVATURE)
     x = np.where(replaced, donor, base.x + _SHAKE * rng.normal(size=len(donor)))
     return np.where(study.spreads, optima[0].x, x)
@@ -81,14 +86,14 @@ def with_jars_centred(study: CompiledStudy, x: Position) -> Position:
     return coordinates.clip(x)
 
 
-def _random_point(study: CompiledStudy, rng: np.random.Generator) -> Position:
-    """Anywhere in a range that the user gave, and otherwise around the first guess.
+def _random_point(study: CompiledStudy, centre: Position, rng: np.random.Generator) -> Position:
+    """Anywhere in a range that the user gave, and otherwise around `centre`.
 
     Noise scales, spreads and segment starts stay at their guesses, and the series' own starts near their data.
     """
     coordinates = study.coordinates
     width = rng.choice(_WIDTHS)
-    x = coordinates.guess.copy()
+    x = centre.copy()
     draws_of_group: dict[str, tuple[float, float]] = {}
     for i, unknown in enumerate(study.unknowns):
         normal, uniform = draws_of_group.setdefault(unknown.group, (rng.normal(), rng.uniform()))

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +36,15 @@ UnknownValues: TypeAlias = Mapping[str, Scalar] | Sequence[Scalar] | Float[AnyAr
 """Every unknown in its own units, by name or in order. The numbers may be traced."""
 
 
+class DataScales(NamedTuple):
+    """What the measurements suggest, whatever the model's defaults."""
+
+    guesses: Float[np.ndarray, " unknown"]
+    """In the unknowns' own units. Where the data suggest nothing new, it is the first guess."""
+    states: Float[np.ndarray, " state"]
+    """The size of each, in the treatment in which it is least."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class CompiledStudy:
     model: Model
@@ -62,6 +71,8 @@ class CompiledStudy:
     starts_at_zero: Bool[np.ndarray, "series state"]
     notes: tuple[Note, ...]
     """Warnings about how the table and the options were understood."""
+    scales: DataScales | None = None
+    """They are found last, from all the rest."""
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

@@ -30,6 +30,7 @@ from stoichjax.inference.study.options import (
     checked_mapping,
     checked_segment,
 )
+from stoichjax.inference.study.scaling import with_scales_from_data
 from stoichjax.numerics.steppers.choice import SolverChoice
 from stoichjax.results.files import PathLike
 from stoichjax.simulation.schedule import Event, Input
@@ -95,7 +96,7 @@ class Study:
         )
         self._table = data
         self._options = vars(options)
-        self._compiled = compile_study(model, data, options)
+        self._compiled = with_scales_from_data(compile_study(model, data, options))
         self.model = self._compiled.model
         self.data = self._compiled.data
         self.channels = self._compiled.channels
