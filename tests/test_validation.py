@@ -256,3 +256,8 @@ def test_a_sample_of_models_is_right(tmp_path):
     assert main(["--models", "4", "--limit", "900", "--out", str(path)]) == 0
     lines = runner.read_lines(path).values()
     assert [counts.verdict_of(line) for line in lines] == [Verdict.RIGHT] * 4, "\n".join(map(counts.describe, lines))
+
+
+@pytest.mark.slow
+def test_equilibria_are_found_in_a_jar_whose_two_nutrients_are_scarce():
+    assert checks.findings("equilibria", cases.draw_case(34)) == []

@@ -132,6 +132,25 @@ class FaceField:
         return field
 
     @property
+    def without_totals(self) -> "FaceField":
+        """The field in which a pivot is a state like any other."""
+        return dataclasses.replace(self, structure=self.structure._replace(pivots=()), laws=self.laws[:0])
+
+    def with_own_pivots(self, u: Float[AnyArray, " state"]) -> Float[Array, " state"]:
+        """u for `without_totals`: each pivot has what its total leaves, or keeps its coordinate if nothing is left."""
+        state = self.state(u)
+        u = jnp.asarray(u)
+        for i in self.structure.pivots:
+            u = u.at[i].set(jnp.where(state[i] > 0, jnp.arcsinh(state[i] / (SMALL * self.scale[i])), u[i]))
+        return u
+
+    def shortfalls(self, u: Float[AnyArray, " state"]) -> Float[Array, " pivot"]:
+        """What the state of `without_totals` at u lacks of each total, relative to the total's typical size."""
+        states = (self.start, self.without_totals.state(u), self.scale)
+        wanted, held, typical = (jnp.stack(amounts(self.model, y)) for y in states)
+        return self.laws @ (wanted - held) / (jnp.abs(self.laws) @ typical)
+
+    @property
     def roles(self) -> StateRoles:
         return state_roles(self.model)
 

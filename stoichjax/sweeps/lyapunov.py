@@ -14,6 +14,7 @@ from jaxtyping import Float
 from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
+from stoichjax.numerics.conservation import total_slopes
 from stoichjax.numerics.steppers.choice import AUTOMATIC, SolverChoice
 from stoichjax.results.netcdf import stamp
 from stoichjax.results.notes import Note
@@ -170,12 +171,14 @@ def _at_rest(model: LaneModel, lanes: Lanes, active: StateMask, gone: StateMask)
     # Measured as states and not as logarithms, the gone add their own rates per head. So a population with its pools
     # gives all eigenvalues of that block, whether or not their ratios have a limit.
     fading = gone * model.from_ratios(field.rate, lanes.logged)
-    state_by_z = np.where(lanes.logged, np.exp(lanes.z), unit)
+    states = np.where(lanes.logged, np.exp(lanes.z), lanes.z)
+    state_by_z = np.where(lanes.logged, states, unit)
     exponents = np.full(active.shape, np.nan)
     for i, free in enumerate(active):
         z_by_ratios = model.from_ratios(np.eye(model.state_count), lanes.logged[i]).T
         totals = (total for total in model.totals(lanes.constants[i]) if total.pull > 0)
-        normals = [((np.array(total.weights) * state_by_z[i]) @ z_by_ratios)[free] for total in totals]
+        slopes = (np.array(total_slopes(model.template, total.weights, states[i])) for total in totals)
+        normals = [((slope * state_by_z[i]) @ z_by_ratios)[free] for slope in slopes]
         normals = [normal / np.abs(normal).max() for normal in normals if normal.any()]
         basis = scipy.linalg.null_space(np.array(normals)) if normals else np.eye(free.sum())
         matrix = (field.jacobian[i] + np.linalg.solve(z_by_ratios, fading[i, :, None] * z_by_ratios))[

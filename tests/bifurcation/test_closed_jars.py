@@ -56,3 +56,15 @@ def test_a_total_that_is_held_in_a_quota_is_conserved():
     assert living.state == pytest.approx(droop_culture(0.25), rel=1e-8, abs=0)
     (point,) = sj.bifurcations(DroopJar(), {"m": (0.1, 1)}, initial=DROOP_START, cycles=False).points
     assert point.value == pytest.approx(1 / (1 + 1 / (4 * 2.0 / 2.5)), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_sweep_keeps_a_total_that_is_held_in_a_quota():
+    atlas = sj.sweep(DroopJar(), {"m": [0.25, 0.9]}, initial=DROOP_START)
+    assert atlas["attractor"].values.tolist() == [1, 1]
+    np.testing.assert_allclose(atlas["mean"][0], list(droop_culture(0.25).values()), rtol=1e-7)
+    np.testing.assert_allclose(atlas["mean"][1, :2], [2.0, 0.0], rtol=1e-7)
+    # With N = total - Q*A put in, the two exponents add up to the trace of the Jacobian in log(A) and Q.
+    N, A, _ = droop_culture(0.25).values()
+    exponents = sj.lyapunov(DroopJar(), initial=DROOP_START)["exponents"]
+    assert float(exponents.sum()) == pytest.approx(-1 - A * 4e-9 * 0.5 / (0.5 + N) ** 2, rel=1e-6)

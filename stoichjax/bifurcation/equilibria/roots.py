@@ -2,6 +2,9 @@
 
 With the sides held the rates are smooth, so each choice is a system of its own. A root of it is an equilibrium of the
 model if the model's true rates agree with the held ones there.
+
+Here the pivot of a conserved total stays an unknown, with the total as its equation. Were it what the others leave,
+a step would often take more than there is of a scarce nutrient, and land beyond the pole of its uptake.
 """
 
 import functools
@@ -21,6 +24,7 @@ from stoichjax.core.arrays import AnyArray
 from stoichjax.core.evaluation import stacked
 from stoichjax.numerics.linear import solve_pivoted
 from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
+from stoichjax.numerics.sensitivities import with_jacobian
 from stoichjax.numerics.thresholds import LOG_VANISHED, ON_BOUNDARY, SMALL
 
 AT_REST = 1e-11
@@ -159,7 +163,7 @@ class _History(NamedTuple):
 
 def _attempt(field: FaceField, guess: Float[Array, " state"], sides: Bool[Array, " switch"]) -> RootAttempts:
     history = _History(jnp.full_like(guess, jnp.nan), jnp.zeros_like(guess), jnp.ones(()))
-    end = newton(functools.partial(_correction, field, sides), guess, _POLICY, history)
+    end = newton(functools.partial(_correction, field, sides), field.with_own_pivots(guess), _POLICY, history)
     agrees = jnp.abs(field(end.x).change - field(end.x, sides).change) <= AT_REST
     admissible = jnp.all(field.clearance(end.x) > -ON_BOUNDARY)
     return RootAttempts(end.x, end.converged & admissible, jnp.all(agrees | ~field.resident))
@@ -170,6 +174,7 @@ def _correction(field: FaceField, sides: Bool[Array, " switch"], now: NewtonStat
     u = now.x
     history = now.detail
     wanted, residual = _newton_step(field, u, sides)
+    field = field.without_totals
     at_rest = residual < _POLICY.tolerance
 
     length = jnp.linalg.norm(wanted)
@@ -203,10 +208,14 @@ def _newton_step(
     and the derivative of that factor adds a term to the diagonal.
     """
     roles = field.roles
-    resident = field.resident
-    rate, jacobian = field.linearised(u, sides)
+    resident = field.without_totals.resident
+    rate, jacobian = field.without_totals.linearised(u, sides)
     rate = jnp.where(resident, rate, 0.0)
     jacobian += jnp.diag(rate * jnp.where(roles.population, 0.0, jnp.where(roles.pool, 1.0, jnp.tanh(u))))
+    if len(pivots := np.array(field.structure.pivots)):
+        shortfalls, slopes = with_jacobian(field.shortfalls, u)
+        rate = rate.at[pivots].set(shortfalls)
+        jacobian = jacobian.at[pivots].set(slopes)
     jacobian = jnp.where(resident & resident[:, None], jacobian, 0.0)
     row_sizes = jnp.abs(jacobian).sum(axis=1)
     shift = jnp.where(row_sizes > 0, _REGULARISATION * row_sizes, 1.0)

@@ -12,11 +12,11 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from stoichjax.core.arrays import AnyArray, Flag, Scalar
-from stoichjax.core.evaluation import Sides, evaluate, valid_start
+from stoichjax.core.evaluation import Sides, valid_start
 from stoichjax.core.model import SYNTHESIZING_UNIT, Model
 from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics import coordinates
-from stoichjax.numerics.conservation import law_weights, significant
+from stoichjax.numerics.conservation import amounts, law_weights, rates_of_amounts, significant
 from stoichjax.numerics.coordinates import PerState
 from stoichjax.numerics.field import ConservedTotal, Field
 from stoichjax.numerics.steppers.base import Stepper
@@ -182,18 +182,20 @@ def _total_constants(
     """The weights, value and pull of the total of each pivot. The pull is the pace, and so adds no stiffness."""
     lane_model, pivots = laws
     model = lane_model.model(constants)
-    weights = significant(law_weights(model, pivots, sizes), sizes)
+    weights = significant(law_weights(model, pivots, sizes), jnp.stack(amounts(model, sizes)))
 
     def samples(state: Array) -> Float[Array, "state sample"]:
-        on_each_side = (jnp.stack(evaluate(model, state, [side] * len(model.switches))[0]) for side in (0, 1))
-        return jnp.column_stack([jax.jacfwd(model.vector_field)(state), model.vector_field(state), *on_each_side])
+        change = functools.partial(rates_of_amounts, model)
+        on_each_side = (change(state, [side] * len(model.switches)) for side in (0, 1))
+        return jnp.column_stack([jax.jacfwd(change)(state), change(state), *on_each_side])
 
     # The laws were found in a few cells. Nothing may pull where one fails, on any side of a switch.
     rates = jnp.hstack(list(jax.vmap(samples)(jnp.stack([start, sizes]))))
     defined = jnp.isfinite(rates).all(axis=0)
     cancels = jnp.abs(weights @ rates) <= _LAW_RESIDUAL * jnp.abs(weights) @ jnp.abs(rates)
     holds = jnp.all(cancels | ~defined, axis=1) & defined.any()
-    return jnp.nan_to_num(jnp.column_stack([weights, weights @ start, jnp.where(holds, pace, 0.0)]))
+    values = weights @ jnp.stack(amounts(model, start))
+    return jnp.nan_to_num(jnp.column_stack([weights, values, jnp.where(holds, pace, 0.0)]))
 
 
 class StartCheck(NamedTuple):

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from stoichjax.core.arrays import AnyArray
+from stoichjax.numerics.conservation import total_slopes
 from stoichjax.numerics.control import step_factor
 from stoichjax.numerics.coordinates import absent_biomass
 from stoichjax.numerics.steppers.base import Stepper
@@ -148,8 +149,11 @@ def _follow(method: tuple[LaneModel, Stepper], problem: _TangentProblem, start: 
 
     def normals(z: Array) -> list[Array]:
         """The gradient of each conserved total, in the vectors' units, or zero where it does not hold."""
-        per_unit = jnp.where(problem.logged, jnp.stack(field.state(tuple(z))), 1.0) * problem.unit * problem.active
-        return [jnp.array(total.weights) * per_unit * (total.pull > 0) for total in field.totals]
+        y = field.state(tuple(z))
+        per_unit = jnp.where(problem.logged, jnp.stack(y), 1.0) * problem.unit * problem.active
+        return [
+            jnp.array(total_slopes(field.model, one.weights, y)) * per_unit * (one.pull > 0) for one in field.totals
+        ]
 
     def attempt(state: _TangentState) -> _TangentState:
         rows = jnp.asarray(state.rows)
