@@ -193,3 +193,19 @@ def test_a_saved_sample_opens():
     # The prey of Lotka and Volterra rests at gamma/delta.
     assert result.elasticity.sel(quantity="x", parameter=["gamma", "delta"]).values == pytest.approx([1, -1])
     assert "gamma" in str(result)
+
+
+@pytest.mark.slow
+def test_a_signed_start_on_a_kink_at_zero_may_fall():
+    class Thawing(sj.Model):
+        states = (sj.State("T", 0.0, signed=True),)
+        size: float = sj.parameter(1.0)
+
+        def rates(self, state):
+            (T,) = state
+            return (2 * (self.size - self.minimum("ice", frozen=self.size + T, thawed=self.size)) - T,)
+
+    # The slope is -3 below zero and -1 above.
+    run = sj.simulate(Thawing(size=1e-9), [0.0, 1.0])
+    found = sj.sensitivity(run, parameters="init.T").one_sided_derivative.isel(time=-1).squeeze()
+    np.testing.assert_allclose(found, np.exp([-1, -3]), rtol=1e-3)

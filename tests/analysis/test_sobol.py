@@ -104,3 +104,15 @@ def test_a_saved_sample_opens():
     result = sj.load(SAMPLES / "v1" / "sobol.nc")
     assert result.total_order.sel(quantity="value", parameter="beta") == 0
     assert len(result.plot()) == 1
+
+
+class Signed(Relaxing):
+    states = (sj.State("x", -1.0, signed=True),)
+
+
+@pytest.mark.slow
+def test_a_stiff_signed_state_has_the_indices_of_its_closed_form():
+    ranges = {"init.x": (-5, -1), "a": (-3, 0), "b": (-1, 0)}
+    result = sj.sobol(Signed(c=1e7), ranges, until=1.0, samples=64).to_xarray()
+    assert not result["failed"].any()
+    np.testing.assert_allclose(result["total_order"].sel(quantity="x"), [0, 9 / 13, 4 / 13], atol=0.05)

@@ -21,6 +21,7 @@ from stoichjax.analysis.sensitivity.kinks import (
     merged,
     one_sided_limits,
     one_sided_notes,
+    response,
 )
 from stoichjax.bifurcation.records import Cycle, Equilibrium, Point
 from stoichjax.bifurcation.tracking.gradients import derivatives
@@ -38,8 +39,8 @@ _NEUTRAL_MULTIPLIER = 1e-6
 # Rounding splits a double eigenvalue by up to the square root of the machine's precision, 1.5e-8. So two that are
 # within this share of the largest eigenvalue count as one.
 _REPEATED_EIGENVALUE = 1e-7
-# Below these shares, of the largest eigenvalue and of the parameter's default, a growth rate and a point's location
-# are rounded zeros. Their elasticities would be noise.
+# Below this share of the largest eigenvalue a growth rate is a rounded zero, whose elasticities would be noise. So is
+# a point's location or a signed state below the second share of what the parameters move it by.
 _ZERO_GROWTH = 1e-9
 _ZERO_LOCATION = 1e-12
 
@@ -57,7 +58,8 @@ def differentiate_item(item: Item, label: str, model: Model, nudges: Nudges) -> 
     entries, notes = _entries(item, label, model, nudges)
     zeroed = []
     for entry in entries:
-        below = np.array([_rounded_zero(item, model, quantity) for quantity in entry.quantities])
+        responses = response(entry.slopes, nudges)
+        below = np.array([_rounded_zero(item, model, *pair) for pair in zip(entry.quantities, responses, strict=True)])
         zeroed.append(entry._replace(slopes=entry.slopes.zeroed(below)))
     return zeroed, notes
 
@@ -98,7 +100,10 @@ def _entries(item: Item, label: str, model: Model, nudges: Nudges) -> tuple[list
     found = Slopes.smooth(*_tracker(item, model, nudges, quantities)(nudges.at))
     notes = []
     if not np.isfinite(found.derivative).all():
-        text = f"The {label} is degenerate, or is not one of this model, so it has no derivatives."
+        text = (
+            f"Newton's method could not confirm the {label}, so it gets no derivatives. It may be degenerate, or not "
+            "one of this model. Try slightly different parameters."
+        )
         notes.append(Note("degenerate_item", text))
     for name, margin in margins.items():
         if margin < _NEAR_KINK:
@@ -188,10 +193,16 @@ def _lead_is_shared(item: Item, values: Mapping[str, float]) -> bool:
     return int(np.count_nonzero(leading & (item.eigenvalues.imag >= -close))) > 1
 
 
-def _rounded_zero(item: Item, model: Model, quantity: str) -> float:
+def _rounded_zero(item: Item, model: Model, quantity: str, moved_by: float) -> float:
     """The size below which a quantity is zero but for rounding."""
+    signed = any(state.signed and quantity in (state.name, f"mean.{state.name}") for state in model.states)
+    if signed:
+        return _ZERO_LOCATION * moved_by
     if isinstance(item, Point):
-        return _ZERO_LOCATION * abs(model.declared[item.parameter].default)
+        # A point that stays at zero whatever the parameters leaves only the default to go by. A parameter that cannot
+        # be negative has no point there, and a tiny value of it is one in small units.
+        declared = model.declared[item.parameter]
+        return _ZERO_LOCATION * max(moved_by, abs(declared.default) if declared.range[0] < 0 else 0.0)
     if isinstance(item, Cycle):
         return 0.0
     if quantity in item.state:

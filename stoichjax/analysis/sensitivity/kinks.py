@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from stoichjax.core.model import Model
+from stoichjax.numerics.scales import find_scales
 from stoichjax.results.notes import Note
 
 DIRECTIONS = ("increasing", "decreasing")
@@ -22,7 +23,7 @@ _NUDGE = 1e-5
 # The move of a population that starts at zero. An invader must stay rare all through the run, however it grows.
 _INVADER_NUDGE = 1e-40
 
-# The tolerances are shares of a quantity's `_response`. Each trades a weak kink that is missed against one that the
+# The tolerances are shares of a quantity's `response`. Each trades a weak kink that is missed against one that the
 # error of the extrapolation feigns.
 SAME_DERIVATIVE = 1e-6
 """A rise and a fall agree if their derivatives differ by less."""
@@ -30,7 +31,7 @@ SAME_DERIVATIVE = 1e-6
 _SAME_VALUE = 1e-4
 # Two starts reached the same solution if its derivatives differ by less. Two solutions differ by the kink's jump.
 _SAME_SOLUTION = 1e-3
-# Added to the tolerance of a value that may itself be zero, as an eigenvalue may.
+# This share is added to the tolerance of a value that may itself be zero, as an eigenvalue may.
 _ROUNDED_ZERO = 1e-9
 # A derivative that changes by this share of itself between the two moves has no finite limit, as where two
 # eigenvalues meet and part like a square root. A derivative near zero is given the second share of the response too.
@@ -81,32 +82,33 @@ class Nudges(NamedTuple):
     steps: Float[np.ndarray, " parameter"]
     allowed: Bool[np.ndarray, "parameter direction"]
     """Whether the move and its double stay in the valid range."""
+    sizes: Float[np.ndarray, " parameter"]
+    """Positive. The value's own size, or a typical one where the value is zero."""
 
     @classmethod
     def of(cls, model: Model, names: Sequence[str], at: Float[np.ndarray, " parameter"]) -> Self:
-        """A move is relative to the value, or to the default where the value is zero."""
-        states = {f"init.{state.name}": state for state in model.states}
+        """A move is relative to the value. From zero it is relative to a state's size, or a parameter's default."""
+        states = {f"init.{state.name}": i for i, state in enumerate(model.states)}
         steps = []
         allowed = []
+        sizes = []
         for name, value in zip(names, at, strict=True):
             if name in states:
-                state = states[name]
-                from_zero = _INVADER_NUDGE if state.population else _NUDGE * (state.initial or 1.0)
-                steps.append(_NUDGE * abs(value) or from_zero)
-                allowed.append(np.array([True, value > 0]))
+                declared = model.states[states[name]]
+                size = abs(value) or float(find_scales([model], model.initial_state()).sizes[states[name]])
+                step = size * (_INVADER_NUDGE if declared.population and value == 0 else _NUDGE)
+                allowed.append(np.asarray(declared.allows(value + 2 * _SIGNS * step)))
             else:
-                declared = model.declared[name]
-                steps.append(_NUDGE * abs(value) or _NUDGE * (abs(declared.default) or 1.0))
-                allowed.append(np.asarray(declared.allows(value + 2 * _SIGNS * steps[-1])))
-        return cls(tuple(names), at, np.array(steps), np.array(allowed))
+                size = abs(value) or abs(model.declared[name].default) or 1.0
+                step = size * _NUDGE
+                allowed.append(np.asarray(model.declared[name].allows(value + 2 * _SIGNS * step)))
+            steps.append(step)
+            sizes.append(size)
+        return cls(tuple(names), at, np.array(steps), np.array(allowed), np.array(sizes))
 
     @property
     def values(self) -> dict[str, float]:
         return dict(zip(self.names, self.at, strict=True))
-
-    @property
-    def sizes(self) -> Float[np.ndarray, " parameter"]:
-        return np.where(self.at == 0, 1.0, np.abs(self.at))
 
 
 def one_sided_limits(evaluate: Evaluate, nudges: Nudges, tolerance: float = SAME_DERIVATIVE) -> Slopes:
@@ -147,7 +149,7 @@ def merged(starts: Sequence[Slopes], nudges: Nudges, location: Bool[np.ndarray, 
     if slopes_differ[:, location].any():
         return None
     # A move along the kink leaves an eigenvalue with two values, and so with no derivative.
-    room = _SAME_VALUE * np.abs(found.sided_value) + _ROUNDED_ZERO
+    room = _SAME_VALUE * np.abs(found.sided_value) + _ROUNDED_ZERO * response(found, nudges)[:, None, None]
     values_differ = (np.abs(values - found.sided_value) > room).any(axis=0)
     agreed = np.where(slopes_differ | values_differ, np.nan, found.sided)
     return _reconciled(found._replace(sided=agreed), nudges, SAME_DERIVATIVE)
@@ -163,7 +165,7 @@ def one_sided_notes(label: str, place: str, nudges: Nudges, found: Slopes) -> li
         text += " Its leading eigenvalue jumps there, and each one-sided figure is that of the side it moves to."
     if found.lost.any():
         moves = ", ".join(f"{DIRECTIONS[direction]} {names[k]}" for k, direction in np.argwhere(found.lost))
-        text += f" It ceases to exist on {moves}."
+        text += f" It could not be followed on {moves}, where it most likely ceases to exist."
     return [Note("one_sided_derivatives", text)]
 
 
@@ -178,18 +180,18 @@ def _reconciled(found: Slopes, nudges: Nudges, tolerance: float) -> Slopes:
     common = np.where(np.abs(rising - falling) <= slack, (rising + falling) / 2, np.nan)
     derivative = np.where(np.abs(found.derivative - common) <= slack, found.derivative, common)
 
-    room = _SAME_VALUE * _response(found, nudges)
+    room = _SAME_VALUE * response(found, nudges)
     least = np.fmin.reduce(found.sided_value, axis=(2, 3))
     most = np.fmax.reduce(found.sided_value, axis=(2, 3))
     value = np.where(np.abs(found.value - most) <= room, found.value, most)
     return found._replace(value=np.where(most - least <= room, value, np.nan), derivative=derivative)
 
 
-def _response(found: Slopes, nudges: Nudges) -> Float[np.ndarray, " quantity"]:
+def response(found: Slopes, nudges: Nudges) -> Float[np.ndarray, " quantity"]:
     """The scale of each quantity: the largest of its values, and of its derivatives times their parameters."""
     sizes = np.fmax(np.abs(found.sided * nudges.sizes[:, None]), np.abs(found.sided_value))
     return np.max(sizes, axis=(0, 2, 3), where=np.isfinite(sizes), initial=0.0)
 
 
 def _derivative_scale(found: Slopes, nudges: Nudges) -> Float[np.ndarray, "quantity parameter"]:
-    return _response(found, nudges)[:, None] / nudges.sizes
+    return response(found, nudges)[:, None] / nudges.sizes

@@ -85,8 +85,9 @@ def differentiate_run(run: RepeatedRun, nudges: Nudges, quantities: tuple[str, .
     found = Slopes.smooth(*solve(nudges.at))
     if np.isnan(found.value).all():
         raise StoichjaxError(
-            "The sensitivities of this run overflow or take too many steps, as they do in chaos or in the start of an "
-            "absent population that could invade. Shorten the run, or choose fewer parameters."
+            "The solver failed on the sensitivities of this run. They may overflow, as in chaos or for the start of an "
+            "absent population that could invade: shorten the run, or choose fewer parameters. If the model is stiff, "
+            "run it with --solver kvaerno5."
         )
     if not (touched := _kinks_touched(run)):
         return found, []

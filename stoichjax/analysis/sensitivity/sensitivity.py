@@ -16,7 +16,7 @@ from stoichjax.bifurcation.results import Cycles, Equilibria
 from stoichjax.core.declarations import is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.core.model import Model
-from stoichjax.results.notes import Note
+from stoichjax.results.notes import Note, Severity
 from stoichjax.simulation.run import Run
 
 Subject: TypeAlias = Run | Equilibria | Cycles | Diagram | Item
@@ -114,8 +114,10 @@ def _listed_items(result: Equilibria | Cycles | Diagram) -> Sequence[Item]:
     items = result.points if isinstance(result, Diagram) else result.items
     if not items:
         what = {Diagram: "bifurcation in this range", Cycles: "cycle"}.get(type(result), "equilibrium")
+        doubts = [note for note in result.notes if note.severity is Severity.WARNING]
         raise StoichjaxError(
-            f"{result.model.name} has no {what} at these parameters, so there is nothing to differentiate."
+            f"The search found no {what} for {result.model.name}, so there is nothing to differentiate."
+            + (f" It may have missed one: {doubts[0]}" if doubts else "")
         )
     return items
 

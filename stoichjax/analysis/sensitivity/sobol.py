@@ -4,6 +4,7 @@ This file evaluates the *members*, one model for each row of the design. `sobol_
 """
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -28,6 +29,8 @@ from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.numerics.batching import in_blocks
+from stoichjax.numerics.control import SolveStatus
+from stoichjax.numerics.scales import sizes_for_runs
 from stoichjax.results.progress import bar
 from stoichjax.simulation.simulate import simulate
 from stoichjax.sweeps.grid import Grid, make_grid, require_room
@@ -36,7 +39,7 @@ from stoichjax.sweeps.sweep import sweep
 
 MemberOutput: TypeAlias = Scalar | Mapping[str, Scalar] | Tracked
 Outputs: TypeAlias = Mapping[str, Float[np.ndarray, " member"]]
-"""Each quantity, with NaN for the members that failed."""
+"""Each quantity, which is not finite for the members that failed."""
 
 # With fewer samples the bootstrap has next to nothing to draw from.
 _FEWEST_SAMPLES = 16
@@ -54,6 +57,8 @@ class _MemberFunction(NamedTuple):
     """What the quantities belong to, in words."""
     evaluate: Callable[[Model, Float[Array, " state"]], MemberOutput]
     """From a member's model and start."""
+    if_stiff: Callable[[Model, Float[Array, " state"]], MemberOutput] | None = None
+    """The same by an implicit solver, for the members that `evaluate` marks as out of steps by infinite outputs."""
 
 
 def sobol(
@@ -94,13 +99,22 @@ def sobol(
         subject = function.subject
         outputs = _evaluated(function, grid, quantities, progress)
 
-    data, notes = estimate_indices(outputs, list(grid.axes), samples, rng)
+    data, notes = estimate_indices(outputs, list(grid.axes), samples, rng, _signed_sizes(model, initial))
     for note in notes:
         warn(note)
     settings = SobolSettings(
         of=subject, ranges=dict(ranges), initial=grid.initial, samples=samples, seed=seed, members=len(members)
     )
     return Sobol(model, data, settings, tuple(notes))
+
+
+def _signed_sizes(model: Model, initial: Initial) -> dict[str, float]:
+    """For each quantity that is a signed state, or a summary of one."""
+    if not any(state.signed for state in model.states):
+        return {}
+    sizes = zip(model.states, sizes_for_runs(model, model.initial_state(initial)), strict=True)
+    parts = ("", "mean.", "minimum.", "maximum.")
+    return {part + state.name: size for state, size in sizes if state.signed for part in parts}
 
 
 def _values_at(
@@ -131,11 +145,13 @@ def _end_of_run(model: Model, until: float | None) -> _MemberFunction:
         raise StoichjaxError(f"until must be a finite time after 0, but is {until}.")
     names = quantity_names(model)
 
-    def final(member: Model, start: Float[Array, " state"]) -> dict[str, Array]:
-        run = simulate(member, np.array([0.0, end]), initial=start, max_steps=_MAX_STEPS)
-        return {name: jnp.where(run.ok, run[name][-1], jnp.nan) for name in names}
+    def final(solver: str, member: Model, start: Float[Array, " state"]) -> dict[str, Array]:
+        run = simulate(member, np.array([0.0, end]), initial=start, solver=solver, max_steps=_MAX_STEPS)
+        failure = jnp.where(run.status == SolveStatus.STEP_LIMIT, jnp.inf, jnp.nan)
+        return {name: jnp.where(run.ok, run[name][-1], failure) for name in names}
 
-    return _MemberFunction(f"the state at time {end:g}", final)
+    explicit, implicit = (functools.partial(final, solver) for solver in ("tsit5", "kvaerno5"))
+    return _MemberFunction(f"the state at time {end:g}", explicit, implicit)
 
 
 def _given_function(grid: Grid, of: Item | Callable[[Model], MemberOutput]) -> _MemberFunction:
@@ -152,21 +168,28 @@ def _given_function(grid: Grid, of: Item | Callable[[Model], MemberOutput]) -> _
 
 
 def _evaluated(function: _MemberFunction, grid: Grid, quantities: Names, progress: bool | None) -> Outputs:
-    @jax.jit
-    @jax.vmap
-    def members(parameters: Mapping[str, Array], start: Float[Array, " state"]) -> Mapping[str, Array]:
-        found = _named(function.evaluate(grid.model._with(**parameters), start))
+    def member(
+        evaluate: Callable[..., MemberOutput], parameters: Mapping[str, Array], start: Array
+    ) -> Mapping[str, Array]:
+        found = _named(evaluate(grid.model._with(**parameters), start))
         names = chosen("quantity", quantities, list(found))
         if any(found[name] is None or jnp.ndim(found[name]) for name in names):
             raise StoichjaxError("The function must return one number, or a dict of single numbers.")
         # JAX would sort the keys of a plain dict.
         return collections.OrderedDict((name, jnp.asarray(found[name], float)) for name in names)
 
+    # Each is compiled only if it is called. Once members have run out of steps, the next one takes over for good.
+    methods = [
+        jax.jit(jax.vmap(functools.partial(member, one))) for one in (function.evaluate, function.if_stiff) if one
+    ]
     size = math.gcd(grid.size, _BLOCK)  # It divides the members, so none is computed as padding.
     with bar("Members", grid.size, progress) as advance:
 
         def block(parameters: Mapping[str, np.ndarray], starts: np.ndarray) -> Mapping[str, Array]:
-            outputs = jax.block_until_ready(members(parameters, starts))
+            outputs = jax.block_until_ready(methods[0](parameters, starts))
+            if len(methods) > 1 and np.isposinf(list(outputs.values())).all(axis=0).any():
+                del methods[0]
+                outputs = jax.block_until_ready(methods[0](parameters, starts))
             advance(size)
             return outputs
 

@@ -43,8 +43,12 @@ def estimate_indices(
     parameters: Sequence[str],
     samples: int,
     rng: np.random.Generator,
+    sizes: Mapping[str, float],
 ) -> tuple[xr.Dataset, list[Note]]:
-    """The indices of each output over the members of `unit_design`, with 95% intervals from a bootstrap."""
+    """The indices of each output over the members of `unit_design`, with 95% intervals from a bootstrap.
+
+    `sizes` are those of the outputs whose mean is no measure of their size, since they take either sign.
+    """
     member_failed = np.any([~np.isfinite(values) for values in outputs.values()], axis=0)
     if member_failed.any() and FAILURE not in outputs:
         outputs = {**outputs, FAILURE: member_failed.astype(float)}
@@ -73,7 +77,7 @@ def estimate_indices(
     estimates = {"": estimate(every), "_lower": interval.low, "_upper": interval.high}
 
     refused = spoilt.mean(axis=1) > _MOST_SPOILT
-    constant = ~refused & (sd <= _CONSTANT * np.abs(mean))
+    constant = ~refused & (sd <= _CONSTANT * np.maximum(np.abs(mean), [sizes.get(name, 0.0) for name in names]))
     data = xr.Dataset(coords={"quantity": names.tolist(), "parameter": list(parameters)})
     for k, order in enumerate(ORDERS):
         for suffix, indices in estimates.items():
@@ -93,7 +97,10 @@ def estimate_indices(
 
 
 def _failure_note(failed: Bool[np.ndarray, " member"], thinned: np.ndarray, refused: np.ndarray) -> Note:
-    text = f"{failed.sum():,} of {len(failed):,} members failed: the run broke down, or what was sought does not exist."
+    text = (
+        f"{failed.sum():,} of {len(failed):,} members failed: the solver gave up, the run had not settled, or what was "
+        "sought was lost or does not exist there."
+    )
     if len(thinned):
         text += f" The indices of {', '.join(thinned)} leave out the samples that hold one."
     if len(refused):
