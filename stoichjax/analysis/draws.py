@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from stoichjax.analysis.weighing import weighed_draws
 from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model, require_model
@@ -62,6 +63,9 @@ class Source:
     undetermined: frozenset[str]
     """The parameters of which some level is not determined."""
     notes: tuple[Note, ...]
+    """About the draws themselves."""
+    unknowns: Float[np.ndarray, "draw unknown"]
+    """Those of the study, in their own units. A user's own draws have none."""
 
     def groups(self, ignored: Sequence[str], same_start: bool) -> dict[str, Draws]:
         """The treatments, with those merged that differ only in the `ignored` parameters.
@@ -85,38 +89,44 @@ class Source:
 def read_source(source: Fit | Posterior | Model, draws: int | DrawTable, seed: int) -> Source:
     """`draws` is a number for a fit or a posterior, and a table for a model."""
     if isinstance(source, Model):
-        return Source(GIVEN, {"all": _given(require_model(source), draws)}, frozenset(), ())
+        given = _given(require_model(source), draws)
+        return Source(GIVEN, {"all": given}, frozenset(), (), np.zeros((len(given), 0)))
     if not isinstance(source, Fit | Posterior):
         raise StoichjaxError("Thresholds need the result of sample or fit, or a model with a table of draws.")
     study = source.study
-    unknowns = drawn_unknowns(source, require_count("draws", draws, 2), seed)
+    count = require_count("draws", draws, 2)
+    if isinstance(source, Fit):
+        unknowns, notes = weighed_draws(source, count, seed)
+    else:
+        unknowns = np.column_stack(list(source.draws(count, seed=seed).values()))
+        notes = ()
     treatments = {}
     for label in study.treatments:
         models, starts = jax.jit(jax.vmap(functools.partial(study.at, treatment=label)))(unknowns)
         parameters = {name: np.asarray(values) for name, values in models.parameters.items()}
         treatments[label] = Draws(study.model, parameters, np.asarray(starts))
     undetermined = frozenset(unknown.group for unknown in study.unknowns if unknown.name in source.undetermined)
-    return Source(NORMAL if isinstance(source, Fit) else POSTERIOR, treatments, undetermined, _cautions(source))
-
-
-def drawn_unknowns(source: Fit | Posterior, count: int, seed: int) -> Float[np.ndarray, "draw unknown"]:
-    """The draws behind `read_source` at this count and seed, in their own units."""
-    return np.column_stack(list(source.draws(count, seed=seed).values()))
+    return Source(NORMAL if isinstance(source, Fit) else POSTERIOR, treatments, undetermined, notes, unknowns)
 
 
 def passed_checks(source: Fit | Posterior) -> bool:
-    return source.converged if isinstance(source, Fit) else source.trusted
-
-
-def _cautions(source: Fit | Posterior) -> tuple[Note, ...]:
-    options = compiled_study(source.study).options
-    notes = []
+    """The draws of a fit leave out a rival optimum."""
     if isinstance(source, Fit):
-        text = "These draws come from a fit's normal approximation. Run sample before you publish them."
-        notes.append(Note("normal_approximation", text))
+        return source.converged and all(note.code != "rival_optimum" for note in source.warnings)
+    return source.trusted
+
+
+def cautions(source: Fit | Posterior) -> tuple[Note, ...]:
+    """What is lost on the way from a study to the dynamics of its typical jars."""
+    study = compiled_study(source.study)
+    options = study.options
+    notes = []
     if not passed_checks(source):
         text = "The fit or posterior that this rests on failed its own checks: read its warnings first."
         notes.append(Note("untrusted_source", text))
+    if any(len(study.cultures(label)) > 1 for label in study.treatments):
+        text = "Some series lack a population. The regimes are those of a jar with all populations of its treatment."
+        notes.append(Note("absences_left_out", text))
     if options.inputs:
         text = f"The input {', '.join(options.inputs)} is held at its mean over the experiment."
         notes.append(Note("input_at_mean", text))

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from coded_notes import codes, only
 from scipy.linalg import block_diag
 
 import stoichjax as sj
+from stoichjax.analysis.weighing import weighed_draws
 from stoichjax.inference.bayes.posterior import Posterior
 from support import ROOT, SAMPLES
 
@@ -157,7 +159,7 @@ def test_a_repeat_doubles_the_information_of_counts_with_events_inputs_and_a_con
         result = sj.design(fit, *target, candidates=[{}], draws=20)
         assert result[0].narrowing == pytest.approx(1 - 0.5**0.5, abs=0.02)
         assert "far_from_normal" not in {note.code for note in result.notes}
-    draws = fit.draws(100)
+    draws = dict(zip(fit.study.names, weighed_draws(fit, 100, 0).values.T, strict=True))
     assert result.sd == pytest.approx(np.log(draws["a"] * (draws["init.N"] + draws["init.P"])).std(ddof=1), rel=1e-6)
 
 
@@ -177,6 +179,54 @@ def test_beta_needs_the_quota_or_nutrient_limitation():
     expected = {"normal_approximation", "draws_ruled_out", "noise_assumed", "candidates_fail", "far_from_normal"}
     assert expected <= {note.code for note in result.notes}
     assert all(note in str(result) for note in result.notes)
+
+
+class Tank(sj.Model):
+    """B grows on A, and the signed T follows A within 1/`fast`, which makes the model stiff."""
+
+    states = (
+        sj.State("A", 1.0, population=True),
+        sj.State("B", 1.0, population=True),
+        sj.State("T", -1.0, signed=True),
+    )
+    r: float = sj.parameter(1.0)
+    s: float = sj.parameter(0.3)
+    fast: float = sj.parameter(1e7)
+
+    def rates(self, state):
+        A, B, T = state
+        return self.r * A * (1 - A), self.s * B * (A - B), self.fast * (A - 0.5 - T)
+
+
+@pytest.mark.slow
+def test_monocultures_of_a_stiff_model_with_a_signed_state_are_repeated_as_they_were():
+    rng = np.random.default_rng(3)
+    frames = []
+    for jar, B in (("alone", 0.0), ("mixed", 0.2)):
+        run = sj.simulate(Tank(fast=1.0), DAYS, initial={"A": 0.05, "B": B})
+        measured = {name: run[name] * rng.lognormal(0, 0.002, len(DAYS)) for name in "AB"}
+        frames.append(pd.DataFrame({"jar": jar, "day": DAYS} | measured))
+    known = {"noise.A": 0.002, "noise.B": 0.002, "init.B[alone]": 0}
+    fit = sj.fit(Tank(), sj.read_table(pd.concat(frames)), free="r,s", known=known, **QUICK)
+    candidates = [
+        {"name": "repeat"},
+        {"name": "alone", "like": "without B", "observe": ["B"]},
+        {"name": "cold", "init": {"T": -5}, "observe": ["T"], "times": DAYS[1:]},
+    ]
+    result = sj.design(fit, "s", candidates=candidates, draws=10)
+    assert (result["repeat"].jars, result["repeat"].measurements) == (2, 3 * len(DAYS))
+    assert result["repeat"].narrowing == pytest.approx(1 - 0.5**0.5, abs=0.002)
+    assert result["alone"].narrowing == pytest.approx(0, abs=1e-9)
+    assert not any(one.failed for one in result.candidates)
+    assert "as normal" in only("noise_assumed", result.notes)
+
+
+def test_a_candidate_that_the_solver_fails_on_is_not_called_useless(fit):
+    # The rates overflow.
+    result = sj.design(fit, "r", candidates=[{"set": {"light": 1e308, "r": 1e308}}], draws=5)
+    assert np.isnan(result[0].narrowing) and result[0].failed == 5
+    assert "candidates_unsolved" in codes(result.notes) and "no_narrowing" not in codes(result.notes)
+    assert "nan" not in str(result)
 
 
 def test_the_command_crosses_its_options_and_reads_a_file(fit, cli, tmp_path):

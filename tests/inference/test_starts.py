@@ -222,7 +222,7 @@ def test_a_signed_start_is_known_or_estimated_in_any_units():
         study = study_of(rows, Warming(air=4 * unit), free="k", initial={"T[b]": -2 * unit})
         fit = sj.fit(study, starts=2)
         assert [fit["k"], fit["init.T[a]"] / unit] == pytest.approx(best.x, rel=1e-4)
-        assert study.channels[0].kind == "normal" and not fit.undetermined
+        assert study.channels[0].kind == "normal" and not fit.warnings
 
 
 @pytest.mark.slow

@@ -9,14 +9,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from stoichjax.analysis.sensitivity.runs import quantity_names, start_names
-from stoichjax.analysis.sensitivity.sensitivity import chosen
+from stoichjax.analysis.sensitivity.runs import quantity_names
+from stoichjax.analysis.sensitivity.sensitivity import Names, chosen
 from stoichjax.core.arrays import AnyArray
 from stoichjax.core.declarations import Parameter, as_float, require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.file import Description, read_toml, with_dotted_names
 from stoichjax.inference.study.references import NONNEGATIVE, POSITIVE
+from stoichjax.inference.study.starts import declared_start
 from stoichjax.results.files import PathLike
 from stoichjax.results.text import plain
 
@@ -43,9 +44,10 @@ class Level(NamedTuple):
 
 
 class NewJar(NamedTuple):
-    """A jar like those of a `treatment` of the study, but for its `levels`."""
+    """A jar like some series of the study, but for its `levels`."""
 
-    treatment: str
+    members: tuple[int, ...]
+    """The series. The first lends its inputs, events and noise."""
     levels: tuple[Level, ...]
     times: SamplingTimes
     limits: dict[str, float]
@@ -58,9 +60,9 @@ class PlannedExperiment(NamedTuple):
     jars: tuple[NewJar, ...]
 
 
-def usual_times(study: CompiledStudy, treatments: Sequence[str]) -> SamplingTimes:
-    """For each measured quantity, the times of the series of these treatments that has most of them."""
-    members = [series for label in treatments for series in study.series_of(label)]
+def usual_times(study: CompiledStudy, members: Sequence[int] | None = None) -> SamplingTimes:
+    """For each measured quantity, the times of the series that has most of them, among `members` or all."""
+    members = members or range(len(study.timelines))
     found = {}
     for channel in study.channels:
         each = [channel.time[channel.series == series] - study.timelines[series].begins[0] for series in members]
@@ -97,18 +99,18 @@ def _from_file(path: Path) -> list[Description]:
 
 
 def _jars(study: CompiledStudy, description: Description, quantities: list[str]) -> tuple[NewJar, ...]:
-    """One for each treatment that is copied and each combination of levels."""
+    """One for each culture that is copied and each combination of levels."""
     for key in description:
         if key not in _KEYS:
             raise unknown_name("key of a candidate", key, _KEYS)
-    treatments = chosen("treatment", description.get("like"), list(study.treatments))
+    cultures = _cultures(study, description.get("like"))
     times = description.get("times")
     timed = list(times) if isinstance(times, Mapping) else None
     if (observe := description.get("observe", timed)) is not None:
         observe = chosen("state or derived quantity", _listed(observe), quantities)
     measured = observe or [channel.name for channel in study.channels]
 
-    declared = study.model.declared | dict.fromkeys(start_names(study.model), NONNEGATIVE)
+    declared = study.model.declared | {f"init.{state.name}": declared_start(state) for state in study.model.states}
     declared |= {f"noise.{name}": POSITIVE for name in measured}
     choices = [_levels(name, values, declared) for name, values in _settings(description).items()]
     limits = _table(description, "limit")
@@ -117,18 +119,28 @@ def _jars(study: CompiledStudy, description: Description, quantities: list[str])
     limits = {name: _number(f"The limit of {name}", value, NONNEGATIVE) for name, value in limits.items()}
 
     jars = []
-    for treatment in treatments:
-        sampled = _sampling_times(study, treatment, observe, times)
-        replicates = require_count("replicates", description.get("replicates", len(study.treatments[treatment])))
-        jars += [NewJar(treatment, levels, sampled, limits, replicates) for levels in itertools.product(*choices)]
+    for members in cultures:
+        sampled = _sampling_times(study, members, observe, times)
+        replicates = require_count("replicates", description.get("replicates", len(members)))
+        jars += [NewJar(members, levels, sampled, limits, replicates) for levels in itertools.product(*choices)]
     return tuple(jars)
 
 
+def _cultures(study: CompiledStudy, like: Names) -> list[tuple[int, ...]]:
+    """The series of each culture that `like` names, by its own label or by that of its treatment."""
+    known = {}
+    for treatment in study.treatments:
+        cultures = {label: tuple(members) for label, members in study.cultures(treatment).items()}
+        known |= {treatment: list(cultures.values())} | {label: [members] for label, members in cultures.items()}
+    labels = study.treatments if like is None else chosen("treatment", like, list(known))
+    return list(dict.fromkeys(members for label in labels for members in known[label]))
+
+
 def _sampling_times(
-    study: CompiledStudy, treatment: str, observe: Sequence[str] | None, times: object
+    study: CompiledStudy, members: Sequence[int], observe: Sequence[str] | None, times: object
 ) -> SamplingTimes:
     """`times` holds for all quantities, or maps some to their own. A new one takes the fullest of the study's."""
-    usual = usual_times(study, [treatment]) or usual_times(study, list(study.treatments))
+    usual = usual_times(study, members) or usual_times(study)
     sampled = {}
     for name in observe or usual:
         given = times.get(name) if isinstance(times, Mapping) else times

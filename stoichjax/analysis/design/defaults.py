@@ -19,10 +19,10 @@ from stoichjax.inference.study.file import Description
 _MULTIPLES = (0.25, 4)
 # With more treatments than this, each is likely a single jar on a gradient, and no candidate of its own.
 _MOST_TREATMENTS = 8
-# A jar without life has this share of its biomass, which keeps ratios defined. A parameter that acts only through
-# organisms then moves the rates by about as little, and so by far less than the second number.
+# A jar without life has this share of its biomass, which keeps ratios defined. The effect of a parameter that acts only
+# through organisms grows with them, so with the second share it is far more than twice as large.
 _LIFELESS = 1e-60
-_ACTS_WITHOUT_LIFE = 1e-30
+_NEARLY_LIFELESS = 1e-30
 
 
 def default_candidates(
@@ -39,7 +39,7 @@ def default_candidates(
 
 
 def _other_sampling(study: CompiledStudy) -> Iterator[Description]:
-    usual = usual_times(study, list(study.treatments))
+    usual = usual_times(study)
     for name in study.model.state_names:
         if name not in usual:
             yield {"name": f"also measure {name}", "observe": [*usual, name]}
@@ -54,8 +54,9 @@ def _other_sampling(study: CompiledStudy) -> Iterator[Description]:
 
 
 def _single_treatments(study: CompiledStudy) -> Iterator[Description]:
-    if 1 < len(study.treatments) <= _MOST_TREATMENTS:
-        for label in study.treatments:
+    cultures = [label for treatment in study.treatments for label in study.cultures(treatment)]
+    if 1 < len(cultures) <= _MOST_TREATMENTS:
+        for label in cultures:
             yield {"name": f"all jars like {label}", "like": label, "replicates": len(study.data.series_names)}
 
 
@@ -77,10 +78,13 @@ def _other_levels(
 
 
 def _other_starts(model: Model, start: Float[np.ndarray, " state"]) -> Iterator[Description]:
-    """A population's pools change with it, so that its nutrient ratio stays as it is."""
+    """A population's pools change with it, so that its nutrient ratio stays as it is.
+
+    A multiple of a signed state would depend on where its scale has its zero.
+    """
     roles = state_roles(model)
     states = np.array(model.state_names)
-    for i in np.flatnonzero(~roles.pool & ~roles.quota & (start > 0)):
+    for i in np.flatnonzero(~roles.pool & ~roles.quota & ~roles.signed & (start > 0)):
         together = states[(np.arange(len(states)) == i) | (roles.pool & (roles.owner == i))].tolist()
         for multiple in _MULTIPLES:
             yield {"name": f"start of {states[i]} x {multiple:g}", "init": dict.fromkeys(together, f"*{multiple}")}
@@ -96,9 +100,9 @@ def _totals(model: Model, start: Float[np.ndarray, " state"]) -> list[str]:
 def _medium(model: Model, start: Float[np.ndarray, " state"]) -> list[str]:
     """The parameters that still act in a jar without life, such as an inflow."""
     roles = state_roles(model)
-    lifeless = np.where(roles.biomass, _LIFELESS, 1.0) * start
-    abiotic_rates = _slopes(model, lambda one: one.vector_field(lifeless)[roles.owner < 0])
-    return [name for name in model.parameters if (np.abs(abiotic_rates[name]) > _ACTS_WITHOUT_LIFE).any()]
+    starts = [np.where(roles.biomass, share, 1.0) * start for share in (_LIFELESS, _NEARLY_LIFELESS)]
+    slopes = _slopes(model, lambda one: jnp.stack([one.vector_field(state)[roles.owner < 0] for state in starts]))
+    return [name for name in model.parameters if (2 * np.abs(slopes[name][0]) > np.abs(slopes[name][1])).any()]
 
 
 def _slopes(model: Model, function: Callable[[Model], Array]) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from stoichjax.analysis.draws import passed_checks
 from stoichjax.bifurcation.records import Point
 from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
+from stoichjax.core.setup import one_blas_thread
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
 from stoichjax.inference.study.file import Description
@@ -29,6 +30,7 @@ from stoichjax.results.notes import Note
 _LEAST_NARROWING = 0.01
 
 
+@one_blas_thread
 def design(
     source: Fit | Posterior,
     target: str | Point | None = None,
@@ -80,7 +82,7 @@ def design(
     experiments, assumptions = rank(knowledge, linear, planned, progress)
 
     outcome = _outcome(experiments, "threshold" if isinstance(target, Point) else aim.name)
-    notes = (*_cautions(source), *knowledge.notes, *aim.notes, *assumptions, *outcome)
+    notes = (*knowledge.notes, *_cautions(source), *aim.notes, *assumptions, *outcome)
     for note in notes:
         warn(note)
     median, lower, upper = np.quantile(values, [0.5, 0.025, 0.975]).tolist()
@@ -117,9 +119,6 @@ def _linearised(aim: Target, *, log: bool) -> LinearTarget:
 
 def _cautions(source: Fit | Posterior) -> list[Note]:
     notes = []
-    if isinstance(source, Fit):
-        text = "The draws come from a fit's normal approximation. A posterior from sample is a better basis."
-        notes.append(Note("normal_approximation", text))
     if not passed_checks(source):
         text = "The fit or posterior failed its own checks: read its warnings before you act on this ranking."
         notes.append(Note("untrusted_source", text))
@@ -130,13 +129,7 @@ def _cautions(source: Fit | Posterior) -> list[Note]:
 
 
 def _outcome(ranked: Sequence[Experiment], target: str) -> list[Note]:
-    notes = []
-    if failing := sum(bool(one.failed) for one in ranked):
-        text = (
-            f"{failing} candidate(s) cannot be run in some draws, which count as no narrowing: a level is out of "
-            "range, the start holds more than the jar's total, or the solver failed."
-        )
-        notes.append(Note("candidates_fail", text))
-    if ranked[0].narrowing < _LEAST_NARROWING:
-        notes.append(Note("no_narrowing", f"None of these candidates tells anything more of the {target}."))
-    return notes
+    """Nothing is said against all candidates while the solver has left one of them unranked."""
+    if all(one.narrowing < _LEAST_NARROWING for one in ranked):
+        return [Note("no_narrowing", f"None of these candidates tells anything more of the {target}.")]
+    return []

@@ -28,12 +28,17 @@ _BELOW_LEAST_VALUE = 10
 _SHARE_OF_GREATEST = 1e-3
 
 
+class AssumedNoise(NamedTuple):
+    kind: str
+    scale: float
+
+
 class JarInformation(NamedTuple):
     matrix: Float[np.ndarray, "draw unknown unknown"]
     """That of all replicates. It is zero in a draw in which the jar cannot be run."""
-    ran: Bool[np.ndarray, " draw"]
-    assumed_scales: dict[str, float]
-    """The lognormal scale that was assumed for each quantity that the study did not measure."""
+    solved: Bool[np.ndarray, " draw"]
+    assumed_noise: dict[str, AssumedNoise]
+    """For each quantity that the study did not measure."""
 
 
 class _Column(NamedTuple):
@@ -47,27 +52,28 @@ class _Column(NamedTuple):
 
 
 def jar_information(runner: JarRunner, jar: NewJar, response: JarResponse) -> JarInformation:
-    series = runner.template_series(jar.treatment)
+    series = jar.members[0]
     channels = {channel.name: channel for channel in runner.study.channels}
     levels = {level.name: level for level in jar.levels}
     parts = []
-    assumed_scales = {}
+    assumed_noise = {}
     for name, times in jar.times.items():
         where = (slice(None), np.searchsorted(runner.times, times), runner.quantities.index(name))
         level = levels.get(f"noise.{name}")
         if name in channels:
             column = _as_in_study(runner, channels[name], series, response.values[where], response.slopes[where])
         else:
-            column = _never_measured(runner, series, response.values[where], response.slopes[where])
+            kind = "normal" if name in runner.signed else "lognormal"
+            column = _never_measured(runner, kind, series, response.values[where], response.slopes[where])
             if level is None or level.relative:
-                assumed_scales[name] = column.scale[0]
+                assumed_noise[name] = AssumedNoise(kind, column.scale[0])
         scale = level.applied(column.scale) if level else column.scale
         parts.append(_weighted_rows(column._replace(scale=scale, limit=jar.limits.get(name, column.limit))))
 
     rows = np.concatenate(parts, axis=1)
-    ran = response.ran & np.isfinite(rows).all(axis=(1, 2))
-    factor = _without_own_unknowns(np.where(ran[:, None, None], rows, 0.0), len(runner.study.names))
-    return JarInformation(jar.replicates * factor.mT @ factor, ran, assumed_scales)
+    solved = response.solved & np.isfinite(rows).all(axis=(1, 2))
+    factor = _without_own_unknowns(np.where(solved[:, None, None], rows, 0.0), len(runner.study.names))
+    return JarInformation(jar.replicates * factor.mT @ factor, solved, assumed_noise)
 
 
 def _without_own_unknowns(
@@ -108,19 +114,25 @@ def _usual_limit(channel: Channel) -> float:
 
 def _never_measured(
     runner: JarRunner,
+    kind: str,
     series: int,
     values: Float[np.ndarray, "draw time"],
     slopes: Float[np.ndarray, "draw time direction"],
 ) -> _Column:
-    """The noise is lognormal, at the median of the study's own lognormal scales, rounded as a note will show it."""
+    """The scale is the median of the study's own lognormal ones, rounded as a note will show it.
+
+    For normal noise that is a share of the quantity's greatest size in the jar.
+    """
     scales = [
         np.median(runner.knowledge.referred(runner.study.typical[f"noise.{one.name}"][series])) * np.median(one.error)
         for one in runner.study.channels
         if one.kind == "lognormal"
     ]
-    scale = float(f"{np.median(scales or _USUAL_SCALE):.2g}")
-    limit = _SHARE_OF_GREATEST * np.max(values, axis=1, keepdims=True, initial=0.0, where=np.isfinite(values))
-    return _Column(KINDS["lognormal"], values, slopes, np.full(len(values), scale), limit)
+    greatest = np.max(np.abs(values), axis=1, keepdims=True, initial=0.0, where=np.isfinite(values))
+    size = 1.0 if kind == "lognormal" else float(np.median(greatest)) or 1.0
+    scale = float(f"{size * np.median(scales or _USUAL_SCALE):.2g}")
+    limit = _SHARE_OF_GREATEST * greatest if kind == "lognormal" else 0.0
+    return _Column(KINDS[kind], values, slopes, np.full(len(values), scale), limit)
 
 
 def _weighted_rows(column: _Column) -> Float[np.ndarray, "draw time direction"]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
-from scipy.stats import chi2
 
-from stoichjax.analysis.draws import Source, drawn_unknowns, read_source
+from stoichjax.analysis.draws import Source, read_source
 from stoichjax.analysis.sensitivity.runs import start_names
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.inference.bayes.posterior import Posterior
-from stoichjax.inference.fit_result import Fit, estimated_position
+from stoichjax.inference.fit_result import Fit
 from stoichjax.inference.likelihood.protocol import SolveOptions
 from stoichjax.inference.optimise.normal_draws import OPEN_DEVIATION
+from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.study import Study, compiled_study, likelihood_of
 from stoichjax.inference.study.unknowns import Coordinates
 from stoichjax.numerics.batching import padded
@@ -31,10 +32,6 @@ LEAST_DRAWS = 5
 
 # The target's present spread costs little, so it is taken from this many times more draws.
 _POOL = 5
-# A draw of a fit's normal approximation is ruled out if a likelihood ratio test rejects it at this level. A note says
-# so if that happens to more than this share, which chance does not explain.
-_RULED_OUT_LEVEL = 1e-4
-_NOTABLE_SHARE = 0.01
 # An unknown that the data determine gets this share of an open one's prior precision, only to keep the matrix definite.
 _TOKEN_PRECISION = 1e-3
 # The variance of a prior is integrated over its whole range, and more finely within these many deviations of the draws,
@@ -72,19 +69,14 @@ class Knowledge:
         """The derivative of each unknown by its own coordinate."""
         return compiled_study(self.study).coordinates.slopes(self.values)
 
-    def settings(self, treatment: str) -> Float[np.ndarray, "pooled setting"]:
-        """The value of each of `names` in a typical jar."""
-        draws = self.source.treatments[treatment]
-        parameters = (draws.parameters[name] for name in self.study.model.parameters)
-        return np.column_stack([*parameters, draws.starts])[self.rows]
+    def settings(self, members: Sequence[int]) -> Float[np.ndarray, "pooled setting"]:
+        """The value of each of `names` in a typical jar of these series."""
+        settings = functools.partial(_settings, compiled_study(self.study), members)
+        return np.asarray(jax.jit(jax.vmap(settings))(self.values))
 
-    def chain(self, treatment: str) -> Float[np.ndarray, "pooled setting unknown"]:
+    def chain(self, members: Sequence[int]) -> Float[np.ndarray, "pooled setting unknown"]:
         """The derivatives of `settings` by x, for the chain rule."""
-
-        def settings(values: Array) -> Array:
-            model, start = self.study.at(values, treatment=treatment)
-            return jnp.append(jnp.array(list(model.parameters.values())), start)
-
+        settings = functools.partial(_settings, compiled_study(self.study), members)
         # Each setting is one of the unknowns, or a mean of some, so one Jacobian serves all draws.
         return np.asarray(jax.jit(jax.jacfwd(settings))(self.values[0])) * self.slopes[:, None]
 
@@ -93,23 +85,29 @@ class Knowledge:
         return compiled_study(self.study).with_constants(self.values[: self.count])[:, reference]
 
 
+def _settings(study: CompiledStudy, members: Sequence[int], values: Array) -> Float[Array, " setting"]:
+    model, start = study.jar(values, members)
+    return jnp.append(jnp.array(list(model.parameters.values())), start)
+
+
 def read_knowledge(result: Fit | Posterior, count: int, seed: int) -> Knowledge:
     source = read_source(result, _POOL * count, seed)
-    values = drawn_unknowns(result, _POOL * count, seed)
-    xs = compiled_study(result.study).coordinates.of(values)
+    study = compiled_study(result.study)
+    values = source.unknowns
+    xs = study.coordinates.of(values)
     screened = _screened(result, xs, count, np.random.default_rng(seed))
     if len(screened.information) < LEAST_DRAWS:
         raise StoichjaxError(
-            f"Only {len(screened.information)} of {len(xs)} draws can be solved and agree with the data. Run sample, "
-            "with more draws, and use its posterior."
+            f"The solver failed in all but {len(screened.information)} of {len(xs)} draws. Estimate the study again, "
+            f"and {study.solver_remedy}."
         )
-    notes = []
+    notes = list(source.notes)
     if screened.unsolved:
-        text = f"The study itself cannot be solved in {screened.unsolved} draws, which are left out."
+        text = (
+            f"The solver failed on the study itself in {screened.unsolved} draws, which are left out. Estimate the "
+            f"study again, and {study.solver_remedy}."
+        )
         notes.append(Note("draws_unsolved", text))
-    if (ruled_out := len(xs) - len(screened.rows) - screened.unsolved) > _NOTABLE_SHARE * len(xs):
-        text = f"The data rule out {ruled_out} of {len(xs)} draws of the normal approximation. They are left out."
-        notes.append(Note("draws_ruled_out", text))
     prior = np.diag([_prior_precision(result, i, draws) for i, draws in enumerate(xs.T)])
     precision = np.array(screened.information) + prior
     return Knowledge(result.study, source, np.array(screened.rows), values[screened.rows], precision, tuple(notes))
@@ -126,26 +124,17 @@ class _Screened(NamedTuple):
 def _screened(
     result: Fit | Posterior, xs: Float[np.ndarray, "pooled unknown"], count: int, rng: np.random.Generator
 ) -> _Screened:
-    """Every draw of a fit is checked against the data. Those of a posterior are solved only for their information."""
+    """Draws are solved only for their information, so only until `count` of them have it."""
     likelihood = likelihood_of(result.study)
-    options = SolveOptions(RTOL)
-    worst = np.inf
-    if isinstance(result, Fit):
-        worst = (
-            likelihood.joint(estimated_position(result), options).value + chi2.isf(_RULED_OUT_LEVEL, xs.shape[1]) / 2
-        )
     rows = []
     information: list[np.ndarray] = []
     unsolved = 0
     for row in rng.permutation(len(xs)).tolist():
-        wanted = len(information) < count
-        if wanted or isinstance(result, Fit):
-            point = likelihood.joint(xs[row], options)
-            unsolved += not point.solved
-            if not point.value < worst:
+        if len(information) < count:
+            if not (point := likelihood.joint(xs[row], SolveOptions(RTOL))).solved:
+                unsolved += 1
                 continue
-            if wanted:
-                information.append(point.curvature)
+            information.append(point.curvature)
         rows.append(row)
     return _Screened(rows, information, unsolved)
 

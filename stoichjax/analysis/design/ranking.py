@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from stoichjax.analysis.design.candidates import PlannedExperiment
-from stoichjax.analysis.design.information import jar_information
+from stoichjax.analysis.design.information import AssumedNoise, jar_information
 from stoichjax.analysis.design.knowledge import Knowledge
 from stoichjax.analysis.design.responses import JarRun, JarRunner
 from stoichjax.analysis.design.result import Experiment
@@ -53,8 +53,9 @@ class LinearTarget(NamedTuple):
 
 class _AddedInformation(NamedTuple):
     matrices: Float[np.ndarray, "candidate draw unknown unknown"]
-    ran: Bool[np.ndarray, "candidate draw"]
-    assumed_scales: dict[str, float]
+    possible: Bool[np.ndarray, "candidate draw"]
+    solved: Bool[np.ndarray, "candidate draw"]
+    assumed_noise: dict[str, AssumedNoise]
 
 
 def rank(
@@ -70,23 +71,39 @@ def rank(
     present = np.minimum(before, target.sd**2 * (1 + 2 * np.sqrt(2 / target.sample_size)))
 
     experiments = []
-    for candidate, matrices, ran in zip(
-        candidates, added.matrices[:, target.exists], added.ran[:, target.exists], strict=True
-    ):
-        gained_precision = np.where(
-            ran, np.maximum(1 / _variance(precision + matrices, gradient) - 1 / before, 0.0), 0.0
-        )
-        remaining = 1 / np.sqrt(1 + gained_precision * present)
-        experiments.append(_experiment(candidate, remaining, target.sd, failed=int((~ran).sum())))
+    possible = added.possible[:, target.exists]
+    # A jar that cannot be set up tells nothing. What one would tell that the solver failed on is not known.
+    unsolved = possible & ~added.solved[:, target.exists]
+    for k, candidate in enumerate(candidates):
+        after = _variance(precision + added.matrices[k, target.exists], gradient)
+        remaining = 1 / np.sqrt(1 + possible[k] * np.maximum(1 / after - 1 / before, 0.0) * present)
+        failed = int(np.sum(~possible[k] | unsolved[k]))
+        experiments.append(_experiment(candidate, remaining[~unsolved[k]], target.sd, failed))
 
     notes = []
+    if count := (~possible).any(axis=1).sum():
+        text = (
+            f"{count} candidate(s) cannot be set up in some draws, which count as no narrowing: a level is out of "
+            "range, or the start holds more than the jar's total."
+        )
+        notes.append(Note("candidates_fail", text))
+    if names := [repr(one.name) for one, own in zip(candidates, unsolved, strict=True) if own.any()]:
+        text = (
+            f"The solver failed in some draws of {', '.join(names)}. Their figures rest on the other draws, if any. "
+            "Shorten these candidates, or estimate the study again and "
+            f"{compiled_study(knowledge.study).solver_remedy}."
+        )
+        notes.append(Note("candidates_unsolved", text))
     if not 1 / _LINEAR < np.sqrt(np.median(before)) / target.sd < _LINEAR or _widest_parameter(knowledge) > _WIDE:
         text = "What is known so far is vague or far from normal, so trust the order more than the amounts."
         notes.append(Note("far_from_normal", text))
-    for name, scale in added.assumed_scales.items():
-        text = f"{name} was never measured. Its noise is taken as lognormal with noise.{name}={scale:g}."
+    for name, (kind, scale) in added.assumed_noise.items():
+        text = f"{name} was never measured. Its noise is taken as {kind} with noise.{name}={scale:g}."
         notes.append(Note("noise_assumed", text))
-    return tuple(sorted(experiments, key=lambda one: -round(one.narrowing, _DIGITS))), notes
+    ranked = sorted(
+        experiments, key=lambda one: (np.isnan(one.narrowing), -round(np.nan_to_num(one.narrowing), _DIGITS))
+    )
+    return tuple(ranked), notes
 
 
 def _added_information(
@@ -96,8 +113,9 @@ def _added_information(
     jars = [(JarRun.of(jar), number, jar) for number, candidate in enumerate(candidates) for jar in candidate.jars]
     runner = JarRunner(knowledge, [jar for *_, jar in jars])
     matrices = np.zeros((len(candidates), *knowledge.precision.shape))
-    ran = np.ones((len(candidates), knowledge.count), bool)
-    assumed_scales: dict[str, float] = {}
+    possible = np.ones((len(candidates), knowledge.count), bool)
+    solved = possible.copy()
+    assumed_noise: dict[str, AssumedNoise] = {}
     run_of = operator.itemgetter(0)
     with bar("Jars", len(jars), progress) as tick:
         for run, sharing in itertools.groupby(sorted(jars, key=run_of), run_of):
@@ -105,16 +123,18 @@ def _added_information(
             for _, number, jar in sharing:
                 information = jar_information(runner, jar, response)
                 matrices[number] += information.matrix
-                ran[number] &= information.ran
-                assumed_scales |= information.assumed_scales
+                possible[number] &= response.possible
+                solved[number] &= information.solved
+                assumed_noise |= information.assumed_noise
                 tick(1)
-    return _AddedInformation(matrices, ran, assumed_scales)
+    return _AddedInformation(matrices, possible, solved, assumed_noise)
 
 
 def _experiment(
     candidate: PlannedExperiment, remaining: Float[np.ndarray, " draw"], sd: float, failed: int
 ) -> Experiment:
     """`remaining` is the share of the standard deviation that would be left. It is the variances that are averaged."""
+    remaining = remaining if len(remaining) else np.array([np.nan])
     expected = float(np.sqrt(np.mean(remaining**2)))
     lower, upper = np.quantile(1 - remaining, [0.025, 0.975]).tolist()
     return Experiment(

@@ -1,6 +1,7 @@
 """The result of `design`."""
 
 import json
+import math
 
 import pandas as pd
 import xarray as xr
@@ -16,11 +17,15 @@ from stoichjax.results.text import cell, table
 _SETTINGS = ("target", "median", "lower", "upper", "sd", "log", "basis", "draws", "seed")
 
 
+def _percent(share: float) -> str:
+    return "-" if math.isnan(share) else f"{share:.0%}"
+
+
 @record
 class Experiment:
     name: str
     narrowing: float
-    """The expected share by which the target's standard deviation falls."""
+    """The expected share by which the target's standard deviation falls, or NaN if no draw was solved."""
     lower: float
     upper: float
     """The narrowing lies between these in 95% of the draws."""
@@ -29,7 +34,7 @@ class Experiment:
     jars: int
     measurements: int
     failed: int
-    """The number of draws in which it cannot be run."""
+    """The number of draws in which it cannot be set up, or was not solved."""
     description: Description
     """The candidate as `design` takes it."""
 
@@ -87,8 +92,8 @@ class Design(Result):
         )
         columns: dict[str, list[object]] = {
             "next experiment": [one.name for one in self.candidates],
-            "narrowing": [f"{one.narrowing:.0%}" for one in self.candidates],
-            "in 95% of draws": [f"{one.lower:.0%} to {one.upper:.0%}" for one in self.candidates],
+            "narrowing": [_percent(one.narrowing) for one in self.candidates],
+            "in 95% of draws": [f"{_percent(one.lower)} to {_percent(one.upper)}" for one in self.candidates],
             sd: [one.sd for one in self.candidates],
             "jars": [one.jars for one in self.candidates],
             "measurements": [one.measurements for one in self.candidates],

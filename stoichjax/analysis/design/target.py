@@ -21,7 +21,7 @@ from stoichjax.core.model import Model
 from stoichjax.inference.fit_result import Estimated
 from stoichjax.inference.study.study import compiled_study
 from stoichjax.inference.study.unknowns import Role
-from stoichjax.results.notes import Note, remark
+from stoichjax.results.notes import Note, Severity, remark
 
 _OF_EQUILIBRIA = (Kind.TRANSCRITICAL, Kind.HOPF, Kind.FOLD, Kind.NONSMOOTH_FOLD, Kind.NONSMOOTH_HOPF)
 _OF_CYCLES = (Kind.FOLD_OF_CYCLES, Kind.TRANSCRITICAL_OF_CYCLES, Kind.HOMOCLINIC, Kind.PERIOD_DOUBLING, Kind.TORUS)
@@ -75,8 +75,12 @@ def find_point(result: Estimated, target: str | None, ranges: Ranges, treatment:
     if len(like) == 1:
         return like[0]
     there = ", ".join(f"{point.kind}@{point.value:.4g}" for point in diagram.points) or "none"
-    problem = "Name one threshold as the target." if like else f"There is no {kind or 'threshold'} in this range."
-    raise StoichjaxError(f"{problem} The diagram at the estimates has: {there}.")
+    problem = (
+        "Name one threshold as the target." if like else f"The search found no {kind or 'threshold'} in this range."
+    )
+    doubts = [note for note in diagram.notes if note.severity is Severity.WARNING]
+    incomplete = f" It may be incomplete, so try a narrower range: {doubts[0]}" if doubts else ""
+    raise StoichjaxError(f"{problem} The diagram at the estimates has: {there}.{incomplete}")
 
 
 def threshold_target(knowledge: Knowledge, point: Point, treatment: str, named: bool) -> Target:
@@ -91,11 +95,13 @@ def threshold_target(knowledge: Knowledge, point: Point, treatment: str, named: 
     further = [] if len(point.mesh) else [_location(point, draws.model_of(row), draws.starts[row]) for row in others]
     values = np.array([*(value for value, _ in located), *further])
     by_settings = np.array([slopes for _, slopes in located])
-    gradient = np.einsum("dk,dku->du", by_settings, knowledge.chain(treatment)[: knowledge.count])
+    gradient = np.einsum("dk,dku->du", by_settings, knowledge.chain(study.series_of(treatment))[: knowledge.count])
 
     name = f"{point_name(point)} along {point.parameter}" + (f" ({treatment})" if named else "")
     if np.isfinite(gradient).all(axis=1).sum() < LEAST_DRAWS:
-        raise StoichjaxError(f"The {name} exists in too few draws. Take more draws, or see thresholds for its chance.")
+        raise StoichjaxError(
+            f"The {name} could be followed to too few draws. Take more draws, or see thresholds for its chance."
+        )
     if np.nanstd(values) <= _CONSTANT * np.nanmax(np.abs(values)):
         raise StoichjaxError(
             f"The {name} is at {point.value:.6g} in every draw: it depends on nothing that was estimated, so no "
@@ -103,7 +109,10 @@ def threshold_target(knowledge: Knowledge, point: Point, treatment: str, named: 
         )
     notes = []
     if lost := np.isnan(values).sum():
-        text = f"The threshold is lost in {lost} of {len(values)} draws. All figures are for the others."
+        text = (
+            f"The threshold could not be followed to {lost} of {len(values)} draws, in which it is gone or has moved "
+            "far. All figures are for the others. thresholds tells how often it exists."
+        )
         notes.append(Note("threshold_lost", text))
     if study.options.inputs or study.options.events:
         text = "The threshold is that of a jar without events, with each input held at its mean."

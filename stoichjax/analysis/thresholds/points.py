@@ -113,7 +113,8 @@ class PointsInDraws:
             elif point.kind != Kind.SWITCH_CROSSING and is_equilibrium(node) and not self._has(draw, point):
                 self._locate_in_draws(draw, point, guess_of(point, family)._replace(u=node.solution.local.u), node.face)
                 if not self._has(draw, point):
-                    faults.append(Note("degenerate_point", f"Its {point.kind} at {point.value:.6g} is degenerate."))
+                    text = f"Its {point.kind} at {point.value:.6g} was not found again, and may be degenerate."
+                    faults.append(Note("degenerate_point", text))
         if faults:
             self.failed[draw] = faults[0]
 

@@ -13,6 +13,7 @@ from stoichjax.analysis.draws import Draws
 from stoichjax.analysis.thresholds.result import QUANTILES
 from stoichjax.bifurcation.axes import Axis
 from stoichjax.core.errors import StoichjaxWarning
+from stoichjax.results.notes import Note
 from stoichjax.sweeps.dataset import regime_names
 from stoichjax.sweeps.sweep import sweep
 
@@ -27,6 +28,8 @@ class _Resolution(NamedTuple):
 # Each place and draw is a run to its attractor, so a plane makes do with fewer of both.
 _ALONG_RANGE = _Resolution(places=61, most_draws=200)
 _OVER_PLANE = _Resolution(places=25, most_draws=50)
+# Runs without an answer are expected next to a bifurcation. More than this share at one place can change a reading.
+_NOTABLE_SHARE = 0.1
 
 
 def regime_probabilities(
@@ -73,6 +76,22 @@ def regime_probabilities(
         levels = [np.quantile(draws.parameters[axis.name], QUANTILES) for draws in treatments.values()]
         result[f"fitted_{axis.name}"] = (("treatment", "quantile"), levels)
     return result.assign_coords(quantile=list(QUANTILES), state=list(first.model.state_names))
+
+
+def unresolved_regimes(regimes: xr.Dataset) -> list[Note]:
+    """A warning if a treatment, or a place on the grid, has many runs whose regime is not known."""
+    unknown = [name for name in regimes["regime"].values.tolist() if name.startswith(("unresolved", "failed"))]
+    fitted, anywhere = (
+        float(regimes[part].sel(regime=unknown).sum("regime").max()) for part in ("fitted", "probability")
+    )
+    if max(fitted, anywhere) <= _NOTABLE_SHARE:
+        return []
+    text = (
+        f"Runs failed or had not settled in up to {fitted:.0%} of the draws at the fitted conditions, and up to "
+        f"{anywhere:.0%} elsewhere in the range. That is a limit of the solver and no regime of the model, so the "
+        "other probabilities there are lower bounds. Look at those places with `simulate` or `bifurcations`."
+    )
+    return [Note("regimes_unresolved", text)]
 
 
 def _table(draws: Draws) -> pd.DataFrame:

@@ -3,9 +3,9 @@
 import collections
 from collections.abc import Sequence
 
-from stoichjax.analysis.draws import DrawTable, read_source
+from stoichjax.analysis.draws import DrawTable, cautions, read_source
 from stoichjax.analysis.thresholds.points import PointsInDraws
-from stoichjax.analysis.thresholds.regimes import regime_probabilities
+from stoichjax.analysis.thresholds.regimes import regime_probabilities, unresolved_regimes
 from stoichjax.analysis.thresholds.result import Threshold, Thresholds
 from stoichjax.analysis.thresholds.summary import summarise
 from stoichjax.bifurcation.axes import Ranges, require_ranges
@@ -35,7 +35,7 @@ def thresholds(
 ) -> Thresholds:
     """Each bifurcation along a range such as `{"b": (0, 16)}` with its uncertainty, and each regime's probability.
 
-    `source` is a posterior, or a fit, whose normal approximation is used. `draws` says how many to take: by default
+    `source` is a posterior, or a fit, whose draws follow its likelihood. `draws` says how many to take: by default
     1000, or 40 with `cycles`, which adds the bifurcations of cycles at the cost of a full diagram a draw. `source`
     can also be a model, with `draws` a table of parameter values. Two ranges give the regimes over a plane.
     """
@@ -46,12 +46,12 @@ def thresholds(
         draws = _DRAWS_WITH_CYCLES if cycles else _DRAWS
     given = read_source(source, draws, seed)
     first = next(iter(given.treatments.values()))
-    family = ModelFamily.of(first.model_of(0), ranges, None)
+    family = ModelFamily.of(first.model_of(0), ranges, first.starts[0])
     groups = given.groups(list(ranges), same_start=bool(family.pivots))
 
     found: list[Threshold] = []
     failed: dict[str, int] = {}
-    notes = list(given.notes)
+    notes = [*given.notes, *(() if isinstance(source, Model) else cautions(source))]
     for label, group in groups.items() if len(ranges) == 1 else ():
         points = PointsInDraws(family, group)
         if cycles:
@@ -63,11 +63,12 @@ def thresholds(
             notes.append(_note_on_failures(list(points.failed.values()), len(group), label))
     if names := sorted(given.undetermined.intersection(first.parameters)):
         text = (
-            f"The data did not determine {', '.join(names)}. Any threshold marked ! rests on that, as may the regimes, "
-            "so those figures reflect the prior or the allowed range, not the data."
+            f"The fit left {', '.join(names)} undetermined or unresolved, as its own warnings explain. Any threshold "
+            "marked ! rests on that, as may the regimes, so those figures can reflect the prior or the allowed range."
         )
         notes.append(Note("undetermined_parameters", text))
     regimes = regime_probabilities(given.treatments, groups, family.axes, progress)
+    notes += unresolved_regimes(regimes)
     for note in notes:
         warn(note)
     return Thresholds(
@@ -88,8 +89,10 @@ def _note_on_failures(reasons: Sequence[Note], draws: int, label: str) -> Note:
     """It quotes one reason of the commonest code."""
     codes = collections.Counter(reason.code for reason in reasons)
     example = max(reasons, key=lambda reason: codes[reason.code])
+    where = "" if label == "all" else f" of {label}"
     return Note(
         "draws_failed",
-        f"{len(reasons)} of {draws} draws{'' if label == 'all' else f' of {label}'} failed, and the thresholds leave "
-        f"them out, which can move a probability by {len(reasons) / draws:.2g}. In one: {example}",
+        f"The diagram could not be completed in {len(reasons)} of {draws} draws{where}. The thresholds leave them out, "
+        f"which can move a probability by {len(reasons) / draws:.2g}. A narrower range may avoid the trouble. In one: "
+        f"{example}",
     )

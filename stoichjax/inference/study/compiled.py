@@ -192,6 +192,7 @@ class CompiledStudy:
         self, values: UnknownValues, members: Sequence[int], *, typical: bool = True
     ) -> tuple[Model, Float[AnyArray, " state"]]:
         """The model and the mean start of series that share their parameters."""
+        members = list(members)
         sources = self.typical if typical else self.sources
         unknowns = self.vector(values)
         xp = jnp if is_traced(unknowns) else np
