@@ -232,6 +232,8 @@ def test_a_poor_optimum_and_false_or_open_ends_of_a_fit_are_wrong():
     assert judged(mu._replace(value=mu.upper), height - fits.DROP) is Verdict.WRONG
     assert judged(mu._replace(upper=mu.value + 0.9 * half)) is Verdict.WRONG
     assert judged(mu._replace(lower=None)) is Verdict.WRONG
+    assert judged(mu._replace(lower=None, unresolved="lower")) is Verdict.WARNED
+    assert judged(mu._replace(lower=None, unresolved="upper")) is Verdict.WRONG
 
 
 def test_an_error_is_unresolved(monkeypatch):

@@ -17,7 +17,7 @@ import stoichjax as sj
 from ..cases import Case, log_uniform
 from ..product import call, model_of
 from ..reference.orbits import Flow
-from ..verdicts import Finding, doubts, wrong
+from ..verdicts import Finding, doubts, unresolved, wrong
 
 TIMES = np.linspace(0, 20, 21)
 DROP = chi2.ppf(0.95, 1) / 2
@@ -41,15 +41,16 @@ _ABOUT_THE_DATA = {
     *("not_determined", "only_combination", "on_bound", "rival_optimum", "slight_limitation"),
     *("residual_streaks", "few_measurements"),
 }
-_NAMES_A_POOR_SEARCH = {"not_converged", "optimum_rarely_reached"}
-_NAMES_AN_INEXACT_LIKELIHOOD = {"sensitive_to_tolerance"}
-_NAMES_A_FAILED_PROFILE = {"not_converged"}
+_NAMES_A_POOR_SEARCH = {"not_converged", "optimum_rarely_reached", "step_limit", "little_better_than_constant"}
+_NAMES_AN_INEXACT_LIKELIHOOD = {"sensitive_to_tolerance", "accuracy_unchecked"}
 
 
 class Estimate(NamedTuple):
     value: float
     lower: float | None
     upper: float | None
+    unresolved: str = ""
+    """The ends that the fit says it could not compute: "lower", "upper" or "both"."""
 
 
 class FitAnswer(NamedTuple):
@@ -106,7 +107,8 @@ def ask(case: Case) -> FitAnswer:
     for name in experiment.free:
         one = fit.parameters[name]
         numbers = (one.estimate, one.lower, one.upper)
-        estimates[name] = Estimate(*(None if x is None or math.isnan(x) else x / case.unit(name) for x in numbers))
+        plain = (None if math.isnan(number) else number / case.unit(name) for number in numbers)
+        estimates[name] = Estimate(*plain, one.unresolved)
     return FitAnswer(estimates, fit.log_likelihood + len(TIMES) * math.log(case.unit("A")), codes)
 
 
@@ -124,17 +126,17 @@ def judge(case: Case, answer: FitAnswer) -> Iterator[Finding]:
             f"{np.exp(best)} fits better than {np.exp(logs)}, by {gain:.3f}", answer.codes & _NAMES_A_POOR_SEARCH
         )
         return
-    excuses = answer.codes & _NAMES_A_FAILED_PROFILE
     for i, (name, estimate) in enumerate(answer.estimates.items()):
-        for side, end in ((-1, estimate.lower), (1, estimate.upper)):
+        for which, side, end in (("lower", -1, estimate.lower), ("upper", 1, estimate.upper)):
+            if estimate.unresolved in (which, "both"):
+                yield unresolved(f"the {which} end of {name} is unresolved")
+                continue
             places = [end] if end else [estimate.value * factor**side for factor in _OPEN_FACTORS]
             drop = _drop(experiment, logs, height, i, places)
             if end and abs(drop - DROP) > _END_TOLERANCE:
-                yield wrong(f"the profile of {name} has fallen by {drop:.3f} at its end, {end:.6g}", excuses)
+                yield wrong(f"the profile of {name} has fallen by {drop:.3f} at its end, {end:.6g}")
             elif not end and drop > DROP + _END_TOLERANCE:
-                yield wrong(
-                    f"{name} is called open, but its profile has fallen by {drop:.3f} at {places[-1]:.6g}", excuses
-                )
+                yield wrong(f"{name} is called open, but its profile has fallen by {drop:.3f} at {places[-1]:.6g}")
 
 
 def _drop(experiment: Experiment, logs: np.ndarray, height: float, held: int, places: Sequence[float]) -> float:
