@@ -30,6 +30,8 @@ _MOST_EVALUATIONS = 500_000
 _LEG_TOLERANCE = 1e-9
 _SAMPLES_PER_DAY = 20
 _MOST_SAMPLES = 100_000
+_SAMPLES_PER_LAP = 10_000
+_SAMPLES_PER_EXTREME = 500
 # A population that stays below this logarithm no longer acts on the others.
 _RARE = math.log(1e-7)
 # A run is at a stable equilibrium when its logarithms are this near.
@@ -178,9 +180,16 @@ class _Stretch:
             gaps = np.abs(earlier[:, self.common] - last[self.common]) / np.maximum(-last[self.common], 1.0)
             if gaps.max() < _REPEATS * min(amplitude, 1.0) and (last[self.rare] < earlier[0, self.rare]).all():
                 period = float(laps[0] - laps[1])
-                lap = self.flow.run(last, np.linspace(0, period, _MOST_SAMPLES // 5), _LEG_TOLERANCE)
-                return self._attractor("cycle", lap, period)
+                return self._attractor("cycle", self._lap(last, period), period)
         return None
+
+    def _lap(self, start: np.ndarray, period: float) -> np.ndarray:
+        """Points of one lap, with more of them round each extreme, since a long cycle has sharp peaks."""
+        step = period / _SAMPLES_PER_LAP
+        lap = self.flow.run(start, step * np.arange(_SAMPLES_PER_LAP + 1), _LEG_TOLERANCE)
+        before = np.unique([lap.argmin(axis=0), lap.argmax(axis=0)]) - 1
+        close = np.linspace(0, 2 * step, _SAMPLES_PER_EXTREME)
+        return np.vstack([lap, *(self.flow.run(lap[i % _SAMPLES_PER_LAP], close, _LEG_TOLERANCE) for i in before)])
 
     def chaos(self) -> Attractor | None:
         if len(self._returns()[0]) < _CHAOS_RETURNS or (self.path[-1, self.rare] > self.path[0, self.rare]).any():
