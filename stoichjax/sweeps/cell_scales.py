@@ -36,14 +36,15 @@ class ScaledCells(NamedTuple):
     """Of each state. All starts of a cell are judged by the same."""
     pace: PerLane
     balanced: LaneVectors
-    """The sizes from the terms alone, which `sizes` passes over where a start is plausible."""
+    """The sizes from the terms alone, which `sizes` passes over where a start is plausible. NaN unless asked for."""
 
 
 class CellScales:
     """The scales of a grid's cells, each found when it is first needed."""
 
-    def __init__(self, grid: SweepGrid) -> None:
+    def __init__(self, grid: SweepGrid, with_balanced: bool = False) -> None:
         self.grid = grid
+        self._with_balanced = with_balanced
         model = grid.model
         starts = {START_PREFIX + name: value for name, value in zip(model.state_names, grid.initial, strict=True)}
         self._own = starts | model.parameters
@@ -78,7 +79,8 @@ class CellScales:
             # A rung may lie outside a parameter's range.
             model = model._with(**values)
             scales = find_scales([model], start)
-            self._known[rungs] = np.hstack([scales.pace, scales.sizes, balance(model, scales.sizes).sizes])
+            balanced = balance(model, scales.sizes).sizes if self._with_balanced else np.nan * scales.sizes
+            self._known[rungs] = np.hstack([scales.pace, scales.sizes, balanced])
         return self._known[rungs]
 
     def pivots(self) -> tuple[tuple[int, ...], ...]:

@@ -27,6 +27,15 @@ def take(record: Record, which: LaneIndex | LaneMask) -> Record:
     return type(record)(*[take(field, index) if isinstance(field, tuple) else field.take(index, 0) for field in record])
 
 
+def view(record: Record, which: LaneIndex | LaneMask) -> Record:
+    """`take` for lanes that are chosen in order and will only be read. If those are all, nothing is copied."""
+    first = record[0]
+    while isinstance(first, tuple):
+        first = first[0]
+    everything = which.all() if which.dtype == bool else len(which) == len(first)
+    return record if everything else take(record, which)
+
+
 def copied(record: Record) -> Record:
     """A record whose arrays are shared with no other, nor with each other, so that `put` may write to them."""
     return type(record)(*[copied(field) if isinstance(field, tuple) else field.copy() for field in record])

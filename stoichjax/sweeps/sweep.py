@@ -60,7 +60,7 @@ def sweep(
     require_room(grid.size, outcome_bytes * (_OUTCOMES_WITH_STARTS if several else 1))
     executor = choose_executor(device, client)
     chunk = chunk_size(executor, grid.size, starts) if chunk is None else require_count("chunk", chunk)
-    scales = CellScales(grid)
+    scales = CellScales(grid, with_balanced=several)
     plan = SweepPlan.checked(scales, solver, rtol, max_steps, starts, seed)
     store = None
     if out is not None:

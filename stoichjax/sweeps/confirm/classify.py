@@ -39,6 +39,7 @@ from stoichjax.sweeps.records import (
     put,
     replaced,
     take,
+    view,
 )
 
 # A leg adds a quarter to a lane's steps, so few are wasted after it could have been confirmed. Below this length the
@@ -180,10 +181,10 @@ class _LaneScheduler:
 
         may_rest = running | (lanes.status == LaneStatus.ARRIVED.value)
         if returned.any():
-            swing = self._note_returns(index[returned], take(lanes, returned))
+            swing = self._note_returns(index[returned], view(lanes, returned))
             may_rest[returned] = swing < _SWING_WITHIN_REACH * self.book.reach[index[returned]]
         if may_rest.any():
-            self._test_equilibria(index[may_rest], take(lanes, may_rest))
+            self._test_equilibria(index[may_rest], view(lanes, may_rest))
 
         unconfirmed = self.book.task[index] == LaneTask.INTEGRATE.value
         overdue = running & unconfirmed & (lanes.steps >= self.book.new_section_at[index])
@@ -202,7 +203,9 @@ class _LaneScheduler:
             self.book.clock_resets[index[reset]] += 1
             self.book.returns[index[reset]] = 0
         # An orbit that has passed zero in spite of the guard is in earnest, and would only be slowed by it.
-        crossed = largest(self.model.unsigned & (lanes.low < -_CROSSED * jitter(lanes.tolerance[:, None], lanes.scale)))
+        crossed = np.zeros(lanes.size, bool)
+        for i in np.flatnonzero(self.model.unsigned):
+            crossed |= lanes.low[:, i] < -_CROSSED * jitter(lanes.tolerance, lanes.scale[:, i])
         lanes = lanes._replace(
             status=np.where(blew_up, LaneStatus.FAILED.value, lanes.status), guarded=lanes.guarded & ~crossed
         )
@@ -218,8 +221,8 @@ class _LaneScheduler:
     def _blew_up(self, index: LaneIndex, lanes: Lanes) -> LaneMask:
         # Error control now and then lets a step hop over a pole.
         passed_pole = self.starts.poles[index] & (lanes.low < 0)
-        huge = np.where(lanes.logged, lanes.high > np.log(_HUGE * lanes.scale), np.abs(lanes.z) > _HUGE * lanes.scale)
-        return (passed_pole | huge).any(axis=1)
+        huge = np.where(lanes.logged, np.exp(lanes.high), np.abs(lanes.z)) > _HUGE * lanes.scale
+        return largest(passed_pole | huge)
 
     def _apply_limits(self, index: LaneIndex, lanes: Lanes) -> None:
         self._give_up(index[lanes.status == LaneStatus.FAILED.value], FAILED, StopReason.SOLVER_FAILED)
@@ -253,7 +256,7 @@ class _LaneScheduler:
 
         # A lane that waits for a test keeps its lap.
         onward = np.flatnonzero(book.task[index] == LaneTask.INTEGRATE.value)
-        self._begin_lap(index[onward], take(laps, onward))
+        self._begin_lap(index[onward], view(laps, onward))
         return swing
 
     def _returns_per_period(self, index: LaneIndex, laps: Lanes, gap: PerLane, swing: PerLane) -> LaneCounts:

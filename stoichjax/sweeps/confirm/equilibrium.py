@@ -35,7 +35,17 @@ from stoichjax.sweeps.integration.batches import map_lanes
 from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, absent
 from stoichjax.sweeps.outcome import EQUILIBRIUM, Outcomes, describe, unresolved
-from stoichjax.sweeps.records import LaneIndex, LaneMask, LaneMatrices, LaneVectors, PerLane, StateMask, largest, take
+from stoichjax.sweeps.records import (
+    LaneIndex,
+    LaneMask,
+    LaneMatrices,
+    LaneVectors,
+    PerLane,
+    StateMask,
+    largest,
+    take,
+    view,
+)
 
 FIRST_REACH = 0.2
 """Farther than this from its equilibrium, relative to the states, an orbit would seldom pass and is not tested."""
@@ -103,11 +113,13 @@ def confirm_equilibria(model: LaneModel, lanes: Lanes, reach: PerLane) -> Captur
     if not len(tried):
         return Capture(tried, unresolved(0, model.state_count), reach)
 
-    lanes = take(lanes, tried)
-    approach = take(approach, tried)
+    lanes = view(lanes, tried)
+    approach = view(approach, tried)
     rest = _rest_point(model, lanes, approach)
     trapped = np.flatnonzero(_is_trapped(model, lanes, approach, rest))
-    outcomes = _describe(model, take(lanes, trapped), take(rest, trapped), take(approach, trapped))
+    outcomes = _describe(
+        model, view(lanes, trapped), view(rest, trapped), approach.dying[trapped], approach.outlasting[trapped]
+    )
     return Capture(tried[trapped], outcomes, reach)
 
 
@@ -141,6 +153,8 @@ def _outlasting(model: LaneModel, lanes: Lanes, rate: LaneVectors, free: StateMa
 
 def _parting(model: LaneModel, pools: StateMask) -> LaneVectors:
     """The change of the ratio coordinates that leaves these pools, and lowers their populations by one e-fold."""
+    if not pools.any():
+        return np.zeros(pools.shape)
     owns = model.roles.owner[:, None] == np.arange(model.state_count)
     return pools.astype(float) - pools @ owns
 
@@ -159,19 +173,22 @@ def _rest_point(model: LaneModel, lanes: Lanes, approach: _Approach) -> _RestPoi
     """The equilibrium without the dying, which keep their proportions."""
     ratios = model.to_ratios(lanes.z, lanes.logged)
     shares = model.to_ratios(lanes.logged * (lanes.z - np.log(lanes.scale)), lanes.logged & ~approach.outlasting)
-    commonest = np.max(np.where(approach.dying | approach.outlasting, shares, -np.inf), axis=1, keepdims=True)
+    commonest = np.where(approach.dying | approach.outlasting, shares, -np.inf).T.copy().max(axis=0)[:, None]
     guess = np.where(approach.dying, ratios + _LOG_GONE - commonest, ratios + approach.unit * approach.step)
     gone = approach.dying | approach.outlasting | absent(model, lanes)
+    owner_gone = gone[:, model.roles.owner]
 
     def correct(state: NewtonState[_RestPoint]) -> Correction[_RestPoint]:
         going = np.flatnonzero(state.running)
-        at = take(lanes._replace(z=model.from_ratios(np.asarray(state.x), lanes.logged)), going)
-        field = linear.linearised(model, at).in_units(approach.unit[going])
+        z = model.from_ratios(np.asarray(state.x), lanes.logged)
+        # Copying whole lanes would take longer than the Jacobians.
+        constants, logged, z, unit = (one.take(going, 0) for one in (lanes.constants, lanes.logged, z, approach.unit))
+        field = linear.linearised_at(model, constants, logged, z).in_units(unit)
         jacobian = state.detail.jacobian.copy()
         jacobian[going] = field.jacobian
         # A living population's frozen quota is a line of equilibria. It stays free, so that the lane stays unresolved.
         free = state.detail.free.copy()
-        free[going] = ~gone[going] & ~(_frozen(model, field, at.pace) & gone[going][:, model.roles.owner])
+        free[going] = ~gone[going] & ~(_frozen(model, field, lanes.pace[going]) & owner_gone[going])
         step = np.zeros(guess.shape)
         step[going] = linear.newton_step(field, free[going])
         return Correction(approach.unit * step, largest(step), _RestPoint(np.asarray(state.x), jacobian, free))
@@ -205,19 +222,19 @@ def _is_trapped(model: LaneModel, lanes: Lanes, approach: _Approach, rest: _Rest
     dying_count = (approach.dying | approach.outlasting).sum(axis=1)
     for case in DyingAt:
         if len(tried := np.flatnonzero(passes & (dying_count >= case.value))):
-            passes[tried] = map_lanes(flow_enters, model, take(problem, tried), np.full(len(tried), case.value))
+            passes[tried] = map_lanes(flow_enters, model, view(problem, tried), np.full(len(tried), case.value))
     return passes
 
 
-def _describe(model: LaneModel, lanes: Lanes, rest: _RestPoint, approach: _Approach) -> Outcomes:
+def _describe(model: LaneModel, lanes: Lanes, rest: _RestPoint, dying: StateMask, outlasting: StateMask) -> Outcomes:
     residue = ~lanes.logged & (np.abs(rest.ratios) < _RESIDUE * lanes.scale)
-    parted = _LOG_OUTLASTED * _parting(model, approach.outlasting)
+    parted = _LOG_OUTLASTED * _parting(model, outlasting)
     z = model.from_ratios(np.where(residue, 0.0, rest.ratios) + parted, lanes.logged)
     frozen = ~rest.free & model.roles.quota
     if len(some := np.flatnonzero(frozen.any(axis=1))):
         arguments = (lanes.constants, lanes.logged, z, lanes.scale, frozen)
         z[some] = map_lanes(_resting_quotas, model, *(one[some] for one in arguments))
-    return describe(EQUILIBRIUM, lanes._replace(z=z), model.with_pools(approach.dying) | absent(model, lanes), frozen)
+    return describe(EQUILIBRIUM, lanes._replace(z=z), model.with_pools(dying) | absent(model, lanes), frozen)
 
 
 def _resting_quotas(

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from stoichjax.numerics.coordinates import from_ratios, to_ratios
 from stoichjax.numerics.sensitivities import with_jacobian
 from stoichjax.sweeps.integration.batches import map_lanes
-from stoichjax.sweeps.integration.lane_model import LaneModel
+from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel
 from stoichjax.sweeps.integration.lanes import LEAST_UNIT, Lanes
 from stoichjax.sweeps.records import LaneMatrices, LaneVectors, StateMask
 
@@ -28,7 +28,11 @@ class LinearisedField(NamedTuple):
 
 def linearised(model: LaneModel, lanes: Lanes) -> LinearisedField:
     """The field where the lanes stand."""
-    return map_lanes(_linearised_field, model, lanes.constants, lanes.logged, lanes.z)
+    return linearised_at(model, lanes.constants, lanes.logged, lanes.z)
+
+
+def linearised_at(model: LaneModel, constants: ConstantRows, logged: StateMask, z: LaneVectors) -> LinearisedField:
+    return map_lanes(_linearised_field, model, constants, logged, z)
 
 
 def _linearised_field(model: LaneModel, constants: Array, logged: Array, z: Array) -> LinearisedField:

@@ -13,7 +13,7 @@ from stoichjax.sweeps.confirm.cycle.state import TIGHTEST_TOLERANCE, CyclePhase,
 from stoichjax.sweeps.confirm.return_map import Figures, LapRoles
 from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, tied
-from stoichjax.sweeps.records import LaneMask, LaneVectors, PerLane, largest, replaced, take
+from stoichjax.sweeps.records import LaneMask, LaneVectors, PerLane, largest, replaced, take, view
 
 AGREEMENT = 4e-4
 """The figures of successive laps must agree to this. The later, which is reported, is several times more accurate."""
@@ -125,13 +125,13 @@ def _estimate_map(
     if not len(index):
         return state.map, lap
 
-    before = take(state.map, index)
+    before = view(state.map, index)
     side = -before.side
     derivatives, spent = return_map.differentiate(
         model,
-        take(lap.start._replace(tolerance=state.difference_tolerance(rtol)), index),
-        take(lap.end, index),
-        take(lap.roles, index),
+        view(lap.start._replace(tolerance=state.difference_tolerance(rtol)), index),
+        view(lap.end, index),
+        view(lap.roles, index),
         side * state.difference_step[index],
         state.wait[index],
         _STEPS_PER_PROBE * steps_left[index],
