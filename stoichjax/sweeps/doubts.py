@@ -14,7 +14,8 @@ from stoichjax.sweeps.outcome import StopReason
 _OF_REASONS = {
     StopReason.STEP_LIMIT: (
         "are unresolved: the steps ran out before a test confirmed an attractor",
-        "Raise max_steps, or simulate that cell to see where its orbit goes.",
+        "Simulate that cell to see where its orbit goes, or raise max_steps. An orbit that does not oscillate gets "
+        "only a hundredth of them.",
     ),
     StopReason.NOT_SETTLED: (
         "are unresolved: the orbit was followed as far as the solver can go, and no test confirmed an attractor",
@@ -50,6 +51,13 @@ def doubts(grid: SweepGrid, found: Mapping[str, np.ndarray]) -> list[Note]:
             (np.nansum(found["share"], axis=1) < _ALL_STARTS) & (found["reason"] == StopReason.CONFIRMED),
             "may have further attractors, as some of their starts reached none that was confirmed",
             "Their shares sum to less than 1. Sweep over initial states in that cell to see which starts, and why.",
+        )
+    if "cut_short" in found:
+        add(
+            "turns_missing",
+            found["cut_short"],
+            "lack some peaks or troughs, as the solver did not get to them",
+            "Raise max_steps, or ask for fewer turns.",
         )
 
     negative = found["each_negative"].any(axis=1) if "share" in found else found["negative"]

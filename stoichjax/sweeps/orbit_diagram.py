@@ -29,7 +29,7 @@ from stoichjax.sweeps.integration.lanes import LaneStatus, lanes_at, restarted, 
 from stoichjax.sweeps.integration.legs import finish
 from stoichjax.sweeps.outcome import EQUILIBRIUM, FAILED, Outcomes
 from stoichjax.sweeps.plan import DEFAULT_MAX_STEPS, DEFAULT_RTOL, ChunkArrays, SweepPlan
-from stoichjax.sweeps.records import take
+from stoichjax.sweeps.records import LaneMask, take
 
 _VARIABLES = {
     "peaks": CellVariable("successive local maxima", ("state", "turn")),
@@ -76,6 +76,7 @@ def orbit_diagram(
 
     found = runner.gather("Following", functools.partial(_diagram, turns))
     warn_of_doubts(grid, found)
+    del found["cut_short"]
     settings = plan.settings | {"initial": grid.initial, "turns": turns}
     return dataset.on_grid(grid, found, stamp("orbit_diagram", model, settings), _VARIABLES)
 
@@ -84,14 +85,18 @@ def _diagram(turns: int, plan: SweepPlan, cells: ScaledCells) -> ChunkArrays:
     constants = plan.constants(cells)
     outcomes = plan.classify(constants, cells.starts)
     with np.errstate(all="ignore"):
-        troughs, peaks = _turning_points(plan, constants, outcomes, turns)
-    return dataset.variables(plan.model.template, outcomes) | {"peaks": peaks, "troughs": troughs}
+        (troughs, peaks), cut_short = _turning_points(plan, constants, outcomes, turns)
+    return dataset.variables(plan.model.template, outcomes) | {
+        "peaks": peaks,
+        "troughs": troughs,
+        "cut_short": cut_short,
+    }
 
 
 def _turning_points(
     plan: SweepPlan, constants: ConstantRows, outcomes: Outcomes, turns: int
-) -> Float[np.ndarray, "2 cell state turn"]:
-    """The successive minima, and then the maxima."""
+) -> tuple[Float[np.ndarray, "2 cell state turn"], LaneMask]:
+    """The successive minima and then the maxima, and the cells in which the solver stopped before the last."""
     model = plan.model
     found = np.full((2, *outcomes.gone.shape, turns), np.nan)
     # These stand wherever a state does not turn.
@@ -108,15 +113,17 @@ def _turning_points(
     longest = _LAPS_PER_TURN * turns * outcomes.lap[cell]
     time_left = np.fmin(_PERIODS_TO_FIRST_TURN * period, longest)
     going = np.arange(len(cell))
+    cut_short = np.zeros(len(constants), bool)
     for turn in range(turns):
         if not len(going):
             break
         lanes = finish(model, restarted(lanes)._replace(until=time_left), plan.max_steps)
         time_left = np.fmin(_SHORT_OF_REPEAT * period, longest) if turn == 0 else time_left - lanes.t
         returned = lanes.status == LaneStatus.RETURNED
+        cut_short[cell[going[~returned & (lanes.status != LaneStatus.ARRIVED)]]] = True
         going = going[returned]
         time_left = time_left[returned]
         lanes = take(lanes, returned)
         values = states_at(lanes.z, lanes.logged)[np.arange(len(going)), state[going]]
         found[is_maximum[going], cell[going], state[going], turn] = values
-    return found
+    return found, cut_short

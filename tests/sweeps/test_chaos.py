@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from sweeps.toys import APERIODIC, CYCLE, EQUILIBRIUM, Polar, Rossler
+from sweeps.toys import APERIODIC, CYCLE, EQUILIBRIUM, Polar, Rossler, warning_codes
 
 import stoichjax as sj
 from support import REFERENCE
@@ -54,6 +54,13 @@ def test_an_orbit_diagram_has_each_turn_of_a_period_once():
     assert (diagram["troughs"].count("turn") == 1).all()
     np.testing.assert_allclose(diagram["troughs"][..., 0], [[1, 1, 0], [np.exp(-0.5), np.exp(-0.5), 0]], rtol=1e-4)
     assert [line.get_label() for line in sj.plot.orbit_diagram(diagram)[0].lines] == ["equilibrium", "peaks", "troughs"]
+
+
+def test_an_orbit_diagram_says_when_the_steps_run_out_before_the_turns():
+    with pytest.warns(sj.StoichjaxWarning) as caught:
+        diagram = sj.orbit_diagram(Rossler(), {"c": [5.7]}, turns=2000, max_steps=100_000)
+    assert "turns_missing" in warning_codes(caught)
+    assert 0 < diagram["peaks"].sel(state="x").count() < 2000
 
 
 def test_a_single_failed_orbit_raises():
