@@ -24,7 +24,7 @@ from stoichjax.numerics.field import Field, Rates
 from stoichjax.numerics.scales import absolute_tolerances
 from stoichjax.numerics.sensitivities import extend, is_value, values_of
 from stoichjax.numerics.steppers.base import Stepper
-from stoichjax.numerics.thresholds import TIE
+from stoichjax.numerics.thresholds import LOG_FLOOR, TIE
 from stoichjax.simulation.schedule import Schedule, jump
 from stoichjax.simulation.switching import Columns, Equations, PerKink, SeriesState, advance
 
@@ -57,6 +57,8 @@ class SeriesMethod(NamedTuple):
     most_stops: int
     """Of any one lane."""
     stepper: Stepper | None = None
+    absences: bool = False
+    """Whether a population is ever absent. No sensitivity may then be to a start of zero."""
 
 
 class SeriesSettings(NamedTuple):
@@ -114,7 +116,9 @@ def solve_series(
         opening = opening._replace(state=opening.state._replace(status=lane.state.status))
         lane = jax.tree.map(functools.partial(jnp.where, stop.first), opening, lane)
         logged = logged_biomass(template, lane.logged)
-        stretch = _Stretch(lambda theta: build(theta, stop.lane)[0], template, theta, logged, stop.schedule, settings)
+        stretch = _Stretch(
+            lambda theta: build(theta, stop.lane)[0], template, theta, logged, stop.schedule, settings, method.absences
+        )
         nudged = False if settings.nudge is None else settings.nudge > 0
         state = stretch.entered(lane.state, disturbed=method.events or bool(stop.schedule.level) or nudged)
         state = advance(stretch.equations(atol), state, jnp.minimum(stop.schedule.time, settings.until), method.stepper)
@@ -133,7 +137,9 @@ def solve_series(
 
     def read(y: Columns, logged: Logged) -> Columns:
         # States are read at the floor, which keeps ratios of very rare populations finite.
-        return extend(lambda z: (floored(template, z, logged_biomass(template, logged)), None), y)[0]
+        logged = logged_biomass(template, logged)
+        absent = _absent(template, logged, method.absences)
+        return extend(lambda z: (floored(template, _with_traces(template, z, absent), logged), None), y)[0]
 
     return Samples(jax.vmap(read)(state.y, logged), state.used, state.status, state.steps)
 
@@ -145,6 +151,17 @@ def _side_by_side(in_turn: Callable[[Stops], _Lane], stops: Stops, lanes: int, m
     by_lane = jnp.minimum(firsts[:, None] + np.arange(most_stops)[None], lasts[:, None])
     places = (stops.lane, np.arange(len(stops.lane)) - firsts[stops.lane])
     return _at(places, jax.vmap(in_turn)(_at(by_lane, stops)))
+
+
+def _absent(model: Model, logged: Logged, absences: bool) -> tuple[Flag, ...]:
+    return absent_biomass(model, logged) if absences else (False,) * len(model.states)
+
+
+def _with_traces(model: Model, z: PerState, absent: tuple[Flag, ...]) -> list[Array]:
+    """z with a trace of each absent population, at its default nutrient ratios, since a model may divide by it."""
+    defaults = np.array([state.initial or 1.0 for state in model.states])
+    traces = np.exp(LOG_FLOOR) * defaults / defaults[state_roles(model).owner]
+    return [pick(gone, trace, value) for gone, trace, value in zip(absent, traces, z, strict=True)]
 
 
 def _at(index: PyTree, tree: PyTree) -> PyTree:
@@ -160,6 +177,7 @@ class _Stretch(NamedTuple):
     logged: Logged
     schedule: Schedule
     settings: SeriesSettings
+    absences: bool
 
     @property
     def kinks(self) -> list[int]:
@@ -173,7 +191,9 @@ class _Stretch(NamedTuple):
             # A switch that is smoothed or on a branch ignores its entry.
             of_kink = dict(zip(self.kinks, sides, strict=True))
             forced = [of_kink.get(i, False) for i in range(len(model.switches))]
-        change, margins = Field(model, self.logged, self.schedule.driven)(t, z, forced)
+        absent = _absent(model, self.logged, self.absences)
+        change, margins = Field(model, self.logged, self.schedule.driven)(t, _with_traces(model, z, absent), forced)
+        change = tuple(pick(gone, 0.0, rate) for gone, rate in zip(absent, change, strict=True))
         return Rates(change, tuple(margins[i] for i in self.kinks))
 
     def entered(self, state: SeriesState, disturbed: Flag) -> SeriesState:

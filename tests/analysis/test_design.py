@@ -209,7 +209,7 @@ def test_monocultures_of_a_stiff_model_with_a_signed_state_are_repeated_as_they_
     known = {"noise.A": 0.002, "noise.B": 0.002, "init.B[alone]": 0}
     fit = sj.fit(Tank(), sj.read_table(pd.concat(frames)), free="r,s", known=known, **QUICK)
     candidates = [
-        {"name": "repeat"},
+        {"name": "repeat", "observe": ["A", "B"]},
         {"name": "alone", "like": "without B", "observe": ["B"]},
         {"name": "cold", "init": {"T": -5}, "observe": ["T"], "times": DAYS[1:]},
     ]

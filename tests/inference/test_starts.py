@@ -197,6 +197,19 @@ def test_the_pools_and_quotas_of_an_absent_population_go_with_it():
         study.replace(initial=ABSENT | {"p[onlyB]": 0.1})
 
 
+@pytest.mark.slow
+def test_a_model_may_divide_by_an_absent_population():
+    class Dividing(Stores):
+        def rates(self, state):
+            A, p, B, Q = state
+            return A * (self.r + p / A), 0.1 * A - p, Q * B, 0.2 - Q
+
+    rows = JARS[JARS.jar == "onlyB"].drop(columns="A")
+    study = study_of(rows, Dividing(), initial={"A": 0, "Q": 0.2})
+    exact = stats.lognorm(0.5, scale=0.04 * np.exp(0.2 * DAYS)).logpdf(rows.B).sum()
+    assert study.log_likelihood({"init.B": 0.04, "noise.B": 0.5}) == pytest.approx(exact)
+
+
 class Warming(sj.Model):
     """T relaxes to `air`."""
 

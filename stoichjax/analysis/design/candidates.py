@@ -14,6 +14,7 @@ from stoichjax.analysis.sensitivity.sensitivity import Names, chosen
 from stoichjax.core.arrays import AnyArray
 from stoichjax.core.declarations import Parameter, as_float, require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name
+from stoichjax.inference.study.absences import Absences
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.file import Description, read_toml, with_dotted_names
 from stoichjax.inference.study.references import NONNEGATIVE, POSITIVE
@@ -122,8 +123,19 @@ def _jars(study: CompiledStudy, description: Description, quantities: list[str])
     for members in cultures:
         sampled = _sampling_times(study, members, observe, times)
         replicates = require_count("replicates", description.get("replicates", len(members)))
-        jars += [NewJar(members, levels, sampled, limits, replicates) for levels in itertools.product(*choices)]
+        for levels in itertools.product(*choices):
+            jars.append(NewJar(members, levels, _measurable(study, members[0], levels, sampled), limits, replicates))
     return tuple(jars)
+
+
+def _measurable(study: CompiledStudy, series: int, levels: Sequence[Level], sampled: SamplingTimes) -> SamplingTimes:
+    """Without the quantities of the populations that the copied series lacks, unless nothing else would be left."""
+    added = {level.name for level in levels if level.value and not level.relative}
+    zero = study.starts_at_zero[series] & [f"init.{name}" not in added for name in study.model.state_names]
+    timeline = study.timelines[series]
+    absences = Absences(study.model, zero, timeline.schedule)
+    kept = {name: times for name, times in sampled.items() if not absences.void(name, timeline.begins[0] + times).all()}
+    return kept or sampled
 
 
 def _cultures(study: CompiledStudy, like: Names) -> list[tuple[int, ...]]:

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float
 from stoichjax.analysis.design.candidates import Level, NewJar
 from stoichjax.analysis.design.knowledge import RTOL, Knowledge
 from stoichjax.core.arrays import AnyArray
-from stoichjax.core.evaluation import stacked, valid_start
+from stoichjax.core.declarations import Parameter, State
+from stoichjax.core.evaluation import stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
 from stoichjax.inference.likelihood.runs import Readings, RunPlan, plan_runs
@@ -122,7 +123,10 @@ class JarRunner:
         readings = Readings(np.zeros(len(self.times), int), begin + self.times, np.zeros(len(self.times), bool))
         plan, stops = plan_runs(alone, self.quantities, readings)
         varied = tuple(names[k] for k in self._varied)
-        plan = dataclasses.replace(plan, parametrisation=Parametrisation(coordinates, np.zeros(1)), varied=varied)
+        parametrisation = Parametrisation(coordinates, np.zeros(1))
+        # Any candidate may leave a population out, and one compilation is to serve all.
+        method = plan.method._replace(absences=True)
+        plan = dataclasses.replace(plan, parametrisation=parametrisation, varied=varied, method=method)
         steps = _MORE_STEPS * self.study.options.max_steps + len(plan.stops.lane)
         limits = SeriesSettings(RTOL, float(steps), float(end), np.full(len(self.study.model.switches), FREE))
         extended, solved = map(np.asarray, _solve_each(plan, coordinates.of(settings), limits))
@@ -203,6 +207,10 @@ def _check_starts(
     def check(row: Array) -> tuple[Array, Array]:
         jar, start = _model_and_start(model, row)
         region = stacked(list(jar.region(tuple(map(jnp.asarray, start))).values()))
-        return valid_start(jar, start), jnp.all(region >= -TIE)
+        domain = stacked(list(jar.domain(tuple(map(jnp.asarray, start))).values()))
+        declared: list[Parameter | State] = [*jar.declared.values(), *jar.states]
+        in_range = jnp.array([one.allows(value) for one, value in zip(declared, row, strict=True)]).all()
+        # The nutrient ratio of an absent population is NaN, and breaks no rule.
+        return in_range & ~jnp.any(domain < 0), ~jnp.any(region < -TIE)
 
     return jax.vmap(check)(settings)

@@ -115,10 +115,12 @@ class Thresholds(Result):
 
     def __str__(self) -> str:
         parts = [self._table_of(group) for group in self.failed]
+        limits = []
         if assumed := dict.fromkeys(name for one in self.thresholds for name in one.assumed):
-            parts.append(f"The intervals take as exact the fixed values of {', '.join(assumed)}.")
+            limits.append(f"The intervals take as exact the fixed values of {', '.join(assumed)}.")
         if self.failed and not self.cycles:
-            parts[-1] += " Bifurcations of cycles were not sought."
+            limits.append("Bifurcations of cycles were not sought.")
+        parts.append(" ".join(limits))
         rows = [
             [label, ", ".join(f"{name} ({share:.3f})" for name, share in regimes.items())]
             for label, regimes in self.regimes_by_treatment.items()
@@ -142,7 +144,7 @@ class Thresholds(Result):
         ]
         header = ["threshold", "present", "probability", name, "95% interval", f"as {name} rises"]
         title = f"Thresholds{'' if group == 'all' else f' for {group}'}: {self.draws} draws, {self.basis}"
-        return table([title], []) + "\n" + (table(header, rows, 4) if rows else "None in this range.")
+        return table([title], []) + "\n" + (table(header, rows, 4) if rows else "None was found in this range.")
 
 
 def mostly_changes_attractor(threshold: Threshold) -> bool:

@@ -149,7 +149,8 @@ def plan_runs(
     # The solver needs one varied value, even where only noise scales or factors are unknown.
     varied = tuple(name for name in names if is_unknown(sources[name]).any()) or (names[-1],)
     events = bool((stops.schedule.keep != 1).any() or stops.schedule.add.any())
-    method = SeriesMethod(events, int(np.bincount(stops.lane).max()), study.stepper)
+    absences = bool(not study.present.all() or (stops.schedule.keep == 0).any())
+    method = SeriesMethod(events, int(np.bincount(stops.lane).max()), study.stepper, absences)
     plan = RunPlan(study.model, study.parametrisation, sources, stops, _sizes(study), varied, quantities, method)
     return plan, stop_of_reading
 
