@@ -77,7 +77,7 @@ class WeighedDraws(NamedTuple):
 def weighed_draws(fit: Fit, count: int, seed: int) -> WeighedDraws:
     study = compiled_study(fit.study)
     rng = np.random.default_rng(seed)
-    objective = Objective(likelihood_of(fit.study), SolveOptions(_RTOL), penalty=_WeakPrior.of(fit))
+    objective = Objective(likelihood_of(fit.study), SolveOptions(_RTOL), penalty=_WeakPrior.of(fit).penalty)
     start = study.coordinates.clip(estimated_position(fit))
     mode = descend(objective.marginalised(), start, _TO_MODE).point
     if not mode.solved:
@@ -144,7 +144,7 @@ class _WeakPrior(NamedTuple):
         deviation = np.fmax(OPEN_DEVIATION * coordinates.scale(centre), np.where(undetermined, 0.0, upper - lower))
         return cls(centre, ~study.latent / deviation**2)
 
-    def __call__(self, x: Position) -> Evaluation:
+    def penalty(self, x: Position) -> Evaluation:
         gradient = self.precision * (x - self.centre)
         return Evaluation(x, float(gradient @ (x - self.centre)) / 2, gradient, np.diag(self.precision))
 

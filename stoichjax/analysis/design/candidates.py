@@ -140,7 +140,7 @@ def _measurable(study: CompiledStudy, series: int, levels: Sequence[Level], samp
 
 def _cultures(study: CompiledStudy, like: Names) -> list[tuple[int, ...]]:
     """The series of each culture that `like` names, by its own label or by that of its treatment."""
-    known = {}
+    known: dict[str, list[tuple[int, ...]]] = {}
     for treatment in study.treatments:
         cultures = {label: tuple(members) for label, members in study.cultures(treatment).items()}
         known |= {treatment: list(cultures.values())} | {label: [members] for label, members in cultures.items()}

@@ -90,12 +90,14 @@ class JarRunner:
             chain[:, k] *= level.slope
         roles = state_roles(model)
         starts = settings[:, len(model.parameters) :]
-        starts[:, roles.pool & ~starts.any(axis=0)[roles.owner]] = 0.0
+        zero = np.count_nonzero(starts, axis=0) == 0
+        zero |= roles.pool & zero[roles.owner]
+        starts[:, zero] = 0.0
         chain = self._with_own_unknowns(chain, settings, series, run.levels)
 
         schedule = _with_levels(timeline.schedule, run.levels)
         values, slopes, solved = self._solved(settings, timeline._replace(schedule=schedule), run.end)
-        absences = Absences(model, ~starts.any(axis=0), schedule)
+        absences = Absences(model, zero, schedule)
         void = np.column_stack([absences.void(name, timeline.begins[0] + self.times) for name in self.quantities])
         values[:, void] = 0.0
         slopes[:, void] = 0.0
@@ -112,7 +114,7 @@ class JarRunner:
         references = np.where(settings.any(axis=0), np.arange(len(names)), -1)
         sizes = np.abs(settings).max(axis=0)
         unbounded = np.full(len(names), np.inf)
-        coordinates = Coordinates((settings > 0).all(axis=0), sizes + (sizes == 0), -unbounded, unbounded, 0 * sizes)
+        coordinates = Coordinates(settings.min(axis=0) > 0, sizes + (sizes == 0), -unbounded, unbounded, 0 * sizes)
         begin = timeline.begins[:1]
         starts = references[None, len(self.study.model.parameters) :]
         alone = dataclasses.replace(

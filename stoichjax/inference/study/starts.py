@@ -197,7 +197,7 @@ def start_references(
     levels = np.full(len(fixed), state.initial if common is None else _one_number(state, name, common))
     # No search can start from zero on a logarithmic scale.
     if estimate and (common is None or not (common or state.signed)):
-        for series in np.flatnonzero(np.isnan(fixed)):
+        for series in np.flatnonzero(np.isnan(fixed)).tolist():
             level = guesses.measured(i, series, begins[series])
             levels[series] = guesses.unmeasured(i, state.initial) if level is None else level
     return references.resolve(
