@@ -189,6 +189,9 @@ def _is_there(point: Point, below: Sequence[Steady], above: Sequence[Steady]) ->
     sides = [[one for one in side if one.present == point.present] for side in (below, above)]
     if point.kind in ("fold", "nonsmooth_fold"):
         return abs(len(sides[0]) - len(sides[1])) == 2
+    if point.kind == "switch_crossing":
+        # Where the switch puts two producers under one limitation, their equilibrium goes on at this one value only.
+        return any(one.distance(point.state) < _NEAR_POINT for side in sides for one in side)
     if not all(sides):
         return False
     before, after = (min(side, key=lambda one: one.distance(point.state)) for side in sides)
@@ -198,7 +201,7 @@ def _is_there(point: Point, below: Sequence[Steady], above: Sequence[Steady]) ->
     if point.kind == "hopf":
         critical = before.eigenvalues[np.abs(before.eigenvalues.real).argmin()]
         return change == 2 and abs(abs(critical.imag) / point.frequency - 1) < _FREQUENCY_TOLERANCE
-    return point.kind == "switch_crossing" or change > 0
+    return change > 0
 
 
 def _judge_nodes(case: Case, branches: Sequence[Branch]) -> Iterator[Finding]:
