@@ -1,6 +1,8 @@
 """Bifurcation diagrams along one parameter, and in a plane of two."""
 
-from stoichjax.bifurcation.axes import Ranges, require_ranges
+import itertools
+
+from stoichjax.bifurcation.axes import SPAN, Ranges, require_ranges
 from stoichjax.bifurcation.diagram.cut import Cut
 from stoichjax.bifurcation.diagram.result import Diagram
 from stoichjax.bifurcation.family import ModelFamily
@@ -8,10 +10,15 @@ from stoichjax.bifurcation.kinds import Kind
 from stoichjax.bifurcation.plane.junctions import junctions
 from stoichjax.bifurcation.plane.result import Plane
 from stoichjax.bifurcation.plane.search import CurveSearch
+from stoichjax.bifurcation.signs import undeclared_signs
 from stoichjax.bifurcation.tracking.gradients import with_gradients
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.core.setup import one_blas_thread
+from stoichjax.results.notes import Note
+
+# The shares of each range at which states are checked for going negative. That happens first at one of the ends.
+_SHARES_FOR_SIGNS = {1: (0.0, 0.26, 0.51, 0.76, 1.0), 2: (0.0, 0.51, 1.0)}
 
 
 @one_blas_thread
@@ -36,6 +43,11 @@ def bifurcations(
     return result
 
 
+def _signs(family: ModelFamily) -> list[Note]:
+    along_axis = [share * SPAN for share in _SHARES_FOR_SIGNS[len(family.axes)]]
+    return undeclared_signs(family, list(itertools.product(along_axis, repeat=len(family.axes))))
+
+
 def _diagram(family: ModelFamily, cycles: bool) -> Diagram:
     (axis,) = family.axes
     cut = Cut(family, cycles=cycles)
@@ -45,7 +57,7 @@ def _diagram(family: ModelFamily, cycles: bool) -> Diagram:
         parameter=axis.name,
         range=(axis.low, axis.high),
         cycles=cycles,
-        notes=tuple(cut.notes),
+        notes=(*_signs(family), *cut.notes),
         points=tuple(point for point, _ in cut.found if point.kind != Kind.SWITCH_CROSSING),
         crossings=tuple(point for point, _ in cut.found if point.kind == Kind.SWITCH_CROSSING),
         branches=tuple(cut.stretches.branches()),
@@ -61,7 +73,7 @@ def _plane(family: ModelFamily, cycles: bool) -> Plane:
         initial=family.named(family.start),
         ranges={axis.name: (axis.low, axis.high) for axis in family.axes},
         cycles=cycles,
-        notes=tuple(search.notes),
+        notes=(*_signs(family), *search.notes),
         curves=tuple(piece.curve for piece in pieces),
         points=tuple(junctions(search.paths, pieces)),
     )

@@ -13,9 +13,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from stoichjax.bifurcation.axes import SPAN, Axis, Position, Ranges
-from stoichjax.bifurcation.field import FaceField, ModelStructure, frame_of
+from stoichjax.bifurcation.field import FaceField, ModelStructure, frame_of, linear_ranges
 from stoichjax.bifurcation.kernels import Output, compiled
-from stoichjax.bifurcation.records import SearchSetting, community
+from stoichjax.bifurcation.records import SearchSetting, of_community
 from stoichjax.bifurcation.transverse import settle
 from stoichjax.core.arrays import Scalar
 from stoichjax.core.declarations import is_traced
@@ -26,7 +26,6 @@ from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics.conservation import amounts
 from stoichjax.numerics.scales import Scales, find_scales
 from stoichjax.numerics.sensitivities import with_jacobian
-from stoichjax.numerics.thresholds import SMALL
 
 Face: TypeAlias = tuple[int, ...]
 """The state indices of the absent populations."""
@@ -106,8 +105,8 @@ class ModelFamily:
         for pivot in scales.pivots:
             if state_roles(model).owner[pivot] >= 0:
                 raise StoichjaxError(
-                    f"At these parameters {model.name} conserves a total of populations or quotas alone (it fixes "
-                    f"{model.state_names[pivot]}), so its equilibria are not isolated. Check for rates set to zero, "
+                    f"At these parameters {model.name} seems to conserve a total of populations or quotas alone (it "
+                    f"fixes {model.state_names[pivot]}), which this search cannot handle. Check for rates set to zero, "
                     "or write the model without that state."
                 )
         return cls(model, start, axes, scales)
@@ -115,7 +114,7 @@ class ModelFamily:
     def __post_init__(self) -> None:
         if len(self.model.populations) + self.kinks.sum() > _MOST_POPULATIONS_AND_KINKS:
             raise StoichjaxError(
-                "The search covers every set of absent populations and every choice of sides, which is too many for "
+                "The search covers every set of absent populations and every choice of sides, which it cannot do for "
                 f"more than {_MOST_POPULATIONS_AND_KINKS} populations and switches together. Hold some switches with "
                 "on_branch."
             )
@@ -279,7 +278,7 @@ class ModelFamily:
         roles = self.roles
         with np.errstate(over="ignore"):
             biomass = np.exp(u + np.where(roles.pool, u[..., roles.owner], 0.0))
-            other = SMALL * np.sinh(np.where(np.abs(u) < _ZERO, 0.0, u))
+            other = linear_ranges(roles) * np.sinh(np.where(np.abs(u) < _ZERO, 0.0, u))
         y = self.scale * np.where(roles.biomass, np.where(self.absent(face), 0.0, biomass), other)
         if self.pivots:
             laws = np.asarray(self.call(_laws, face, position))
@@ -294,13 +293,13 @@ class ModelFamily:
         relative = state / self.scale
         logs = np.log(np.where(relative > 0, relative, 1.0))
         logs -= np.where(self.roles.pool, logs[..., self.roles.owner], 0.0)
-        return np.where(self.roles.biomass, logs, np.arcsinh(relative / SMALL))
+        return np.where(self.roles.biomass, logs, np.arcsinh(relative / linear_ranges(self.roles)))
 
     def present(self, face: Face) -> tuple[str, ...]:
         return tuple(self.model.state_names[i] for i in np.flatnonzero(self.roles.population) if i not in face)
 
-    def community(self, face: Face) -> str:
-        return community(self.present(face))
+    def of_community(self, things: str, face: Face) -> str:
+        return of_community(things, self.model, self.present(face))
 
     def named(self, state: Iterable[float]) -> dict[str, float]:
         return dict(zip(self.model.state_names, map(float, state), strict=True))

@@ -6,6 +6,7 @@ With each state y measured against its typical size:
     a population        u = log(y), so that a trough of any depth is resolved
     its second pool     u = log(y / population), which settles even while both vanish
     any other state     u = asinh(y / SMALL), which is a logarithm for large values and passes through zero
+    a signed state      the same with a wider linear range, since passing through zero is nothing special to it
 
 Time is measured against the model's pace, so rates and periods have no units either until they go into a record.
 
@@ -43,6 +44,14 @@ UNBOUNDED = 40.0
 
 # An invader is this far above the other absent populations, in logarithms, so that they count for nothing beside it.
 _INVADER_LIFT = 50.0
+# A signed state is linear within this share of its size. Much less would put a sharp bend into each orbit that crosses
+# zero, and much more would hide small cycles where the size is overrated.
+_LINEAR_IF_SIGNED = 0.3
+
+
+def linear_ranges(roles: StateRoles) -> Float[np.ndarray, " state"]:
+    """For each state that is no biomass, the share of its size within which its coordinate is linear."""
+    return np.where(roles.signed, _LINEAR_IF_SIGNED, SMALL)
 
 
 class ModelStructure(NamedTuple):
@@ -174,7 +183,7 @@ class FaceField:
             if i in self.structure.pivots:
                 change[i] = 0.0
             else:
-                change[i] = change[i] / jnp.sqrt(z[i] ** 2 + (SMALL * self.scale[i]) ** 2)
+                change[i] = change[i] / jnp.sqrt(z[i] ** 2 + self._unit(i) ** 2)
         return FaceRates(stacked(change) / self.pace, stacked(rates.margins))
 
     def state(self, u: Float[AnyArray, " state"]) -> Float[Array, " state"]:
@@ -215,6 +224,9 @@ class FaceField:
         above_zero = jnp.where(may_be_negative, 1.0, y / self.scale)[~self.roles.biomass]
         return jnp.concatenate([relative, above_zero])
 
+    def _unit(self, state: int) -> Scalar:
+        return linear_ranges(self.roles)[state] * self.scale[state]
+
     @property
     def _in_logarithms(self) -> Field:
         return _RelativeField(self.model, self.roles.biomass.tolist(), scale=self.scale)
@@ -224,7 +236,7 @@ class FaceField:
         field = self._in_logarithms
         levels = jnp.where(self.absent & self.roles.population, LOG_FLOOR + lift, u)
         z = [
-            level if field.logged[i] else SMALL * self.scale[i] * _sinh(u[i])
+            level if field.logged[i] else self._unit(i) * _sinh(u[i])
             for i, level in enumerate(from_ratios(self.model, levels, field.logged))
         ]
         for pivot, weights in zip(self.structure.pivots, self.laws, strict=True):

@@ -7,6 +7,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 from jaxtyping import Complex, Float
 
+from stoichjax.core.model import Model
 from stoichjax.results.result import hidden, record
 
 _NOT_IN_JSON = ("mesh", "setting", "time", "states")
@@ -25,12 +26,26 @@ class SearchSetting(TypedDict):
 
 def _label(item: "Point | Curve") -> str:
     """The kind of a bifurcation, with what sets it apart."""
-    parts = [item.kind, item.criticality, "SNIC" if item.snic else None, item.population, item.switch]
+    kind = "heteroclinic" if item.heteroclinic else item.kind
+    parts = [kind, item.criticality, "SNIC" if item.snic else None, item.population, item.switch]
     return ", ".join(filter(None, parts))
 
 
 def community(present: tuple[str, ...]) -> str:
+    """The populations that are present, as a value in tables and JSON."""
     return "+".join(present) or "none"
+
+
+def community_text(model: Model, present: tuple[str, ...]) -> str:
+    """The same for a reader. A model that declares no population says nothing about life."""
+    return "+".join(present) or ("no life" if model.populations else "-")
+
+
+def of_community(things: str, model: Model, present: tuple[str, ...]) -> str:
+    """Such as "cycles of P+C" or "cycles with no life"."""
+    if present:
+        return f"{things} of {community(present)}"
+    return f"{things} with no life" if model.populations else things
 
 
 def state_text(state: Mapping[str, float]) -> str:
@@ -113,6 +128,10 @@ class Point:
     """The population that enters or leaves at a transcritical point."""
     switch: str | None = None
     gradient: dict[str, float] | None = None
+    heteroclinic: bool | None = None
+    """For the kind "homoclinic", whether the cycle ends on a loop through several saddles, and not through one."""
+    saddles: tuple[dict[str, float], ...] = ()
+    """Those saddles. `state` is the first."""
     mesh: Float[np.ndarray, "segment 1+state"] = dataclasses.field(default_factory=lambda: np.zeros((0, 0)), repr=False)
     """As in a `Cycle`. It is empty for a bifurcation of equilibria."""
     setting: SearchSetting = hidden()
@@ -143,7 +162,7 @@ class Interval:
     lower: float
     upper: float
     attractors: tuple[str, ...]
-    """Such as "equilibrium P+C" and "cycle P+C"."""
+    """Such as "equilibrium P+C" and "cycle P+C". With no population present it is "equilibrium none"."""
 
     @property
     def bistable(self) -> bool:
@@ -162,6 +181,8 @@ class Curve:
     population: str | None = None
     switch: str | None = None
     points: dict[str, Float[np.ndarray, " node"]] = hidden()
+    heteroclinic: bool | None = None
+    """As in a `Point`."""
 
     label = property(_label)
 

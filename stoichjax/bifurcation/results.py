@@ -7,7 +7,15 @@ from typing import Generic, TypeVar
 import pandas as pd
 import xarray as xr
 
-from stoichjax.bifurcation.records import Candidate, Cycle, Equilibrium, as_dict, community
+from stoichjax.bifurcation.records import (
+    Candidate,
+    Cycle,
+    Equilibrium,
+    as_dict,
+    community,
+    community_text,
+    of_community,
+)
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
@@ -75,13 +83,11 @@ class Equilibria(_Listing[Equilibrium]):
 
     def __str__(self) -> str:
         names = self.model.state_names
-        rows = [_row_of_equilibrium(item) for item in self]
-        parts = [table(["present", *names, "stability", "leading eigenvalue", "sides", "invasion rates"], rows, 7)]
+        rows = [_row_of_equilibrium(self.model, item) for item in self]
+        header = ["present", *names, "stability", "leading eigenvalue", "sides", "invasion rates"]
+        parts = [table(header, rows, 7) if rows else "No equilibrium was found."]
         if self.rejected:
-            rows = [
-                [community(item.present), *item.state.values(), ", ".join(item.switches[name] for name in item.fails)]
-                for item in self.rejected
-            ]
+            rows = [_row_of_candidate(self.model, item) for item in self.rejected]
             parts.append("Rejected candidates\n" + table(["present", *names, "does not lie on"], rows, 7))
         return with_notes(parts, self.notes)
 
@@ -113,20 +119,26 @@ class Cycles(_Listing[Cycle]):
         return cls(model, initial, read_records(tree, "cycles", Cycle), read_notes(tree.attrs))
 
     def __str__(self) -> str:
-        return with_notes([_paragraph_of_cycle(item) for item in self] or ["No cycle was found."], self.notes)
+        paragraphs = [_paragraph_of_cycle(self.model, item) for item in self]
+        return with_notes(paragraphs or ["No cycle was found."], self.notes)
 
 
-def _row_of_equilibrium(item: Equilibrium) -> list[object]:
+def _row_of_candidate(model: Model, item: Candidate) -> list[object]:
+    sides = ", ".join(item.switches[name] for name in item.fails)
+    return [community_text(model, item.present), *item.state.values(), sides]
+
+
+def _row_of_equilibrium(model: Model, item: Equilibrium) -> list[object]:
     leading = item.eigenvalues[0]
     eigenvalue = f"{leading.real:.4g}" + (f" +- {leading.imag:.4g}i" if leading.imag else "")
     sides = ", ".join(f"{side} (tie)" if name in item.on_switch else side for name, side in item.switches.items())
     nature = [_STABILITY[item.stable], eigenvalue, sides or None, _rates(item.invasion)]
-    return [community(item.present), *item.state.values(), *nature]
+    return [community_text(model, item.present), *item.state.values(), *nature]
 
 
-def _paragraph_of_cycle(item: Cycle) -> str:
+def _paragraph_of_cycle(model: Model, item: Cycle) -> str:
     title = (
-        f"Cycle of {community(item.present)}: {_STABILITY[item.stable]}, period {item.period:.8g}, "
+        f"{of_community('Cycle', model, item.present)}: {_STABILITY[item.stable]}, period {item.period:.8g}, "
         f"largest multiplier {abs(item.multipliers[0]):.4g}"
     )
     rows = [[name, item.minimum[name], item.mean[name], item.maximum[name]] for name in item.mean]

@@ -137,7 +137,8 @@ def _limitations(result: Diagram) -> list[str]:
     def limitation(branch: Branch) -> str:
         if branch.switches:
             return ", ".join(side(branch, switch) for switch in telling)
-        return "equilibrium" if branch.present and branch.kind == "equilibrium" else ""
+        lifeless = result.model.populations and not branch.present
+        return "equilibrium" if branch.kind == "equilibrium" and not lifeless else ""
 
     return [limitation(branch) for branch in result.branches]
 
@@ -159,7 +160,7 @@ def _draw_branch(ax: Axes, branch: Branch, name: str, shade: str) -> None:
 
 def _draw_point(ax: Axes, result: Diagram, point: Point, name: str) -> None:
     on_cycle = len(point.mesh) and point.kind != Kind.HOMOCLINIC
-    heights = _extremes_at(result, point, name) if on_cycle else [point.state[name]]
+    heights = _extremes_at(result, point, name) if on_cycle else [one[name] for one in point.saddles or [point.state]]
     fill = "black" if point.changes_attractor else "white"
     ax.plot([point.value] * len(heights), heights, look(point).marker, color="black", mfc=fill, ms=6, zorder=5)
 

@@ -12,6 +12,9 @@ class Bifurcation(Protocol):
     @property
     def snic(self) -> bool | None: ...
 
+    @property
+    def heteroclinic(self) -> bool | None: ...
+
 
 class Look(NamedTuple):
     short: str
@@ -33,6 +36,7 @@ LOOKS = {
     "period_doubling": Look("PD", "period doubling", "h", "#8C510A"),
     "torus": Look("NS", "torus", "8", "#4D9221"),
     "homoclinic": Look("HC", "homoclinic", "*", "#B2182B"),
+    "heteroclinic": Look("HET", "heteroclinic", "d", "#01665E"),
     "branch_point_of_cycles": Look("BPC", "branch point of cycles", "X", "#666666"),
     "switch_crossing": Look("", "switch crossing", ".", "#777777"),
 }
@@ -40,4 +44,6 @@ LOOKS = {
 
 def look(item: Bifurcation) -> Look:
     """The look of a point or a curve."""
+    if item.heteroclinic:
+        return LOOKS["heteroclinic"]
     return LOOKS["snic" if item.kind == "fold" and item.snic else item.kind]

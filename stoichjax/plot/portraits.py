@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 
-from stoichjax.bifurcation.records import community
+from stoichjax.bifurcation.records import community_text
 from stoichjax.bifurcation.results import Cycles, Equilibria
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
@@ -45,8 +45,9 @@ def cycles(result: Cycles, axes: GivenAxes = None, *, states: Sequence[str] | No
     """Each cycle in the plane of two `states`: solid if stable, dashed if not."""
     ax, x, y = _phase_plane(result.model, states, axes)
     for number, cycle in enumerate(result):
-        nature = {True: "stable", False: "unstable", None: "neutral"}[cycle.stable]
-        text = literal(f"{community(cycle.present)}, {nature}, period {cycle.period:.5g}")
+        nature = {True: "stable", False: "unstable", None: "undecided"}[cycle.stable]
+        who = f"{community_text(result.model, cycle.present)}, " if result.model.populations else ""
+        text = literal(f"{who}{nature}, period {cycle.period:.5g}")
         ax.plot(cycle.states[x], cycle.states[y], "-" if cycle.stable else "--", color=colour(number), label=text)
     if len(result):
         ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))

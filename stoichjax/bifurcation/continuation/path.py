@@ -19,6 +19,13 @@ from stoichjax.numerics.thresholds import TINY
 _BULGE = 0.3
 # Events that coincide, such as the two nodes on either side of a kink, have no piece between them.
 _SHORTEST_PIECE = 1e-9
+# A walk along a curve towards a solution begins with a step of this length, which gives the slope. It starts from this
+# many of the nearest nodes, since a curve that has folded passes twice. It has arrived when its next step would move it
+# by less than the last share of the tolerance.
+_PROBE = 1e-3
+_MOST_WALKS = 2
+_MOST_STEPS_OF_WALK = 8
+_ARRIVED = 0.1
 
 
 @dataclasses.dataclass(eq=False)
@@ -37,8 +44,14 @@ class Path(Generic[Solution_co]):
         return np.array([node.view.signature for node in self.nodes])
 
     def holds(self, face: Face, signature: Signature, tolerance: float, part: slice = slice(None)) -> bool:
-        """Whether a solution lies on the curve, as far as that `part` of its signature tells."""
+        """Whether a solution lies near the curve's chords, as far as that `part` of its signature tells."""
         return face == self.face and distance_to(signature[part], self._signatures[:, part]) < tolerance
+
+    def has(self, face: Face, signature: Signature, tolerance: float, part: slice = slice(None)) -> bool:
+        """As `holds`, and also where the curve strays from its chords. It costs more, and needs a true solution."""
+        if face != self.face:
+            return False
+        return self.holds(face, signature, tolerance, part) or lies_on(self.nodes, signature, tolerance, part)
 
     def tips(self) -> Iterator[tuple[Node[Solution_co], Label]]:
         return zip((self.nodes[0], self.nodes[-1]), self.ends, strict=True)
@@ -66,6 +79,38 @@ def representative(piece: Sequence[Node[Solution]]) -> Node[Solution]:
     if len(near.x) != len(far.x):
         return far
     return correct(far.problem, (near.x + far.x) / 2, far.tangent) or far
+
+
+def lies_on(nodes: Sequence[Node[object]], signature: Signature, tolerance: float, part: slice = slice(None)) -> bool:
+    """Whether the curve through `nodes` passes through a solution, which is settled by solving for the curve there.
+
+    Steps are fitted to the unknowns. A signature can bend sharply within one, as when another peak becomes highest.
+    """
+    polyline = np.array([node.view.signature[part] for node in nodes])
+    lengths = np.linalg.norm(np.diff(polyline, axis=0), axis=1)
+    reach = np.maximum(np.append(lengths, 0.0), np.append(0.0, lengths)) + tolerance
+    distances = np.linalg.norm(polyline - signature[part], axis=1)
+    near = [i for i in np.argsort(distances) if distances[i] < reach[i]]
+    return any(_walks_to(nodes[i], signature, tolerance, part) for i in near[:_MOST_WALKS])
+
+
+def _walks_to(node: Node[object], target: Signature, tolerance: float, part: slice) -> bool:
+    """Whether the secant method, along the curve from `node`, comes within `tolerance` of `target`."""
+    length = _PROBE
+    for _ in range(_MOST_STEPS_OF_WALK):
+        if np.linalg.norm((target - node.view.signature)[part]) < tolerance:
+            return True
+        if (new := correct(node.problem, node.x + length * node.tangent, node.tangent)) is None:
+            length /= 2
+            continue
+        slope = (new.view.signature - node.view.signature)[part] / length
+        offset = (target - new.view.signature)[part]
+        node = new
+        length = slope @ offset / (slope @ slope + TINY)
+        if abs(length) * np.linalg.norm(slope) < _ARRIVED * tolerance:
+            break
+        length = np.sign(length) * min(abs(length), node.problem.longest_step(node))
+    return bool(np.linalg.norm((target - node.view.signature)[part]) < tolerance)
 
 
 def distance_to(point: Signature, polyline: Float[np.ndarray, "node feature"]) -> float:

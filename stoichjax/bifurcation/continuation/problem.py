@@ -74,8 +74,14 @@ class Cause(enum.StrEnum):
     TOO_LONG = enum.auto()
 
 
-UNFINISHED = {Cause.STALLED: "the corrector failed at the shortest step", Cause.TOO_LONG: "it reached the cap on steps"}
+UNFINISHED = {
+    Cause.STALLED: "our continuation failed at its shortest step",
+    Cause.TOO_LONG: "it reached our limit on steps",
+}
 """The ends that are failures of the method and no property of the model."""
+
+LOOK_CLOSER = "Try a narrower range around that value, or a sweep."
+"""The remedy for such a failure. Steps and searches are spaced in proportion to the range."""
 
 
 class Label(NamedTuple):

@@ -17,7 +17,7 @@ from stoichjax.bifurcation.continuation.path import Path
 from stoichjax.bifurcation.continuation.problem import Cause, Label, Node, Signature, Unknowns
 from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import RAREST_PEAK, SEGMENTS, CycleProblem
-from stoichjax.bifurcation.cycles.search import CycleSearch, SearchEffort, may_cycle
+from stoichjax.bifurcation.cycles.search import CycleSearch, Doubt, SearchEffort, may_cycle
 from stoichjax.bifurcation.equilibria.branches import INVADER_HEAD_START
 from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
 from stoichjax.bifurcation.equilibria.roots import find_roots
@@ -47,13 +47,13 @@ _STARTS_FOR_EQUILIBRIA = 12
 class Unfollowed(enum.Enum):
     """Why a branch was not followed. A name, in lower case, is the code of the note that says so."""
 
-    HOPF_CYCLES_FAILED = "the cycles of the Hopf point did not converge"
-    DOUBLED_CYCLES_FAILED = "the cycles of the period doubling did not converge"
-    INVADED_CYCLES_FAILED = "the cycles with the invader did not converge"
+    HOPF_CYCLES_FAILED = "Newton's method did not converge on the cycles of the Hopf point"
+    DOUBLED_CYCLES_FAILED = "Newton's method did not converge on the doubled cycles"
+    INVADED_CYCLES_FAILED = "Newton's method did not converge on the cycles with the invader"
     CYCLE_NOT_CONTINUED = "a cycle was found but could not be continued"
-    NEUTRAL_CYCLES = "the cycles are neutral, and fill a region instead of a branch"
+    NEUTRAL_CYCLES = "a cycle has a multiplier that cannot be told from 1, as if such cycles filled a region"
     TOO_MANY_DOUBLINGS = f"period doubling is followed only {_MOST_DOUBLINGS} times over"
-    TOO_MANY_CYCLE_BRANCHES = f"there are more than {_MOST_BRANCHES} branches of cycles"
+    TOO_MANY_CYCLE_BRANCHES = f"only {_MOST_BRANCHES} branches of cycles are followed"
 
 
 class CycleBranches:
@@ -63,24 +63,17 @@ class CycleBranches:
         self.paths: list[Path[PeriodicOrbit]] = []
         self.unfollowed: dict[Unfollowed, float] = {}
         """For each reason, the first position at which a branch should begin but was not followed."""
-        self.unsettled: list[float] = []
-        """Where a trial orbit reached neither an equilibrium nor a cycle."""
+        self.doubts: dict[Doubt, tuple[Face, float]] = {}
+        """For each doubt that trial orbits left, the first face and position at which they did."""
         self._family = family
         self._snics = snics
 
     def from_hopf(self, hopf: Node[SteadyState]) -> None:
-        """Follow the cycles that grow out of a Hopf point. They begin as an ellipse in its critical plane."""
-        mode = NormalForm.at(hopf).mode(oscillating=True)
-        period = 2 * np.pi / mode.eigenvalue.imag
-        if self._ends_near(hopf.face, hopf.position[0], period):
-            return
-        u = hopf.solution.local.u
-        problem = self._problem(hopf.face, u)
-        phases = np.exp(2j * np.pi * np.arange(SEGMENTS) / SEGMENTS)
-        ellipse = np.zeros((SEGMENTS, len(u)))
-        ellipse[:, self._family.resident(hopf.face)] = np.outer(phases, mode.right).real
-        centre = problem.pack(hopf.position, np.tile(u, (SEGMENTS, 1)), np.full(SEGMENTS, period / SEGMENTS))
-        self._grow(problem, centre, problem.direction(ellipse), Unfollowed.HOPF_CYCLES_FAILED)
+        """Follow the cycles that grow out of a Hopf point."""
+        problem = self._problem(hopf.face, hopf.solution.local.u)
+        centre, outward = newborn_cycle(problem, hopf)
+        if not self._ends_near(hopf.face, hopf.position[0], problem.unpack(centre).durations.sum()):
+            self._grow(problem, centre, outward, Unfollowed.HOPF_CYCLES_FAILED)
 
     def from_trials(self, position: float, effort: SearchEffort) -> None:
         """Follow every cycle that trial orbits find at `position`."""
@@ -93,11 +86,11 @@ class CycleBranches:
             equilibria = [family.examine(face, place, root.u) for root in roots if root.face == face]
             if not may_cycle(family, face, equilibria):
                 continue
-            known = functools.partial(self._known, face, tolerance=_LAP_ON_BRANCH)
+            known = functools.partial(self._lap_known, face)
             search = CycleSearch(self._problem(face, equilibria[0].u), place, known)
             search.search(equilibria, effort)
-            if search.unsettled:
-                self.unsettled.append(position)
+            for doubt in search.doubts:
+                self.doubts.setdefault(doubt, (face, position))
             for node in search.found:
                 self._from_cycle(node)
 
@@ -180,8 +173,11 @@ class CycleBranches:
     def _problem(self, face: Face, u: FaceCoordinates) -> CycleProblem:
         return CycleProblem(self._family, face, u, folds=tuple(fold for fold in self._snics if fold.face == face))
 
-    def _known(self, face: Face, signature: Signature, tolerance: float = _CYCLE_ON_BRANCH) -> bool:
-        return any(path.holds(face, signature, tolerance) for path in self.paths)
+    def _known(self, face: Face, signature: Signature) -> bool:
+        return any(path.has(face, signature, _CYCLE_ON_BRANCH) for path in self.paths)
+
+    def _lap_known(self, face: Face, signature: Signature) -> bool:
+        return any(path.holds(face, signature, _LAP_ON_BRANCH) for path in self.paths)
 
     def _ends_near(self, face: Face, position: float, period: float) -> bool:
         """Whether a branch has already shrunk into this point."""
@@ -192,6 +188,18 @@ class CycleBranches:
             for tip, end in path.tips()
             if path.face == face and end.cause == Cause.SHRUNK
         )
+
+
+def newborn_cycle(problem: CycleProblem, hopf: Node[SteadyState]) -> tuple[Unknowns, Unknowns]:
+    """The cycle of size zero at a Hopf point, and the direction in which it grows: an ellipse in the critical plane."""
+    mode = NormalForm.at(hopf).mode(oscillating=True)
+    period = 2 * np.pi / mode.eigenvalue.imag
+    u = hopf.solution.local.u
+    phases = np.exp(2j * np.pi * np.arange(SEGMENTS) / SEGMENTS)
+    ellipse = np.zeros((SEGMENTS, len(u)))
+    ellipse[:, hopf.family.resident(hopf.face)] = np.outer(phases, mode.right).real
+    centre = problem.pack(hopf.position, np.tile(u, (SEGMENTS, 1)), np.full(SEGMENTS, period / SEGMENTS))
+    return centre, problem.direction(ellipse)
 
 
 def _clear_of_walls(node: Node[PeriodicOrbit]) -> bool:

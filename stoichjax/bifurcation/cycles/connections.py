@@ -1,20 +1,14 @@
-"""Cycles of infinite period: a fold that lies on one (a SNIC), and the saddle of a homoclinic orbit."""
+"""Whether a fold lies on a cycle of infinite period, which makes it a SNIC."""
 
 import numpy as np
-from jaxtyping import Float
 from scipy.signal import find_peaks
 
-from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.continuation.problem import Node
 from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS
-from stoichjax.bifurcation.cycles.orbit import Orbit, integrate
-from stoichjax.bifurcation.cycles.periodic import slowest_point
+from stoichjax.bifurcation.cycles.orbit import integrate
 from stoichjax.bifurcation.cycles.trials import TRIAL_ACCURACY, above_dead, comes_to_rest
 from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
-from stoichjax.bifurcation.equilibria.roots import solve_from
 from stoichjax.bifurcation.equilibria.stability import SteadyState
-from stoichjax.bifurcation.family import Face, ModelFamily
-from stoichjax.bifurcation.kernels import FaceBatch
 
 # All directions but the critical one must attract by more than this, which is the error of a located fold's eigenvalue.
 _ATTRACTING = -1e-7
@@ -32,11 +26,6 @@ _SPEED_NOISE = 1e-6
 _MOST_STRETCHES = 200
 _STEPS_IN_STRETCH = 4 * RECORDED_STEPS
 _MOST_PASSES = 40
-
-# An orbit touches an equilibrium if it slows to this share of its speed, and comes within this share of its own range.
-# The last share of the typical size is allowed besides, for a state that does not vary.
-_TOUCHING = 0.02
-_CONSTANT = 1e-9
 
 
 def lies_on_cycle(fold: Node[SteadyState]) -> bool:
@@ -73,25 +62,3 @@ def lies_on_cycle(fold: Node[SteadyState]) -> bool:
         if has_left and (comes_to_rest(orbit.u[:, resident]) or passes > _MOST_PASSES):
             return False
     return False
-
-
-def saddle_of(family: ModelFamily, face: Face, position: Position, orbit: Orbit) -> Float[np.ndarray, " state"] | None:
-    """The state of the equilibrium that a long cycle all but touches, if there is one. It may lack some populations."""
-    slowest = slowest_point(family, face, orbit)
-    if not slowest.speed < _TOUCHING:
-        return None
-    faces = [other for other in family.faces if set(face) <= set(other)]
-    which, choice = np.indices((len(faces), len(family.side_choices))).reshape(2, -1)
-    values, starts, guesses = (
-        np.tile(row, (len(which), 1)) for row in (family.values(position), family.start, slowest.u)
-    )
-    lanes = FaceBatch(values, family.frames(starts), np.array([family.absent(other) for other in faces])[which])
-    attempts = solve_from(family, lanes, guesses, family.side_choices[choice])
-
-    reach = _TOUCHING * np.ptp(family.state(face, position, orbit.u), axis=0) + _CONSTANT * family.scale
-    nearest = family.state(face, position, slowest.u)
-    for lane in np.flatnonzero(attempts.found & attempts.real):
-        saddle = family.state(faces[which[lane]], position, np.asarray(attempts.u[lane]))
-        if np.all((np.abs(saddle - nearest) <= reach)[family.resident(face)]):
-            return saddle
-    return None

@@ -9,11 +9,12 @@ from stoichjax.bifurcation.cycles.orbit import distances
 from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import CycleProblem
 from stoichjax.bifurcation.cycles.refine import refine
-from stoichjax.bifurcation.cycles.search import CycleSearch, SearchEffort, may_cycle
+from stoichjax.bifurcation.cycles.search import CycleSearch, Doubt, SearchEffort, may_cycle
 from stoichjax.bifurcation.equilibria.search import find_equilibria
 from stoichjax.bifurcation.family import ModelFamily
 from stoichjax.bifurcation.records import Cycle
 from stoichjax.bifurcation.results import Cycles
+from stoichjax.bifurcation.signs import undeclared_signs
 from stoichjax.core.errors import warn
 from stoichjax.core.evaluation import active_sides
 from stoichjax.core.model import Initial, Model
@@ -47,14 +48,13 @@ def cycles(model: Model, *, initial: Initial = None) -> Cycles:
         search = CycleSearch(CycleProblem(family, face, equilibria[0].u), ())
         search.search(equilibria, _EFFORT)
         items += [_describe(_polished(node)) for node in search.found]
-        if search.unsettled:
-            text = (
-                f"Some orbits of {family.community(face)} settled on no cycle. If they are chaotic, which lyapunov "
-                "can tell, there are endlessly many unstable cycles besides those listed."
-            )
-            notes.append(Note("unsettled_orbits", text))
+        notes += [doubt.note(family, face) for doubt in Doubt if doubt in search.doubts]
+    notes += undeclared_signs(family, [()])
     if any(item.stable is None for item in items):
-        text = "A cycle has a multiplier of 1: it is at a bifurcation, or one of a family of neutral cycles."
+        text = (
+            "A cycle has a multiplier that cannot be told from 1, so its stability is undecided. It may be near a "
+            "bifurcation, or one of a family of neutral cycles."
+        )
         notes.append(Note("neutral_cycles", text))
     for note in notes:
         warn(note)
@@ -121,4 +121,5 @@ def _peak(times: Float[np.ndarray, " time"], values: Float[np.ndarray, " time"])
 
 def _trough(times: Float[np.ndarray, " time"], values: Float[np.ndarray, " time"]) -> float:
     """The least value. The parabola must not dip below zero where no sample does, and adding 0.0 turns -0.0 into it."""
-    return max(-_peak(times, -values), min(values.min(), 0.0)) + 0.0
+    least = -_peak(times, -values)
+    return (least if values.min() < 0 else max(least, 0.0)) + 0.0

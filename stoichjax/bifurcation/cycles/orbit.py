@@ -53,6 +53,14 @@ class Orbit:
         """Points that lie close enough to show the extremes, to the accuracy of a figure. Three to a step do."""
         return self.at(self.fine_times(3))
 
+    def extremes(self) -> Float[np.ndarray, "2 state"]:
+        """The maxima and the minima. They lie where a rate changes sign, and an error in that time hardly counts."""
+        step, state = np.nonzero(self.rate[:-1] * self.rate[1:] < 0)
+        before, after = self.rate[step, state], self.rate[step + 1, state]
+        turns = self.t[step] + np.diff(self.t)[step] * before / (before - after)
+        u = self.at(np.concatenate([self.t, turns]))
+        return np.array([u.max(axis=0), u.min(axis=0)])
+
     def between(self, start: float, end: float) -> "Orbit":
         t = np.concatenate([[start], self.t[(self.t > start) & (self.t < end)], [end]])
         return Orbit(np.column_stack([t - start, self.at(t), self.at(t, 1)]))

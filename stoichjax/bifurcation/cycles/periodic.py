@@ -1,7 +1,6 @@
 """A cycle that has been solved for: its orbit, its stability, and the measures by which cycles are compared."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -10,7 +9,7 @@ from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.continuation.problem import Signature
 from stoichjax.bifurcation.cycles.orbit import Orbit
 from stoichjax.bifurcation.cycles.shooting import NormalMaps
-from stoichjax.bifurcation.family import FULL_WEIGHT_DEPTH, Face, FaceCoordinates, ModelFamily
+from stoichjax.bifurcation.family import FULL_WEIGHT_DEPTH, Face, ModelFamily
 
 SMALLEST = 2e-3
 """A cycle of this size has shrunk to its equilibrium, or to the cycle of half its period. Shooting is singular there,
@@ -78,19 +77,13 @@ class PeriodicOrbit:
         return bool(abs(self.resident_growth[0]) < _NEUTRAL)
 
 
-class SlowestPoint(NamedTuple):
-    u: FaceCoordinates
-    speed: float
-    """Over the greatest speed on the orbit."""
-
-
-def slowest_point(family: ModelFamily, face: Face, orbit: Orbit) -> SlowestPoint:
-    """Where an orbit comes nearest to rest. Populations count by their size, so a saddle on a boundary shows too."""
+def speeds(family: ModelFamily, face: Face, orbit: Orbit) -> Float[np.ndarray, " step"]:
+    """As shares of the greatest. Populations count by their size, so an orbit is slow at a saddle on a boundary too."""
     resident = family.resident(face)
     u = orbit.u[:, resident]
     share_of_peak = np.where(family.roles.population[resident], np.exp(u - u.max(axis=0)), 1.0)
     speed = np.abs(orbit.rate[:, resident] * share_of_peak).max(axis=1)
-    return SlowestPoint(orbit.u[speed.argmin()], float(speed.min() / speed.max()))
+    return speed / speed.max()
 
 
 def cycle_size(family: ModelFamily, face: Face, orbit: Orbit) -> float:
@@ -105,8 +98,7 @@ def signature(family: ModelFamily, face: Face, orbit: Orbit, position: Position)
     Deep troughs are compressed, as in the metric of continuation.
     """
     resident = family.resident(face)
-    u = orbit.outline()[:, resident]
-    extremes = np.array([u.max(axis=0), u.min(axis=0)])
+    extremes = orbit.extremes()[:, resident]
     compressed = FULL_WEIGHT_DEPTH * np.arcsinh(extremes / FULL_WEIGHT_DEPTH)
     extremes = np.where(family.roles.population[resident], compressed, extremes)
     return np.concatenate([*extremes, [np.log(orbit.duration)], position])

@@ -30,8 +30,9 @@ from stoichjax.bifurcation.cycles.periodic import (
     PeriodicOrbit,
     cycle_size,
     signature,
-    slowest_point,
+    speeds,
 )
+from stoichjax.bifurcation.cycles.saddles import saddles_of
 from stoichjax.bifurcation.cycles.shooting import NormalMaps, Segments, matching_conditions, slides
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
@@ -163,6 +164,11 @@ class CycleProblem(Problem[PeriodicOrbit]):
         """The direction in which the nodes make these moves, while the durations and the position stay."""
         return self.pack(np.zeros(len(self.family.axes)), moves, np.ones(len(moves)))
 
+    def lengthening(self, x: Unknowns, direction: Unknowns) -> float:
+        """The change of the period's logarithm along `direction`."""
+        durations = np.exp(self._parts(x).log_durations)
+        return float(self._parts(direction).log_durations @ durations / durations.sum())
+
     def _parts(self, x: Unknowns) -> _Parts:
         size = len(self.family.resident(self.face))
         count = (len(x) - len(self.family.axes)) // (size + 1)
@@ -238,7 +244,8 @@ class CycleProblem(Problem[PeriodicOrbit]):
         peaks = orbit.u.max(axis=0)
         populations = family.populations(self.face)
         walls = labelled(Cause.EXTINCT, peaks[populations] - self.rarest, populations.tolist())
-        walls[Label(Cause.UNBOUNDED)] = UNBOUNDED - peaks[family.resident(self.face)].max()
+        farthest = np.where(family.roles.signed, np.abs(orbit.u).max(axis=0), peaks)
+        walls[Label(Cause.UNBOUNDED)] = UNBOUNDED - farthest[family.resident(self.face)].max()
         # Only a sign: a cycle may run along the region's edge, which must not shorten the steps.
         sample = orbit.u[:: 1 + len(orbit.t) // RECORDED_STEPS]
         inside = np.all(distances(family, self.face, position, sample).clearance > -OUTSIDE_REGION)
@@ -278,16 +285,25 @@ class CycleProblem(Problem[PeriodicOrbit]):
         cycle = node.solution
         if cycle.size < SMALLEST:
             return Cause.SHRUNK
-        # The change of the period's logarithm along the tangent.
-        lengthening = self._parts(node.tangent).log_durations @ cycle.durations / cycle.durations.sum()
+        lengthening = self.lengthening(node.x, node.tangent)
         if lengthening <= 0:
             return None
         if any(self._reaches(node, fold) for fold in self.folds):
             return Cause.ON_FOLD
         if np.linalg.norm(node.heading) >= self.settled * lengthening:
             return None
-        rests = slowest_point(self.family, self.face, cycle.orbit).speed < max(_RESTING_SPEED, self.settled)
-        return Cause.ENDLESS if rests else None
+        return Cause.ENDLESS if self._comes_to_rest(node) else None
+
+    def _comes_to_rest(self, node: Node[PeriodicOrbit]) -> bool:
+        """A crash is slow too, but there the logarithms keep moving. It counts only between the saddles of a loop."""
+        orbit = node.solution.orbit
+        resting = max(_RESTING_SPEED, self.settled)
+        if speeds(self.family, self.face, orbit).min() >= resting:
+            return False
+        per_head = np.abs(orbit.rate[:, self.family.resident(self.face)]).max(axis=1)
+        return per_head.min() < resting * per_head.max() or bool(
+            saddles_of(self.family, self.face, node.position, orbit)
+        )
 
     def _reaches(self, node: Node[PeriodicOrbit], fold: Node[SteadyState]) -> bool:
         if abs(node.position[0] - fold.position[0]) >= _NEAR_FOLD_POSITION:

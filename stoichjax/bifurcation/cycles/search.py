@@ -5,6 +5,7 @@ radii from a focus, or on the edge between two basins, which bisection finds. No
 shooting equations have converged on it.
 """
 
+import enum
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from stoichjax.bifurcation.axes import Position
-from stoichjax.bifurcation.continuation.problem import Node, Signature
+from stoichjax.bifurcation.continuation.problem import Cause, Label, Node, Signature
 from stoichjax.bifurcation.cycles.orbit import Orbit
 from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit, signature
 from stoichjax.bifurcation.cycles.problem import RAREST_PEAK, SEGMENTS, CycleProblem
@@ -22,6 +23,7 @@ from stoichjax.bifurcation.cycles.trials import ENOUGH_PEAKS, Trials
 from stoichjax.bifurcation.equilibria.roots import scattered_starts
 from stoichjax.bifurcation.equilibria.stability import NEUTRAL_RATE
 from stoichjax.bifurcation.family import Face, FaceCoordinates, LocalAnalysis, ModelFamily
+from stoichjax.results.notes import Note
 
 # The limits on effort. Each trades time on a chaotic model, which has endless cycles, against cycles missed.
 _MOST_PEAKS_IN_LAP = 8
@@ -69,6 +71,30 @@ class SearchEffort(NamedTuple):
     """The distances from each focus at which trials start."""
 
 
+class Doubt(enum.Enum):
+    """Why a search may lack a cycle. A name, in lower case, is the code of the note that says so."""
+
+    UNSETTLED_ORBITS = (
+        "Some {orbits} had not settled when the search ended, so attractors may be missing. A sweep can tell whether "
+        "they are slow or chaotic."
+    )
+    TRIALS_FAILED = (
+        "None of the {orbits} could be followed to its end, so cycles may be missing. They may leave the model's "
+        "region, or be too stiff for this search. A simulation shows where they go."
+    )
+    CYCLE_NOT_CONVERGED = (
+        "One of the {orbits} repeats itself, but Newton's method did not converge on its cycle, which is not listed. "
+        "A sweep can confirm it."
+    )
+    CYCLE_OUTSIDE_REGION = (
+        "One of the {orbits} led to a cycle that is not listed, because it leaves the model's region or takes a state "
+        "below zero. If that state may be negative, declare it with signed=True."
+    )
+
+    def note(self, family: ModelFamily, face: Face) -> Note:
+        return Note(self.name.lower(), self.value.format(orbits=family.of_community("trial orbits", face)))
+
+
 class _Basin(NamedTuple):
     start: FaceCoordinates
     fate: Float[np.ndarray, " 2*resident"]
@@ -81,8 +107,7 @@ class CycleSearch:
         self, problem: CycleProblem, position: Position, known: Callable[[Signature], bool] = lambda _: False
     ) -> None:
         self.found: list[Node[PeriodicOrbit]] = []
-        self.unsettled = False
-        """Whether some trial kept oscillating without closing, as on a chaotic attractor."""
+        self.doubts: set[Doubt] = set()
         self._problem = problem
         self._family = problem.family
         self._face = problem.face
@@ -91,6 +116,13 @@ class CycleSearch:
         self._trials = Trials(problem.family, problem.face, position)
         self._resident = self._trials.resident
         self._tried: list[Signature] = []
+        self._dropped: list[Signature] = []
+        """The cycles that were solved for, and are not for this search to list."""
+
+    @property
+    def _unsettled(self) -> bool:
+        """Whether some trial kept oscillating without closing, as on a chaotic attractor."""
+        return Doubt.UNSETTLED_ORBITS in self.doubts
 
     def search(self, equilibria: Sequence[LocalAnalysis], effort: SearchEffort) -> None:
         family = self._family
@@ -98,17 +130,22 @@ class CycleSearch:
         for equilibrium in equilibria:
             starts += self._trials.starts_around(equilibrium, effort.radii)
         basins: list[_Basin] = []
+        any_ended = False
         for wanted in starts:
             start = self._trials.inside_region(np.where(family.absent(self._face), self._problem.u, wanted))
             if start is None or (orbit := self._trials.run(start)) is None:
                 continue
+            ended = self._trials.has_ended(orbit)
+            any_ended |= ended
             fate = self._fate(self._until_settled(orbit))
-            if all(np.abs(fate - basin.fate).max() > _ALIKE for basin in basins):
+            if ended and all(np.abs(fate - basin.fate).max() > _ALIKE for basin in basins):
                 basins.append(_Basin(start, fate))
             if any(node.solution.neutral for node in self.found):
                 return  # One member stands for a family of neutral cycles.
+        if not any_ended and not self.found:
+            self.doubts.add(Doubt.TRIALS_FAILED)
         # Laps of a chaotic attractor differ without being different fates, and have no edge between them.
-        if not self.unsettled:
+        if not self._unsettled:
             for one, other in itertools.islice(itertools.combinations(basins, 2), _MOST_EDGES):
                 self._search_edge(one, other)
 
@@ -116,12 +153,12 @@ class CycleSearch:
         """Refine the laps of a trial, and extend it for as long as it stays open. Returns its last stretch."""
         if not self._refine_laps(orbit, early=len(self.found) < _MOST_EARLY_CYCLES):
             return orbit
-        for runs in () if self.unsettled else _EXTENSIONS:
+        for runs in () if self._unsettled else _EXTENSIONS:
             for _ in range(runs):
                 orbit = self._trials.run(orbit.u[-1]) or orbit
             if not self._refine_laps(orbit, early=False):
                 return orbit
-        self.unsettled = True
+        self.doubts.add(Doubt.UNSETTLED_ORBITS)
         return orbit
 
     def _search_edge(self, one: _Basin, other: _Basin) -> None:
@@ -165,7 +202,10 @@ class CycleSearch:
         for count in range(1, min(_MOST_PEAKS_IN_LAP, len(times) // 2) + 1):
             gap = gaps(count)[-1]
             if gap < (_NEARLY_CLOSED if count == 1 else _CLOSED):
-                attracts = self._refine(orbit.between(times[-1 - count], times[-1]), count)
+                lap = orbit.between(times[-1 - count], times[-1])
+                attracts = self._refine(lap, count)
+                if gap < _EXACTLY_CLOSED and not attracts and self._is_unexplained(lap):
+                    self.doubts.add(Doubt.CYCLE_NOT_CONVERGED)
                 if (attracts and gap < _CLOSED) or gap < _EXACTLY_CLOSED:
                     return False
 
@@ -173,14 +213,13 @@ class CycleSearch:
         lasting = swings[half:].max() > max(_KEPT_SWING * swings[:half].max(), _LASTING_SWING)
         # An orbit on which a population is half way to absent, in logarithms, is left to the search on the smaller
         # face.
-        all_present = peaks[half:].max(axis=0).min() > RAREST_PEAK / 2
+        all_present = self._lowest_peak(at_peaks[half:]) > RAREST_PEAK / 2
         return bool(len(times) > ENOUGH_PEAKS and lasting and all_present)
 
     def _refine(self, lap: Orbit, peaks: int) -> bool:
         """Refine one lap, unless a like one was tried. Whether it is, or led to, a stable cycle."""
         size = np.ptp(lap.u[:, self._resident], axis=0).max()
-        lowest_peak = lap.u.max(axis=0)[self._family.populations(self._face)].min(initial=0.0)
-        if size < SMALLEST or lowest_peak < RAREST_PEAK:
+        if size < SMALLEST or self._lowest_peak(lap.u) < RAREST_PEAK:
             return False
         place = signature(self._family, self._face, lap, self._position)
         if self._known(place):
@@ -190,12 +229,31 @@ class CycleSearch:
             self._tried.append(place)
             groups = -(-peaks // _PEAKS_PER_GROUP)
             node = refine(self._problem, lap, self._position, SEGMENTS * groups)
-            if node is not None and node.solution.size > SMALLEST and node.within_walls and self._is_new(node, peaks):
-                self.found.append(node)
+            if node is not None and node.solution.size > SMALLEST:
+                self._keep(node, peaks)
         return any(
             np.all(node.solution.resident_growth < 0) and np.abs(place - node.view.signature).max() < _ALIKE
             for node in self.found
         )
+
+    def _keep(self, node: Node[PeriodicOrbit], peaks: int) -> None:
+        if node.within_walls and self._is_new(node, peaks):
+            self.found.append(node)
+            return
+        self._dropped.append(node.view.signature)
+        if node.view.walls[Label(Cause.REGION)] < 0:
+            self.doubts.add(Doubt.CYCLE_OUTSIDE_REGION)
+
+    def _is_unexplained(self, lap: Orbit) -> bool:
+        """Whether a closed lap belongs to this face, and is like no cycle that has been solved for."""
+        if np.ptp(lap.u[:, self._resident], axis=0).max() < SMALLEST or self._lowest_peak(lap.u) < RAREST_PEAK / 2:
+            return False
+        place = signature(self._family, self._face, lap, self._position)
+        solved = [*self._dropped, *(node.view.signature for node in self.found)]
+        return all(np.abs(place - other).max() > _ALIKE for other in solved)
+
+    def _lowest_peak(self, u: Float[np.ndarray, "time state"]) -> float:
+        return u.max(axis=0)[self._family.populations(self._face)].min(initial=0.0)
 
     def _is_new(self, node: Node[PeriodicOrbit], peaks: int) -> bool:
         """Whether a cycle is neither one that has been found, nor several laps of a shorter one."""

@@ -18,10 +18,12 @@ TRIAL_ACCURACY = 1e-7
 ENOUGH_PEAKS = 18
 """A trial ends after this many peaks: two laps of the longest cycle that is looked for, and two to spare."""
 
+FOREVER = 1e9
+"""The duration of an orbit that is ended by its number of steps."""
+
 # A trial runs in stretches of a fixed number of steps, since the model's time scale is not known.
 _STEPS_IN_STRETCH = 3 * RECORDED_STEPS
 _MOST_STRETCHES = 24
-_FOREVER = 1e9
 # It has run away at e^25 times the typical size, or once a state that cannot be negative is clearly so.
 _RUNAWAY = 25.0
 _NEGATIVE = -3.0
@@ -71,22 +73,25 @@ class Trials:
 
     def inside_region(self, start: FaceCoordinates) -> FaceCoordinates | None:
         """`start`, shrunk as far as is needed to lie in the model's region."""
+        signed = self.family.roles.signed
         shrinking = ~self.family.absent(self.face) & ~self.family.roles.pool
-        shrunk = start - np.outer(_SHRINKAGE, shrinking)
+        shrunk = start - np.outer(_SHRINKAGE, shrinking & ~signed)
+        shrunk[:, signed] = np.arcsinh(np.outer(np.exp(-_SHRINKAGE), np.sinh(start[signed])))
         inside = np.all(distances(self.family, self.face, self.position, shrunk).clearance > -ON_BOUNDARY, axis=1)
         return shrunk[inside.argmax()] if inside.any() else None
 
     def run(self, start: FaceCoordinates) -> Orbit | None:
         """An orbit that is long enough to show its fate, or None if it runs away or breaks down."""
         roles = self.family.roles
-        free_of_populations = (~roles.biomass & ~roles.quota)[self.resident]
+        signed = roles.signed[self.resident]
+        nonnegative = (~roles.biomass & ~roles.quota)[self.resident] & ~signed
         parts: list[Orbit] = []
         for _ in range(_MOST_STRETCHES):
-            part = integrate(self.family, self.face, self.position, start, _FOREVER, TRIAL_ACCURACY, _STEPS_IN_STRETCH)
+            part = integrate(self.family, self.face, self.position, start, FOREVER, TRIAL_ACCURACY, _STEPS_IN_STRETCH)
             parts.append(part)
             start = part.u[-1]
             end = start[self.resident]
-            if end.max() > _RUNAWAY or np.any(end[free_of_populations] < _NEGATIVE):
+            if np.where(signed, np.abs(end), end).max() > _RUNAWAY or np.any(end[nonnegative] < _NEGATIVE):
                 return None
             if len(part.t) < _FEWEST_STEPS or not np.abs(end).max() < _DEEPEST:
                 return Orbit.joined(parts) if part.duration > _LASTED and len(part.t) > _FEWEST_STEPS else None
@@ -94,10 +99,16 @@ class Trials:
                 break
         return Orbit.joined(parts)
 
+    def has_ended(self, orbit: Orbit) -> bool:
+        """Whether a trial has shown its fate, and did not merely use up its steps."""
+        return len(orbit.t) <= (_MOST_STRETCHES - 1) * _STEPS_IN_STRETCH
+
     def peak_times(self, orbit: Orbit) -> Float[np.ndarray, " peak"]:
-        """The times at which the first resident peaks. They serve as a Poincare section."""
-        level = orbit.u[:, self.resident[0]]
-        rate = orbit.rate[:, self.resident[0]]
+        """The times at which the first resident that keeps moving peaks. They serve as a Poincare section."""
+        moves = np.ptp(orbit.u[len(orbit.t) // 2 :, self.resident], axis=0) > _LEAST_FALL
+        watched = self.resident[moves.argmax()]
+        level = orbit.u[:, watched]
+        rate = orbit.rate[:, watched]
         before = np.flatnonzero((rate[:-1] > 0) & (rate[1:] <= 0))
         if not len(before):
             return np.zeros(0)

@@ -6,15 +6,15 @@ connected to nothing. Whatever cannot be accounted for becomes a note, so a cut 
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.continuation.path import Path
-from stoichjax.bifurcation.continuation.problem import UNFINISHED, Cause, Label, Node
+from stoichjax.bifurcation.continuation.problem import LOOK_CLOSER, UNFINISHED, Cause, Label, Node
 from stoichjax.bifurcation.cycles.branches import CycleBranches
-from stoichjax.bifurcation.cycles.connections import saddle_of
+from stoichjax.bifurcation.cycles.saddles import saddles_of
 from stoichjax.bifurcation.cycles.search import SearchEffort
 from stoichjax.bifurcation.diagram.points import (
     Invariant,
@@ -79,7 +79,7 @@ class Cut:
         self.found.sort(key=lambda found: found.point.value)
         self.stretches = Stretches(family, self.paths, self._true_ends)
         for position in self.stretches.unexplained_changes(self._positions_of_bifurcations()):
-            text = f"The equilibria change at {self._at(position)}, and no reported point explains it."
+            text = f"The equilibria that were found change at {self._at(position)}, and no listed point explains it."
             self.notes.append(Note("unexplained_change", text))
 
     def _at(self, position: float) -> str:
@@ -89,19 +89,28 @@ class Cut:
     def _positions_of_bifurcations(self) -> list[float]:
         return [found.position for found in self.found if found.point.kind != Kind.SWITCH_CROSSING]
 
+    def _add_points(self, points: Iterable[LocatedPoint]) -> None:
+        for found in points:
+            if not any(map(found.same_as, self.found)):
+                self.found.append(found)
+
     def _add_equilibria(self, snic: bool) -> None:
         branches = EquilibriumBranches(self.family, self._thorough)
         self.paths += branches.paths
         for path in branches.paths:
-            self.found += points_of_equilibria(path, snic)
+            self._add_points(points_of_equilibria(path, snic))
         if branches.unfollowed:
-            communities = ", ".join(sorted(map(self.family.community, branches.unfollowed)))
-            text = f"Some equilibria of {communities} are not isolated, and were not followed."
+            which = " and ".join(sorted(self.family.of_community("equilibria", face) for face in branches.unfollowed))
+            text = (
+                f"No branch could be started from some {which}. They may fill a line, or a process may be too slow "
+                "to resolve. The command equilibria lists them at one value."
+            )
             self.notes.append(Note("equilibria_not_isolated", text))
         if places := branches.unbalanced():
             text = (
-                f"The equilibria do not meet the index theorem at {self._at(places[0])}: either something grows "
-                "without bound or leaves the model's region, or a branch was missed."
+                f"The equilibria that were found at {self._at(places[0])} do not meet the index theorem. The search "
+                "may have missed a branch, unless orbits grow without bound or leave the model's region. A "
+                "simulation there shows where they go."
             )
             self.notes.append(Note("index_theorem_fails", text))
 
@@ -119,15 +128,13 @@ class Cut:
 
         self.paths += branches.paths
         for path in branches.paths:
-            self.found += points_of_cycles(path)
+            self._add_points(points_of_cycles(path))
         for reason, position in branches.unfollowed.items():
-            self.notes.append(Note(reason.name.lower(), f"Unfinished at {self._at(position)}: {reason.value}."))
-        if branches.unsettled:
-            text = (
-                f"At {self._at(branches.unsettled[0])} some orbits settled on neither an equilibrium nor a cycle, so "
-                "there may be attractors that are not listed. A sweep can tell whether they are chaotic."
-            )
-            self.notes.append(Note("unsettled_orbits", text))
+            text = f"Unfinished at {self._at(position)}: {reason.value}. {LOOK_CLOSER}"
+            self.notes.append(Note(reason.name.lower(), text))
+        for doubt, (face, position) in branches.doubts.items():
+            note = doubt.note(self.family, face)
+            self.notes.append(note.reworded(f"At {self._at(position)}: {note}"))
 
     def _run_trials_in_gaps(self, branches: CycleBranches) -> None:
         searched: list[float] = []
@@ -163,18 +170,23 @@ class Cut:
         elif end.cause == Cause.REGION:
             self._note_end(tip, end, "branch_leaves_region", "it leaves the model's region")
         else:
-            self._note_end(tip, end, "branch_unbounded", "it grows without bound")
+            self._note_end(tip, end, "branch_unbounded", "it outgrows the sizes that are searched")
 
     def _account_for_infinite_period(self, tip: Node[Invariant], end: Label) -> None:
-        """The cycle has met a fold, which is then a SNIC, or else a saddle."""
+        """The cycle has met a fold, which is then a SNIC, or else one saddle or several."""
         assert is_cycle(tip)
         if (fold := self._join(tip, end.cause, _FOLDS)) is not None:
             self.found[self.found.index(fold)] = fold._replace(point=dataclasses.replace(fold.point, snic=True))
-        elif (saddle := saddle_of(self.family, tip.face, tip.position, tip.solution.orbit)) is not None:
-            state = self.family.named(saddle)
-            self.found.append(located(Kind.HOMOCLINIC, tip, tip.solution.stable, state=state, period=None))
+        elif saddles := saddles_of(self.family, tip.face, tip.position, tip.solution.orbit):
+            states = tuple(self.family.named(saddle.state) for saddle in saddles)
+            several = len(states) > 1
+            stable = tip.solution.stable
+            point = located(
+                Kind.HOMOCLINIC, tip, stable, state=states[0], period=None, heteroclinic=several, saddles=states
+            )
+            self._add_points([point])
         else:
-            reason = "its period grows without bound, but it meets no equilibrium"
+            reason = "its period keeps growing, but no saddle was found on it"
             self._note_end(tip, end, "branch_period_unbounded", reason)
 
     def _join(self, tip: Node[Invariant], cause: Cause, kinds: Sequence[Kind]) -> LocatedPoint | None:
@@ -196,5 +208,6 @@ class Cut:
     def _note_end(self, tip: Node[Invariant], end: Label, code: str, reason: str) -> None:
         # A branch of equilibria that ends of its own accord is judged by the changes that it leaves unexplained.
         if is_cycle(tip) or end.cause in UNFINISHED:
-            what = f"{'cycles' if is_cycle(tip) else 'equilibria'} of {self.family.community(tip.face)}"
-            self.notes.append(Note(code, f"A branch of {what} is unfinished at {self._at(tip.position[0])}: {reason}."))
+            what = self.family.of_community("cycles" if is_cycle(tip) else "equilibria", tip.face)
+            text = f"A branch of {what} is unfinished at {self._at(tip.position[0])}: {reason}. {LOOK_CLOSER}"
+            self.notes.append(Note(code, text))

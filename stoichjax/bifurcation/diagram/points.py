@@ -23,6 +23,12 @@ Invariant: TypeAlias = SteadyState | PeriodicOrbit
 
 # A double real multiplier splits into a complex pair by the square root of its error. A true pair is further apart.
 _LEAST_IMAGINARY = 1e-4
+# In a canard explosion the parameter moves by less than this along the tangent, and its direction is noise. At a branch
+# point it would keep moving.
+_STANDING_STILL = 1e-5
+# Two points of one kind are the same if their signatures agree to these. A multiplier is noisier than an eigenvalue.
+_SAME_EQUILIBRIUM = 1e-5
+_SAME_CYCLE = 1e-3
 
 
 class LocatedPoint(NamedTuple):
@@ -32,6 +38,18 @@ class LocatedPoint(NamedTuple):
     @property
     def position(self) -> float:
         return float(self.node.position[0])
+
+    def same_as(self, other: "LocatedPoint") -> bool:
+        """A point is met twice where two branches cross, and where one was followed twice."""
+        if (self.point.label, self.node.face) != (other.point.label, other.node.face):
+            return False
+        if self.point.kind == Kind.HOMOCLINIC:
+            # The period at which a branch was ended is a matter of chance.
+            alike = self.point.changes_attractor == other.point.changes_attractor
+            same_saddle = np.allclose(*(list(one.point.state.values()) for one in (self, other)), _SAME_CYCLE, 0.0)
+            return alike and same_saddle and abs(self.position - other.position) < _SAME_CYCLE
+        distance = np.abs(self.node.view.signature - other.node.view.signature).max()
+        return bool(distance < (_SAME_CYCLE if is_cycle(self.node) else _SAME_EQUILIBRIUM))
 
 
 def is_cycle(node: Node[Invariant]) -> TypeGuard[Node[PeriodicOrbit]]:
@@ -57,6 +75,8 @@ class _Details(TypedDict, total=False):
     snic: bool | None
     population: str
     switch: str
+    heteroclinic: bool
+    saddles: tuple[dict[str, float], ...]
 
 
 def located(kind: Kind, node: Node[Invariant], changes_attractor: bool, **details: Unpack[_Details]) -> LocatedPoint:
@@ -121,7 +141,8 @@ def points_of_cycles(path: Path[PeriodicOrbit]) -> Iterator[LocatedPoint]:
         elif node.solution.multipliers[which].real < 0:
             yield located(Kind.PERIOD_DOUBLING, node, changes)
         else:
-            yield located(Kind.FOLD_OF_CYCLES if turns_back else Kind.BRANCH_POINT_OF_CYCLES, node, changes)
+            folds = turns_back or abs(node.heading[0]) < _STANDING_STILL
+            yield located(Kind.FOLD_OF_CYCLES if folds else Kind.BRANCH_POINT_OF_CYCLES, node, changes)
 
 
 class _ZeroOfTest(NamedTuple, Generic[Solution]):

@@ -6,7 +6,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stoichjax.bifurcation.records import Branch, Interval, Point, as_dict, community, state_text
+from stoichjax.bifurcation.records import (
+    Branch,
+    Interval,
+    Point,
+    as_dict,
+    community,
+    community_text,
+    of_community,
+    state_text,
+)
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
@@ -19,6 +28,8 @@ _DECIMALS = 9
 
 
 def _where(point: Point) -> str:
+    if point.heteroclinic:
+        return " and ".join(f"({state_text(saddle)})" for saddle in point.saddles)
     return state_text(point.state) if point.period is None else f"period {point.period:.7g}"
 
 
@@ -52,6 +63,7 @@ class Diagram(Result):
         return pd.DataFrame(
             {"kind": point.kind, "value": point.value, "present": community(point.present)}
             | {name: getattr(point, name) for name in details}
+            | {"heteroclinic": point.heteroclinic}
             | {f"state.{name}": value for name, value in point.state.items()}
             | {f"gradient.{name}": value for name, value in (point.gradient or {}).items()}
             for point in self.points
@@ -94,23 +106,30 @@ class Diagram(Result):
         ]
         return with_notes(parts, self.notes)
 
+    def _present(self, point: Point) -> str:
+        return community_text(self.model, point.present)
+
+    def _attractors(self, interval: Interval) -> str:
+        lifeless = {f"{kind} {community(())}": of_community(kind, self.model, ()) for kind in ("equilibrium", "cycle")}
+        return " and ".join(lifeless.get(one, one) for one in interval.attractors)
+
     def _table_of_points(self) -> str:
         if not self.points:
-            return f"No bifurcation for {self.parameter} in {list(self.range)}."
+            return f"No bifurcation was found for {self.parameter} in {list(self.range)}."
         rows = [
-            [point.value, point.label, community(point.present), point.changes_attractor, _where(point)]
+            [point.value, point.label, self._present(point), point.changes_attractor, _where(point)]
             for point in self.points
         ]
         return table([self.parameter, "bifurcation", "present", "changes attractor", "where"], rows, 8)
 
     def _crossings_text(self) -> str:
-        places = [f"{point.value:.7g} ({point.switch}, {community(point.present)})" for point in self.crossings]
+        places = [f"{point.value:.7g} ({point.switch}, {self._present(point)})" for point in self.crossings]
         return f"Harmless switch crossings at {self.parameter} = {', '.join(places)}" if places else ""
 
     def _table_of_intervals(self) -> str:
-        nothing = "no stable equilibrium or cycle found" if self.cycles else "no stable equilibrium"
+        nothing = "no stable equilibrium or cycle found" if self.cycles else "no stable equilibrium found"
         rows = [
-            [one.lower, one.upper, (" and ".join(one.attractors) or nothing) + (" (bistable)" if one.bistable else "")]
+            [one.lower, one.upper, (self._attractors(one) or nothing) + (" (bistable)" if one.bistable else "")]
             for one in self.intervals
         ]
         return table(["from", "to", "attractors" if self.cycles else "attractors (cycles not sought)"], rows, 7)

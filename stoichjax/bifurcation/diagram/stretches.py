@@ -1,34 +1,53 @@
 """The stretches of branches between their events: as records, and as a list of what exists where along the axis."""
 
 import collections
+import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from stoichjax.bifurcation.axes import SPAN
-from stoichjax.bifurcation.continuation.path import Path, representative
+from stoichjax.bifurcation.continuation.path import Path, lies_on, representative
 from stoichjax.bifurcation.continuation.problem import Node
 from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
 from stoichjax.bifurcation.diagram.points import Invariant, has_rare_population, is_cycle, is_equilibrium
 from stoichjax.bifurcation.family import Face, ModelFamily
-from stoichjax.bifurcation.records import Branch, Interval
+from stoichjax.bifurcation.records import Branch, Interval, community
 
 # Positions closer than this are one. It is the accuracy of a bifurcation of cycles.
 _SAME_POSITION = 1e-6
 # Models degenerate at the limits of their parameters, so a change this near to an end of the axis needs no point.
 _AT_END = 1e-4
+# Two solutions are one if their signatures agree to this, which is a hundred times the error of a cycle.
+_SAME_SOLUTION = 1e-4
 
 
-class _BranchStretch(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _BranchStretch:
     nodes: Sequence[Node[Invariant]]
     positions: Float[np.ndarray, " node"]
     typical: Node[Invariant]
 
     def covers(self, position: float) -> bool:
         return self.positions.min() < position < self.positions.max()
+
+    def spans(self, other: "_BranchStretch") -> bool:
+        low, high = self.positions.min() - _SAME_POSITION, self.positions.max() + _SAME_POSITION
+        return bool(low < other.positions.min() and other.positions.max() < high)
+
+    def coincides_with(self, other: "_BranchStretch") -> bool:
+        """Whether both are parts of one branch, which was followed twice where they overlap."""
+        if len({(_kind(one.typical), one.typical.face, one.typical.solution.unstable) for one in (self, other)}) > 1:
+            return False
+        for one, another in ((self, other), (other, self)):
+            # Different branches can share an event.
+            inside = [node for node in (*one.nodes[1:-1], one.typical) if another.covers(node.position[0])]
+            if inside:
+                return lies_on(another.nodes, inside[len(inside) // 2].view.signature, _SAME_SOLUTION)
+        return False
 
 
 class Stretches:
@@ -38,20 +57,32 @@ class Stretches:
         self, family: ModelFamily, paths: Sequence[Path[Invariant]], true_ends: Mapping[Node[Invariant], float]
     ) -> None:
         self._family = family
-        self._stretches = [
+        self._coincide = functools.cache(_BranchStretch.coincides_with)
+        followed = [
             _BranchStretch(
                 piece, np.array([true_ends.get(node, node.position[0]) for node in piece]), representative(piece)
             )
             for path in paths
             for piece in path.pieces()
         ]
+        self._stretches: list[_BranchStretch] = []
+        for stretch in followed:
+            if not any(old.spans(stretch) and self._coincide(old, stretch) for old in self._stretches):
+                self._stretches.append(stretch)
         ends = [end for one in self._stretches for end in (one.positions.min(), one.positions.max())]
         edges = np.unique(np.clip([0, SPAN, *ends], 0, SPAN))
         self._edges = edges[np.diff(edges, prepend=-1) > _SAME_POSITION]
         """The positions at which anything changes."""
         middles = (self._edges[:-1] + self._edges[1:]) / 2
-        self._between = [[one.typical for one in self._stretches if one.covers(middle)] for middle in middles]
+        self._between = [self._distinct_at(middle) for middle in middles]
         """For each interval between the edges, a node for each thing that exists in it."""
+
+    def _distinct_at(self, position: float) -> list[Node[Invariant]]:
+        distinct: list[_BranchStretch] = []
+        for stretch in self._stretches:
+            if stretch.covers(position) and not any(self._coincide(old, stretch) for old in distinct):
+                distinct.append(stretch)
+        return [stretch.typical for stretch in distinct]
 
     def unexplained_changes(self, bifurcations: Sequence[float]) -> list[float]:
         """The positions at which the equilibria change in number or stability, although no bifurcation lies there."""
@@ -73,7 +104,7 @@ class Stretches:
         intervals: list[Interval] = []
         for (lower, upper), nodes in zip(itertools.pairwise(values), self._between, strict=True):
             stable = (node for node in nodes if node.solution.stable)
-            attractors = tuple(sorted(f"{_kind(node)} {self._family.community(node.face)}" for node in stable))
+            attractors = tuple(sorted(f"{_kind(node)} {community(self._family.present(node.face))}" for node in stable))
             if intervals and intervals[-1].attractors == attractors:
                 lower = intervals.pop().lower
             intervals.append(Interval(lower=lower, upper=upper, attractors=attractors))

@@ -103,7 +103,7 @@ class EquilibriumBranches:
                 self._follow(seed)
 
     def _known(self, face: Face, x: Unknowns) -> bool:
-        return any(path.holds(face, x, _ON_BRANCH) for path in self.paths)
+        return any(path.has(face, x, _ON_BRANCH) for path in self.paths)
 
     def _follow(self, seed: Node[SteadyState]) -> None:
         """Add the branch through `seed`, and those that invaders start from it."""

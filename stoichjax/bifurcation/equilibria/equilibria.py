@@ -1,4 +1,4 @@
-"""Every nonnegative equilibrium of a model."""
+"""Every equilibrium of a model."""
 
 import functools
 import itertools
@@ -9,10 +9,11 @@ from jaxtyping import Complex
 
 from stoichjax.bifurcation.equilibria.roots import AT_REST, Root
 from stoichjax.bifurcation.equilibria.search import find_equilibria
-from stoichjax.bifurcation.equilibria.stability import Spectrum, SteadyState, leading_first
+from stoichjax.bifurcation.equilibria.stability import Spectrum, SteadyState, depends_on_direction, leading_first
 from stoichjax.bifurcation.family import Face, LocalAnalysis, ModelFamily, flipped
 from stoichjax.bifurcation.records import Candidate, Equilibrium
 from stoichjax.bifurcation.results import Equilibria
+from stoichjax.bifurcation.signs import undeclared_signs
 from stoichjax.core.errors import warn
 from stoichjax.core.evaluation import side_names
 from stoichjax.core.model import Initial, Model
@@ -21,16 +22,16 @@ from stoichjax.results.notes import Note
 
 # At a fold the search may find the double root twice. More singular equilibria than that lie on a line.
 _MOST_ISOLATED_SINGULAR = 2
-# Two Jacobians, or two sets of invasion rates, differ if they do so by clearly more than rounding.
+# Two Jacobians differ if they do so by clearly more than rounding.
 _same_jacobian = functools.partial(np.allclose, rtol=1e-9, atol=1e-13)
-_same_invasion = functools.partial(np.allclose, rtol=1e-8, atol=1e-12)
 
 
 def equilibria(model: Model, *, initial: Initial = None, rejected: bool = False) -> Equilibria:
-    """All nonnegative equilibria, stable or not, with any set of populations absent and on any side of the switches.
+    """All equilibria, stable or not, with any set of populations absent and on any side of the switches.
 
-    No starting guess is needed: `initial` only sets the value of a total that the model conserves. With `rejected`,
-    the result also lists the equilibria of single branches that do not lie on their own sides.
+    Only a state that is declared `signed` may be negative in them. No starting guess is needed: `initial` only sets
+    the value of a total that the model conserves. With `rejected`, the result also lists the equilibria of single
+    branches that do not lie on their own sides.
     """
     family = ModelFamily.of(model, {}, initial)
     found = find_equilibria(family)
@@ -41,15 +42,19 @@ def equilibria(model: Model, *, initial: Initial = None, rejected: bool = False)
         singular = [one for one in here if one.spectrum.singular]
         if len(singular) > _MOST_ISOLATED_SINGULAR:
             here = [one for one in here if one is singular[0] or not one.spectrum.singular]
-            text = f"The equilibria of {family.community(face)} are not isolated; one stands for all."
-            notes.append(Note("equilibria_not_isolated", text))
-        if any(_depends_on_direction(face, one.local) for one in here):
             text = (
-                f"With {family.community(face)} present the absent populations grow at rates that depend on their "
-                "ratio. The rates given are for each alone, and do not decide stability."
+                f"Several {family.of_community('equilibria', face)} have an eigenvalue that cannot be told from zero, "
+                "and only one of them is listed. They may fill a line, or a process may be too slow to resolve."
+            )
+            notes.append(Note("equilibria_not_isolated", text))
+        if any(depends_on_direction(face, one.local) for one in here):
+            text = (
+                f"At an {family.of_community('equilibrium', face)} the absent populations grow at rates that depend "
+                "on their ratio. The rates given are for each alone, and do not decide stability."
             )
             notes.append(Note("ratio_dependent_invasion", text))
         items += [_describe(family, face, one) for one in here]
+    notes += undeclared_signs(family, [()])
     notes += _index_notes(family, found.unbalanced, items)
     for note in notes:
         warn(note)
@@ -66,8 +71,9 @@ def _index_notes(family: ModelFamily, unbalanced: Sequence[Face], items: Sequenc
         if not (inherited or undefined):
             yield Note(
                 "index_theorem_fails",
-                f"With {family.community(face)} present the equilibria do not meet the index theorem: either "
-                "something grows without bound or leaves the model's region, or an equilibrium was missed.",
+                f"The {family.of_community('equilibria', face)} that were found do not meet the index theorem. The "
+                "search may have missed one, unless orbits grow without bound or leave the model's region. A "
+                "simulation shows where they go.",
             )
 
 
@@ -102,15 +108,9 @@ def _kinks_through(family: ModelFamily, face: Face, steady: SteadyState) -> list
     return list(filter(jumps, np.flatnonzero(family.kinks & (np.abs(steady.local.margins) < ON_BOUNDARY)).tolist()))
 
 
-def _depends_on_direction(face: Face, local: LocalAnalysis) -> bool:
-    """Whether absent populations grow at rates that depend on their ratio, as under ratio-dependent predation."""
-    alone, together = (rates[list(face)] for rates in (local.invasion, local.rate))
-    return not _same_invasion(alone, together)
-
-
 def _stable(family: ModelFamily, face: Face, steady: SteadyState, on_kinks: Sequence[int]) -> bool | None:
     """None where the linearisation cannot tell. On kinks, it is taken from every choice of their sides."""
-    if _depends_on_direction(face, steady.local):
+    if depends_on_direction(face, steady.local):
         return None
     choices = (flips for count in range(len(on_kinks)) for flips in itertools.combinations(on_kinks, count + 1))
     others = [_seen_across(family, face, steady, flips) for flips in choices]

@@ -35,6 +35,8 @@ from stoichjax.numerics.thresholds import LOG_VANISHED
 # A branch may run along the edge of the region, as where a nutrient is zero. This keeps rounding from changing the
 # sign of that wall.
 _SLACK_OF_REGION = 1e-10
+# Events within a step this short are one, as at a Bogdanov-Takens point.
+_ONE_EVENT = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +104,13 @@ class EquilibriumProblem(Problem[SteadyState]):
 
     def renew(self, node: Node[SteadyState]) -> Node[SteadyState]:
         return dataclasses.replace(node, problem=self.based_on(node))
+
+    def follows(self, node: Node[SteadyState], new: Node[SteadyState]) -> bool:
+        """Refuse a step in which stability changes while a complex pair forms. It can hide a fold beside a Hopf."""
+        before, after = node.solution.spectrum, new.solution.spectrum
+        same_pairs = np.count_nonzero(before.eigenvalues.imag) == np.count_nonzero(after.eigenvalues.imag)
+        short = np.abs(new.x - node.x).max() < _ONE_EVENT
+        return bool(same_pairs or short or before.unstable_residents == after.unstable_residents)
 
     def cross(self, node: Node[SteadyState], walls: list[Label]) -> Node[SteadyState] | None:
         """A branch goes on beyond switches only: as the same equilibrium, on their other sides."""

@@ -8,6 +8,7 @@ a step would often take more than there is of a scarce nutrient, and land beyond
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,14 +19,14 @@ from jaxtyping import Bool, Float
 
 from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.family import Face, FaceCoordinates, HeldSides, ModelFamily
-from stoichjax.bifurcation.field import UNBOUNDED, FaceField
+from stoichjax.bifurcation.field import UNBOUNDED, FaceField, linear_ranges
 from stoichjax.bifurcation.kernels import FaceBatch, in_lanes
 from stoichjax.core.arrays import AnyArray
 from stoichjax.core.evaluation import stacked
 from stoichjax.numerics.linear import solve_pivoted
 from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
 from stoichjax.numerics.sensitivities import with_jacobian
-from stoichjax.numerics.thresholds import LOG_VANISHED, ON_BOUNDARY, SMALL
+from stoichjax.numerics.thresholds import LOG_VANISHED, ON_BOUNDARY
 
 AT_REST = 1e-11
 """A rate below this is zero, to the accuracy of a root."""
@@ -45,6 +46,7 @@ _LONGEST_LAST_STEP = 1e-5
 # The relative change of biomass in one step is kept within these, so that it stays positive and cannot leap to a pole.
 _BIOMASS_CHANGE = (-0.8, 6.0)
 # Other states change by at most a factor of ten, plus one unit of their linear range, in which they may pass zero.
+# A signed state may move as far down as up.
 _OTHER_CHANGE = (-0.9, 9.0)
 # An iteration is caught in a loop when a step turns by more than this cosine and keeps this share of its length. The
 # first steps, from afar, are erratic anyway. Damping is then halved, and otherwise recovers by the last factor.
@@ -90,6 +92,8 @@ class RootAttempts(NamedTuple):
     found: Bool[AnyArray, "*lane"]
     """Whether u is a root in the admissible region."""
     real: Bool[AnyArray, "*lane"]
+    converged: Bool[AnyArray, "*lane"]
+    """Whether u is a root, in the region or not."""
 
 
 def find_roots(family: ModelFamily, positions: Sequence[Position], starts: int, first: int = 0) -> list[Root]:
@@ -97,10 +101,36 @@ def find_roots(family: ModelFamily, positions: Sequence[Position], starts: int, 
 
     `first` is the place in the sequence of starts, so that another search can use other ones.
     """
-    faces = family.faces
-    face, choice, place, _ = np.indices((len(faces), len(family.side_choices), len(positions), starts)).reshape(4, -1)
+    shape = (len(family.faces), len(family.side_choices), len(positions), starts)
+    guesses = scattered_starts(family, first, math.prod(shape)).reshape(*shape, -1)
+    return _distinct_roots(family, family.faces, positions, guesses)
+
+
+def find_roots_from(
+    family: ModelFamily,
+    faces: Sequence[Face],
+    position: Position,
+    guesses: Sequence[FaceCoordinates],
+    admissible: bool = True,
+) -> list[Root]:
+    """The distinct equilibria that `guesses` lead to on `faces`: those inside the model's region, or those outside."""
+    if not guesses:
+        return []
+    shape = (len(faces), len(family.side_choices), 1, *np.shape(guesses))
+    roots = _distinct_roots(family, faces, [position], np.broadcast_to(guesses, shape), admissible)
+    return [root for root in roots if root.real]
+
+
+def _distinct_roots(
+    family: ModelFamily,
+    faces: Sequence[Face],
+    positions: Sequence[Position],
+    starts: Float[np.ndarray, "face choice position start state"],
+    admissible: bool = True,
+) -> list[Root]:
+    face, choice, place, _ = np.indices(starts.shape[:-1]).reshape(4, -1)
     sides = family.side_choices[choice]
-    guesses = scattered_starts(family, first, len(face))
+    guesses = starts.reshape(len(face), -1)
     lanes = FaceBatch(
         values=np.array([family.values(position) for position in positions])[place],
         frame=family.frames(np.broadcast_to(family.start, guesses.shape)),
@@ -108,7 +138,7 @@ def find_roots(family: ModelFamily, positions: Sequence[Position], starts: int, 
     )
     attempts = solve_from(family, lanes, guesses, sides)
     vanished = family.roles.population & ~lanes.absent & (attempts.u <= LOG_VANISHED)
-    found = np.flatnonzero(attempts.found & ~vanished.any(axis=1))
+    found = np.flatnonzero(attempts.converged & (attempts.found == admissible) & ~vanished.any(axis=1))
 
     u = without_history(family, lanes.absent, attempts.u)
     keys = np.column_stack([place, face, ~attempts.real, np.round(u, _DECIMALS)])[found]
@@ -140,11 +170,15 @@ def without_history(
 
 
 def scattered_starts(family: ModelFamily, first: int, count: int) -> Float[np.ndarray, "start state"]:
-    """Starts around the typical sizes. `first` picks the place in the sequence."""
+    """Starts around the typical sizes, of both signs where a state has them. `first` is a place in the sequence."""
     cube = _low_discrepancy(len(family.scale))[(first + np.arange(count)) % _SEQUENCE_LENGTH]
     low, high = _START_RANGE
     logs = np.where(family.roles.pool, _SPREAD_OF_RATIOS, 1.0) * ((high - low) * cube + low)
-    return np.where(family.roles.biomass, logs, np.arcsinh(np.exp(logs) / SMALL))
+    linear = linear_ranges(family.roles)
+    either_sign = (2 * cube - 1) * np.arcsinh(np.exp(high) / linear)
+    return np.select(
+        [family.roles.biomass, family.roles.signed], [logs, either_sign], np.arcsinh(np.exp(logs) / linear)
+    )
 
 
 @functools.cache
@@ -166,7 +200,7 @@ def _attempt(field: FaceField, guess: Float[Array, " state"], sides: Bool[Array,
     end = newton(functools.partial(_correction, field, sides), field.with_own_pivots(guess), _POLICY, history)
     agrees = jnp.abs(field(end.x).change - field(end.x, sides).change) <= AT_REST
     admissible = jnp.all(field.clearance(end.x) > -ON_BOUNDARY)
-    return RootAttempts(end.x, end.converged & admissible, jnp.all(agrees | ~field.resident))
+    return RootAttempts(end.x, end.converged & admissible, jnp.all(agrees | ~field.resident), end.converged)
 
 
 def _correction(field: FaceField, sides: Bool[Array, " switch"], now: NewtonState[_History]) -> Correction[_History]:
@@ -187,13 +221,13 @@ def _correction(field: FaceField, sides: Bool[Array, " switch"], now: NewtonStat
 
     # Beyond a pole the iteration would be lost: go back half way, or shrink a start that was already there.
     inside = jnp.all(stacked(list(field.model.domain(tuple(field.state(u))).values())) >= 0) | at_rest
-    shrunk = u - _SHRINKING * (field.resident & ~field.roles.pool)
+    shrunk = u - _SHRINKING * (field.resident & ~field.roles.pool) * jnp.where(field.roles.signed, jnp.tanh(u), 1.0)
     back = jnp.where(jnp.isnan(history.last_inside), shrunk, (u + history.last_inside) / 2)
     retreats = ~inside & ((now.iterations + 1) % _RETREATS_PER_STEP != 0)
     new = jnp.where(retreats, back, new)
 
     lowest = np.where(field.roles.population, _LOWEST_POPULATION, -_FARTHEST)
-    lost = ~jnp.all((new > lowest) & (new < _FARTHEST))
+    lost = jnp.any(field.resident & ~((new > lowest) & (new < _FARTHEST)))
     # Outside the domain the residual may be no number, which ends nothing while a retreat is possible.
     size = jnp.where(lost, jnp.inf, jnp.where(at_rest, residual, 1.0))
     return Correction(new - u, size, _History(jnp.where(inside, u, history.last_inside), wanted, damping))
@@ -228,5 +262,6 @@ def _moved(field: FaceField, u: Float[AnyArray, " state"], step: Float[Array, " 
     biomass = u + jnp.log1p(jnp.clip(step, *_BIOMASS_CHANGE))
     y = jnp.sinh(u)
     down, up = _OTHER_CHANGE
-    other = jnp.arcsinh(y + jnp.clip(step * jnp.cosh(u), down * jnp.abs(y) - 1, up * jnp.abs(y) + 1))
+    least = np.where(field.roles.signed, -up, down) * jnp.abs(y) - 1
+    other = jnp.arcsinh(y + jnp.clip(step * jnp.cosh(u), least, up * jnp.abs(y) + 1))
     return jnp.where(field.resident, jnp.where(field.roles.biomass, biomass, other), u)

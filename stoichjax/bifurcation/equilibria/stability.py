@@ -1,5 +1,6 @@
 """The stability of an equilibrium, and the index theorem, which tells from it whether any equilibrium is missing."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ NEUTRAL_RATE = 1e-9
 _EIGENVALUE_NOISE = 1e-13
 # An equilibrium with an eigenvalue below this may be one of a whole line of them.
 _SINGULAR = 1e-10
+# Two sets of invasion rates differ if they do so by clearly more than rounding.
+_same_invasion = functools.partial(np.allclose, rtol=1e-8, atol=1e-12)
 
 
 class Spectrum(NamedTuple):
@@ -67,6 +70,12 @@ class SteadyState(NamedTuple):
     @property
     def unstable(self) -> int:
         return self.spectrum.unstable
+
+
+def depends_on_direction(absent: Face, local: LocalAnalysis) -> bool:
+    """Whether absent populations grow at rates that depend on their ratio, as under ratio-dependent predation."""
+    alone, together = (rates[list(absent)] for rates in (local.invasion, local.rate))
+    return not _same_invasion(alone, together)
 
 
 def leading_first(eigenvalues: Complex[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:

@@ -21,9 +21,9 @@ from stoichjax.bifurcation.continuation.problem import (
     View,
     labelled,
 )
-from stoichjax.bifurcation.cycles.connections import saddle_of
-from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit, slowest_point
+from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import CycleProblem
+from stoichjax.bifurcation.cycles.saddles import saddles_of
 from stoichjax.bifurcation.cycles.shooting import multiplier_condition, multiplier_gaps
 from stoichjax.bifurcation.kinds import Kind
 from stoichjax.bifurcation.plane.problem import CurveProblem
@@ -49,14 +49,20 @@ _ANGLES = (0.0, 0.15, 0.5, 1.0, 1.5, 2.0, 2.4, 2.8)
 _ANGLE_ACCURACY = 1e-3
 _MOST_PROJECTIONS = 7
 
-# A homoclinic orbit is stood for by a cycle whose slowest speed is between these shares of its fastest. A faster one is
-# too far from the saddle, and a slower one too close for the tolerance to resolve.
-_RESTING_SPEEDS = (1e-6, 1e-4)
-# Otherwise the segments that stay within this share of the cycle's size of the saddle are changed by this share.
+# The cycles that stand for a loop are too short if the curve still drifts with their period by more than the second of
+# these, or if they pass a saddle by more than the second gap. Below both first values they come too close for the
+# tolerance to resolve.
+_DRIFTS = (1e-5, 3e-4)
+_GAPS = (1e-3, 5e-3)
+# Then the segments that stay within this share of the cycle's size of the saddle are changed by this share, up to this
+# many times in one step.
 _AT_SADDLE = 0.05
 _RETIMING = 0.2
+_MOST_RETIMINGS = 6
 # Near a fold the saddle is so slow that no period would do, and this caps it.
 _LONGEST_PERIOD = 20_000
+# A curve that moves further than this with the period is a mere contour of it. This is about a thousandth of an axis.
+_MOST_DRIFT = 0.01
 
 
 @dataclasses.dataclass
@@ -214,6 +220,7 @@ class HomoclinicCurve(CycleCurve):
     """Homoclinic orbits are followed as cycles of a long `period`, which approach them exponentially as that grows."""
 
     period: float = dataclasses.field(kw_only=True)
+    heteroclinic: bool = dataclasses.field(kw_only=True)
 
     kind = Kind.HOMOCLINIC
     # The period is a choice, so only the position is compared.
@@ -224,28 +231,54 @@ class HomoclinicCurve(CycleCurve):
 
     def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
         view = super().view(x, linear)
-        saddle = saddle_of(self.family, self.face, self.base.unpack(x).position, view.solution.orbit)
-        view.walls[Label(Cause.NO_SADDLE)] = -1.0 if saddle is None else 1.0
+        saddles = saddles_of(self.family, self.face, self.base.unpack(x).position, view.solution.orbit)
+        same_loop = saddles and (len(saddles) > 1) == self.heteroclinic
+        view.walls[Label(Cause.NO_SADDLE)] = 1.0 if same_loop and self._drift(x, linear) < _MOST_DRIFT else -1.0
         return view
 
+    def _drift(self, x: Unknowns, linear: Linearisation) -> float:
+        """How far the curve would move in the plane if the period grew by a factor of e, to first order."""
+        weights = self.weights(x)
+        equations = len(x) - 2
+        tangents = np.linalg.qr((linear.jacobian[:equations] / weights).T, mode="complete").Q[:, equations:].T / weights
+        lengthening = np.array([self.base.lengthening(x, tangent) for tangent in tangents])
+        return float(1 / np.linalg.norm(np.linalg.solve(tangents[:, -2:], lengthening)))
+
     def renew(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit]:
-        return self._retimed(node) or super().renew(node)
+        first = node
+        for _ in range(_MOST_RETIMINGS):
+            assert isinstance(node.problem, HomoclinicCurve)
+            if (retimed := node.problem._retimed(node)) is None:
+                break
+            node = retimed
+        return super().renew(node) if node is first else node
 
     def _retimed(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit] | None:
-        """The orbit with a shorter stay at the saddle if it comes closer than can be resolved, or with a longer one."""
-        slowest = slowest_point(self.family, self.face, node.solution.orbit)
-        too_close, too_far = _RESTING_SPEEDS
-        if too_close < slowest.speed < too_far or self.period > _LONGEST_PERIOD:
+        """The orbit with a shorter stay at its saddles if it comes closer than can be resolved, or with a longer one."""
+        orbit = node.solution.orbit
+        if not (saddles := saddles_of(self.family, self.face, node.position, orbit)):
+            return None
+        drift = self._drift(node.x, node.linear)
+        least, most = _DRIFTS
+        narrow, wide = _GAPS
+        if (drift > most or saddles[-1].gap > wide) and self.period < _LONGEST_PERIOD:
+            factor = 1 + _RETIMING
+        elif drift < least and saddles[-1].gap < narrow:
+            factor = 1 - _RETIMING
+        else:
             return None
         _, nodes, durations = self.base.unpack(node.x)
-        distances = np.abs(nodes - slowest.u)[:, self.family.resident(self.face)].max(axis=1)
+        distances = np.abs(nodes - orbit.u[saddles[0].step])[:, self.family.resident(self.face)].max(axis=1)
         at_saddle = distances + np.roll(distances, -1) < _AT_SADDLE * node.solution.size
-        if not at_saddle.any():
-            return None
-        durations = durations * np.where(at_saddle, 1 - _RETIMING if slowest.speed <= too_close else 1 + _RETIMING, 1.0)
-        problem = dataclasses.replace(self, period=durations.sum())
+        if at_saddle.any() and saddles[0].face == self.face:
+            durations = durations * np.where(at_saddle, factor, 1.0)
+            period = durations.sum()
+        else:
+            # The troughs deepen with the stay, which is left to Newton's method.
+            period = factor * self.period
+        problem = dataclasses.replace(self, period=period)
         fresh = correct(problem, self.base.pack(node.position, nodes, durations), node.tangent, FROM_AFAR_BRIEFLY)
-        if fresh is None:
+        if fresh is None or not fresh.within_walls:
             return None
         base, x, tangent = self.base.remeshed(fresh)
         remeshed = None if tangent is None else correct(dataclasses.replace(problem, base=base), x, tangent)

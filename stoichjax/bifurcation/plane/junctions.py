@@ -10,6 +10,7 @@ from stoichjax.bifurcation.continuation.path import Path
 from stoichjax.bifurcation.continuation.problem import UNFINISHED, Cause, Label, Node
 from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
 from stoichjax.bifurcation.diagram.points import Invariant, is_cycle, is_equilibrium
+from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.kinds import JunctionKind, Kind
 from stoichjax.bifurcation.plane.equilibrium_curves import SwitchCurve
 from stoichjax.bifurcation.plane.pieces import CurvePiece
@@ -66,6 +67,17 @@ def junctions(paths: Sequence[Path[Invariant]], pieces: Sequence[CurvePiece]) ->
             )
             found.append(junction)
     return sorted(found, key=lambda junction: tuple(junction.values.values()))
+
+
+def bautin_points(paths: Sequence[Path[Invariant]]) -> list[Node[SteadyState]]:
+    found = (node for node, label in marks(paths) if _junction_kind(node, label) == JunctionKind.BAUTIN)
+    return [node for node in found if is_equilibrium(node) and clear_of_edges(node.position)]
+
+
+def beside_curve_of_equilibria(tip: Node[Invariant], paths: Sequence[Path[Invariant]]) -> bool:
+    """Whether a curve of cycles ends within reach of one on which saddles appear or vanish."""
+    curves = (path for path in paths if is_equilibrium(path.nodes[0]) and curve_of(path.nodes[0]).kind != Kind.HOPF)
+    return any(path.holds(path.face, tip.view.signature, _REACH_OF_CYCLES, slice(-2, None)) for path in curves)
 
 
 def at_junction_of_equilibria(tip: Node[PeriodicOrbit], paths: Sequence[Path[Invariant]]) -> bool:

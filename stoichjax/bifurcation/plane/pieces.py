@@ -12,6 +12,7 @@ from stoichjax.bifurcation.diagram.points import Invariant, is_equilibrium
 from stoichjax.bifurcation.equilibria.normal_forms import criticality
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.kinds import Kind, kind_on_switch
+from stoichjax.bifurcation.plane.cycle_curves import HomoclinicCurve
 from stoichjax.bifurcation.plane.equilibrium_curves import SwitchCurve
 from stoichjax.bifurcation.plane.problem import curve_of
 from stoichjax.bifurcation.records import Curve
@@ -31,6 +32,7 @@ class _Nature(NamedTuple):
     snic: bool | None = None
     population: str | None = None
     switch: str | None = None
+    heteroclinic: bool | None = None
 
 
 def pieces_of(path: Path[Invariant], on_cycle: Callable[[Node[SteadyState]], bool]) -> Iterator[CurvePiece]:
@@ -60,4 +62,6 @@ def _nature(node: Node[Invariant], on_cycle: Callable[[Node[SteadyState]], bool]
         return nature._replace(snic=on_cycle(node))
     if problem.kind in (Kind.TRANSCRITICAL, Kind.TRANSCRITICAL_OF_CYCLES):
         return nature._replace(population=model.state_names[problem.which])
+    if isinstance(problem, HomoclinicCurve):
+        return nature._replace(heteroclinic=problem.heteroclinic)
     return nature

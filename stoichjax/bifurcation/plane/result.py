@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import xarray as xr
 
-from stoichjax.bifurcation.records import Curve, Junction, as_dict, community, state_text
+from stoichjax.bifurcation.records import Curve, Junction, as_dict, community, community_text, state_text
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
@@ -62,11 +62,14 @@ class Plane(Result):
         def end(curve: Curve, index: int) -> str:
             return "(" + ", ".join(f"{values[index]:.5g}" for values in curve.points.values()) + ")"
 
+        def present(item: Curve | Junction) -> str:
+            return community_text(self.model, item.present)
+
         curves = sorted(self.curves, key=lambda curve: (not curve.changes_attractor, curve.label))
-        rows = [[c.label, community(c.present), c.changes_attractor, end(c, 0), end(c, -1)] for c in curves]
+        rows = [[c.label, present(c), c.changes_attractor, end(c, 0), end(c, -1)] for c in curves]
         header = ["curve", "present", "changes attractor", f"from ({', '.join(self.ranges)})", "to"]
-        parts = [table(header, rows) if rows else "No bifurcation curve crosses this plane."]
+        parts = [table(header, rows) if rows else "No bifurcation curve was found in this plane."]
         if self.points:
-            rows = [[p.kind, state_text(p.values), community(p.present), ", ".join(p.curves)] for p in self.points]
+            rows = [[p.kind, state_text(p.values), present(p), ", ".join(p.curves)] for p in self.points]
             parts.append(table(["point", "where", "present", "curves"], rows))
         return with_notes(parts, self.notes)

@@ -1,6 +1,7 @@
 """Find and follow all bifurcation curves of a plane.
 
 Cuts across the plane are diagrams along one parameter. Each of their points that lies on no known curve starts one.
+A fold of cycles also starts at each Bautin point, since it can hug the Hopf curve too closely for a cut to show it.
 """
 
 import dataclasses
@@ -14,7 +15,8 @@ from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.continuation.arclength import trace
 from stoichjax.bifurcation.continuation.corrector import FROM_AFAR_BRIEFLY, correct
 from stoichjax.bifurcation.continuation.path import Path
-from stoichjax.bifurcation.continuation.problem import UNFINISHED, Cause, Label, Node, Signature, Unknowns
+from stoichjax.bifurcation.continuation.problem import LOOK_CLOSER, UNFINISHED, Cause, Label, Node, Signature, Unknowns
+from stoichjax.bifurcation.cycles.branches import newborn_cycle
 from stoichjax.bifurcation.cycles.connections import lies_on_cycle
 from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import CycleProblem
@@ -26,10 +28,16 @@ from stoichjax.bifurcation.family import ModelFamily
 from stoichjax.bifurcation.kinds import BRANCH_POINTS, Kind
 from stoichjax.bifurcation.plane import cycle_curves, equilibrium_curves, placement
 from stoichjax.bifurcation.plane.folds import with_marks
-from stoichjax.bifurcation.plane.junctions import at_junction_of_equilibria, clear_of_edges
+from stoichjax.bifurcation.plane.junctions import (
+    at_junction_of_equilibria,
+    bautin_points,
+    beside_curve_of_equilibria,
+    clear_of_edges,
+)
 from stoichjax.bifurcation.plane.pieces import CurvePiece, pieces_of
 from stoichjax.bifurcation.plane.placement import CutLine
 from stoichjax.bifurcation.plane.problem import CurveProblem, curve_of
+from stoichjax.bifurcation.records import Point
 from stoichjax.numerics.thresholds import LOG_RARE
 from stoichjax.results.notes import Note
 
@@ -45,6 +53,9 @@ _RAREST_PEAK = math.log(2e-4)
 _SETTLED = 1e-2
 # A curve that starts from a very small cycle may go on down to this share of its size.
 _SHARE_OF_FIRST_SIZE = 0.6
+# The fold of cycles of a Bautin point starts at the first of these radii that converges. Its multiplier moves with the
+# fourth power of the radius, so a small one is lost in noise, and a large one is far from an ellipse.
+_RADII_BESIDE_BAUTIN = (0.1, 0.05, 0.2, 0.02, 0.4)
 
 _EQUILIBRIUM_CURVES: dict[str, type[equilibrium_curves.EquilibriumCurve]] = {
     Kind.TRANSCRITICAL: equilibrium_curves.TranscriticalCurve,
@@ -79,6 +90,8 @@ class CurveSearch:
                 self._cut(line, cycles=False, thorough=False)
         if cycles:
             further = placement.further_cuts_with_cycles(self.pieces())
+            for bautin in bautin_points(self.paths):
+                self._from_bautin(bautin)
             for line in placement.FIRST_CUTS_WITH_CYCLES:
                 self._cut(line, cycles=True, thorough=True)
             for line in further:
@@ -108,19 +121,19 @@ class CurveSearch:
             if point.kind in BRANCH_POINTS:
                 self._note(Note("curves_not_followed", f"Curves of kind {point.kind} are not followed."), point.kind)
                 continue
-            problem = self._curve_through(point.kind, node)
+            problem = self._curve_through(point, node)
             if problem is not None and not self._known(problem, _in_plane(node.view.signature, line)):
-                self._follow(problem, _in_plane(node.x, line), line)
+                self._from_cut(problem, _in_plane(node.x, line), line)
 
-    def _curve_through(self, kind: str, node: Node[Invariant]) -> CurveProblem[Invariant] | None:
+    def _curve_through(self, point: Point, node: Node[Invariant]) -> CurveProblem[Invariant] | None:
         """The problem in the plane for a point of a cut. A smoothed or held switch has no curve."""
         # Curves differ by their invader or their switch, but not by the number of an eigenvalue or a multiplier.
         event = node.event
         which = event.which if event is not None and event.cause in (Cause.INVASION, Cause.SWITCH) else 0
         if is_cycle(node):
-            return self._curve_of_cycles(kind, which, node)
+            return self._curve_of_cycles(point, which, node)
         assert is_equilibrium(node)
-        return self._curve_of_equilibria(kind, which, node)
+        return self._curve_of_equilibria(point.kind, which, node)
 
     def _curve_of_equilibria(self, kind: str, which: int, node: Node[SteadyState]) -> CurveProblem[SteadyState] | None:
         curve = _EQUILIBRIUM_CURVES[kind]
@@ -129,27 +142,51 @@ class CurveSearch:
         base = EquilibriumProblem(self.family, node.face, node.solution.sides, node.solution.local.u, rarest=LOG_RARE)
         return curve(base, which)
 
-    def _curve_of_cycles(self, kind: str, which: int, node: Node[PeriodicOrbit]) -> CurveProblem[PeriodicOrbit]:
+    def _curve_of_cycles(self, point: Point, which: int, node: Node[PeriodicOrbit]) -> CurveProblem[PeriodicOrbit]:
         assert isinstance(node.problem, CycleProblem)
         base = dataclasses.replace(node.problem, family=self.family, folds=(), rarest=_RAREST_PEAK, settled=_SETTLED)
         smallest = min(cycle_curves.SMALLEST_ON_CURVE, _SHARE_OF_FIRST_SIZE * node.solution.size)
-        if kind == Kind.HOMOCLINIC:
-            return cycle_curves.HomoclinicCurve(base, smallest=smallest, period=node.solution.period)
-        return _CYCLE_CURVES[kind](base, which, smallest)
+        if point.kind == Kind.HOMOCLINIC:
+            period = node.solution.period
+            return cycle_curves.HomoclinicCurve(base, 0, smallest, period=period, heteroclinic=bool(point.heteroclinic))
+        return _CYCLE_CURVES[point.kind](base, which, smallest)
 
     def _known(self, problem: CurveProblem[Invariant], signature: Signature) -> bool:
         def alike(other: CurveProblem[Invariant]) -> bool:
             return other.kind == problem.kind and other.which == problem.which
 
         paths = (path for path in self.paths if alike(curve_of(path.nodes[0])))
-        return any(path.holds(problem.face, signature, problem.on_curve, problem.compared) for path in paths)
+        return any(path.has(problem.face, signature, problem.on_curve, problem.compared) for path in paths)
 
-    def _follow(self, problem: CurveProblem[Invariant], guess: Unknowns, line: CutLine) -> None:
+    def _from_cut(self, problem: CurveProblem[Invariant], guess: Unknowns, line: CutLine) -> None:
         across_cut = _in_plane(np.zeros(len(guess) - 1), line._replace(position=1.0))
         seed = correct(problem, guess, across_cut, FROM_AFAR_BRIEFLY)
-        if seed is None or len(self.paths) >= _MOST_CURVES:
-            text = f"A {problem.name} curve could not be started at {self._at(guess[-2:])}."
-            self._note(Note("curve_not_started", text), problem.kind)
+        if seed is None or seed.view.walls.get(Label(Cause.NO_SADDLE), 0.0) < 0:
+            self._not_started(problem, guess[-2:])
+        else:
+            self._follow(seed)
+
+    def _from_bautin(self, bautin: Node[SteadyState]) -> None:
+        """Follow the fold of cycles. Its cycles grow out of the equilibrium, while the parameters at first stay."""
+        base = CycleProblem(self.family, bautin.face, bautin.solution.local.u, rarest=_RAREST_PEAK, settled=_SETTLED)
+        problem = cycle_curves.FoldOfCyclesCurve(base)
+        centre, outward = newborn_cycle(base, bautin)
+        for radius in _RADII_BESIDE_BAUTIN:
+            seed = correct(problem, centre + radius * outward, outward, FROM_AFAR_BRIEFLY)
+            if seed is not None and seed.within_walls:
+                if not self._known(problem, seed.view.signature):
+                    self._follow(seed)
+                return
+        self._not_started(problem, bautin.position)
+
+    def _not_started(self, problem: CurveProblem[Invariant], position: Position) -> None:
+        text = f"A {problem.name} curve could not be started at {self._at(position)}. {LOOK_CLOSER}"
+        self._note(Note("curve_not_started", text), problem.kind)
+
+    def _follow(self, seed: Node[Invariant]) -> None:
+        problem = curve_of(seed)
+        if len(self.paths) >= _MOST_CURVES:
+            self._not_started(problem, seed.position)
             return
         if not seed.within_walls or (problem.finished(seed) and problem.finished(seed.reversed())):
             return
@@ -161,10 +198,12 @@ class CurveSearch:
         path = Path(nodes, (first, last))
         self.paths.append(path)
         for tip, end in path.tips():
-            if end.cause in UNFINISHED and clear_of_edges(tip.position):
-                what = f"{problem.name} curve of {self.family.community(path.face)}"
+            lost = end.cause == Cause.NO_SADDLE and not beside_curve_of_equilibria(tip, self.paths)
+            if (lost or end.cause in UNFINISHED) and clear_of_edges(tip.position):
+                what = self.family.of_community(f"{problem.name} curve", path.face)
                 where = self._at(tip.position)
-                text = f"A {what} is unfinished at {where}: {UNFINISHED[end.cause]}."
+                reason = "the cycles that stand for it no longer touch a saddle" if lost else UNFINISHED[end.cause]
+                text = f"A {what} is unfinished at {where}: {reason}. {LOOK_CLOSER}"
                 self._note(Note(f"curve_{end.cause}", text), (problem.kind, path.face, where))
 
     def _true_end(self, tip: Node[Invariant], end: Label) -> Label:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from stoichjax.bifurcation.diagram.result import Diagram
 from stoichjax.bifurcation.family import with_values
 from stoichjax.bifurcation.kinds import BRANCH_POINTS
+from stoichjax.bifurcation.records import Point
 from stoichjax.bifurcation.tracking.track import Trackable, track
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note
@@ -29,6 +30,12 @@ def derivatives(item: Trackable, model: Model) -> tuple[dict[str, float], dict[s
     return {name: float(values[name]) for name in order}, {name: np.asarray(slopes[name]) for name in order}
 
 
+def _why_no_gradient(point: Point) -> str:
+    if point.kind in BRANCH_POINTS:
+        return "a branch point splits under almost any change of the parameters."
+    return "Newton's method did not converge on it. Compare the diagrams at two nearby values of a parameter instead."
+
+
 def with_gradients(diagram: Diagram) -> Diagram:
     """The diagram with the gradient of each point's location in the other parameters."""
     points = []
@@ -39,7 +46,7 @@ def with_gradients(diagram: Diagram) -> Diagram:
         else:
             slopes = derivatives(point, diagram.model)[1]["value"]
         if not np.isfinite(slopes).all():
-            text = f"The {point.kind} at {point.value:.7g} is degenerate, and has no gradient."
+            text = f"The {point.kind} at {point.value:.7g} has no gradient: {_why_no_gradient(point)}"
             notes.append(Note("no_gradient", text))
         # Adding 0.0 turns -0.0 into it.
         gradient = dict(zip(diagram.model.parameters, (slopes + 0.0).tolist(), strict=True))
