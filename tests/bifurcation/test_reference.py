@@ -187,3 +187,13 @@ def test_gradient_of_a_fold_of_cycles():
     assert point.gradient["IN"] == pytest.approx((high - low) / 2e-5, rel=1e-5)
     moved = sj.track(dataclasses.replace(point, gradient=None), model.replace(IN=0.01001))
     assert moved["value"] == pytest.approx(high, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_homoclinic_point_is_tracked_to_the_reference():
+    ((_, entry),) = (one.values for one in entries("homoclinic", "lke"))
+    diagram = sj.bifurcations(sj.model("lke", P=0.0201), {"K": (0.7, 0.8)})
+    (point,) = (point for point in diagram.points if point.kind == "homoclinic")
+    tracked, slope = jax.value_and_grad(lambda P: sj.track(point, sj.model("lke", P=P))["value"])(entry["params"]["P"])
+    assert tracked == pytest.approx(entry["value"], rel=1e-5)
+    assert slope == pytest.approx((point.value - entry["value"]) / 1e-4, rel=1e-2)

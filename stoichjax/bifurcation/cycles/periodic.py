@@ -22,6 +22,8 @@ MULTIPLIER_NOISE = 2e-6
 _NEUTRAL = 1e-6
 # The size of a cycle is sampled at this many even times, besides its steps, which are sparse where it is slow.
 _EVEN_SAMPLES = 64
+# An orbit is magnified about a million times in passing its saddle, and less than twice in one of this many parts.
+_PARTS_OF_PERIOD = 24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +50,13 @@ class PeriodicOrbit:
     def mesh(self) -> Float[np.ndarray, "segment 1+state"]:
         """One row for each segment, as records keep it: its duration, and the coordinates of its start."""
         return np.column_stack([self.durations, self.orbit.at(self.node_times)])
+
+    @property
+    def divided_mesh(self) -> Float[np.ndarray, "segment 1+state"]:
+        """The mesh with its long segments divided. At a saddle these magnify any change of the parameters."""
+        parts = np.ceil(_PARTS_OF_PERIOD * self.durations / self.period).astype(int)
+        durations = np.repeat(self.durations / parts, parts)
+        return np.column_stack([durations, self.orbit.at(np.cumsum(durations) - durations)])
 
     @property
     def resident_growth(self) -> Float[np.ndarray, " resident-1"]:

@@ -88,6 +88,10 @@ _NEAR_FOLD_STATE = 0.03
 # A period is endless only if the orbit also comes to rest, to this share of its speed. In a canard explosion the
 # parameters stand still as well.
 _RESTING_SPEED = 1e-3
+# Where a cycle crosses a switch, a tangent's noise may hide that the parameters have settled. So below this drift a
+# branch also ends once it is as near to its saddles as its nodes are exact. Beyond, its multipliers would be noise too.
+_NOISY_DRIFT = 1e-3
+_ON_SADDLE = 1e-6
 
 
 class Mesh(NamedTuple):
@@ -290,9 +294,12 @@ class CycleProblem(Problem[PeriodicOrbit]):
             return None
         if any(self._reaches(node, fold) for fold in self.folds):
             return Cause.ON_FOLD
-        if np.linalg.norm(node.heading) >= self.settled * lengthening:
-            return None
-        return Cause.ENDLESS if self._comes_to_rest(node) else None
+        drift = np.linalg.norm(node.heading) / lengthening
+        if drift < self.settled and self._comes_to_rest(node):
+            return Cause.ENDLESS
+        if drift < _NOISY_DRIFT and (saddles := saddles_of(self.family, self.face, node.position, cycle.orbit)):
+            return Cause.ENDLESS if saddles[-1].gap < _ON_SADDLE else None
+        return None
 
     def _comes_to_rest(self, node: Node[PeriodicOrbit]) -> bool:
         """A crash is slow too, but there the logarithms keep moving. It counts only between the saddles of a loop."""

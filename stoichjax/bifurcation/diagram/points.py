@@ -95,7 +95,8 @@ def located(kind: Kind, node: Node[Invariant], changes_attractor: bool, **detail
         setting=family.setting,
     )
     if isinstance(solution, PeriodicOrbit):
-        point = dataclasses.replace(point, period=solution.period / family.pace, mesh=solution.mesh)
+        mesh = solution.divided_mesh if kind == Kind.HOMOCLINIC else solution.mesh
+        point = dataclasses.replace(point, period=solution.period / family.pace, mesh=mesh)
     return LocatedPoint(dataclasses.replace(point, **details), node)
 
 

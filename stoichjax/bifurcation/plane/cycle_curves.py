@@ -254,7 +254,7 @@ class HomoclinicCurve(CycleCurve):
         return super().renew(node) if node is first else node
 
     def _retimed(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit] | None:
-        """The orbit with a shorter stay at its saddles if it comes closer than can be resolved, or with a longer one."""
+        """The orbit with a shorter stay at its saddles if it comes too close to resolve, or with a longer one."""
         orbit = node.solution.orbit
         if not (saddles := saddles_of(self.family, self.face, node.position, orbit)):
             return None

@@ -129,7 +129,9 @@ class HopfCurve(EquilibriumCurve):
         view = super().view(x, linear)
         eigenvalues = view.solution.spectrum.eigenvalues
         critical = _critical_pair(eigenvalues)
-        squared_frequency = eigenvalues[critical].prod().real
+        # The dynamics here may be far slower than the model's pace, which must not pass for a frequency of zero.
+        slowness = min(np.abs(self.family.among_residents(self.face, view.solution.local.jacobian)).max(), 1.0)
+        squared_frequency = eigenvalues[critical].prod().real / slowness**2
         view.walls[Label(Cause.BOGDANOV_TAKENS)] = squared_frequency
         coefficient = 0.0
         if squared_frequency > ON_BOUNDARY:
