@@ -1,8 +1,9 @@
 """Bifurcation diagrams along one parameter, and in a plane of two."""
 
 import itertools
+from collections.abc import Sequence
 
-from stoichjax.bifurcation.axes import SPAN, Ranges, require_ranges
+from stoichjax.bifurcation.axes import SPAN, Axis, Ranges, require_ranges
 from stoichjax.bifurcation.diagram.cut import Cut
 from stoichjax.bifurcation.diagram.result import Diagram
 from stoichjax.bifurcation.family import ModelFamily
@@ -10,6 +11,7 @@ from stoichjax.bifurcation.kinds import Kind
 from stoichjax.bifurcation.plane.junctions import junctions
 from stoichjax.bifurcation.plane.result import Plane
 from stoichjax.bifurcation.plane.search import CurveSearch
+from stoichjax.bifurcation.records import Interval
 from stoichjax.bifurcation.signs import undeclared_signs
 from stoichjax.bifurcation.tracking.gradients import with_gradients
 from stoichjax.core.errors import StoichjaxError, warn
@@ -19,6 +21,8 @@ from stoichjax.results.notes import Note
 
 # The shares of each range at which states are checked for going negative. That happens first at one of the ends.
 _SHARES_FOR_SIGNS = {1: (0.0, 0.26, 0.51, 0.76, 1.0), 2: (0.0, 0.51, 1.0)}
+# An interval below this share of the range lies within the errors of the points that bound it.
+_NARROWEST_GAP = 1e-5
 
 
 @one_blas_thread
@@ -48,20 +52,34 @@ def _signs(family: ModelFamily) -> list[Note]:
     return undeclared_signs(family, list(itertools.product(along_axis, repeat=len(family.axes))))
 
 
+def _without_attractor(axis: Axis, intervals: Sequence[Interval]) -> list[Note]:
+    """Bounded orbits must end somewhere, so an interval without an attractor is a gap in the diagram."""
+    narrowest = _NARROWEST_GAP * (axis.high - axis.low)
+    gaps = [one for one in intervals if not one.attractors and one.upper - one.lower > narrowest]
+    if not gaps:
+        return []
+    where = ", ".join(f"{one.lower:.7g} to {one.upper:.7g}" for one in gaps)
+    text = (
+        f"No stable equilibrium or cycle was found for {axis.name} from {where}. A sweep shows where orbits go there."
+    )
+    return [Note("no_attractor_found", text)]
+
+
 def _diagram(family: ModelFamily, cycles: bool) -> Diagram:
     (axis,) = family.axes
     cut = Cut(family, cycles=cycles)
+    intervals = tuple(cut.stretches.intervals())
     return Diagram(
         model=family.model,
         initial=family.named(family.start),
         parameter=axis.name,
         range=(axis.low, axis.high),
         cycles=cycles,
-        notes=(*_signs(family), *cut.notes),
+        notes=(*_signs(family), *cut.notes, *(_without_attractor(axis, intervals) if cycles else ())),
         points=tuple(point for point, _ in cut.found if point.kind != Kind.SWITCH_CROSSING),
         crossings=tuple(point for point, _ in cut.found if point.kind == Kind.SWITCH_CROSSING),
         branches=tuple(cut.stretches.branches()),
-        intervals=tuple(cut.stretches.intervals()),
+        intervals=intervals,
     )
 
 

@@ -150,7 +150,8 @@ class FaceField:
         state = self.state(u)
         u = jnp.asarray(u)
         for i in self.structure.pivots:
-            u = u.at[i].set(jnp.where(state[i] > 0, jnp.arcsinh(state[i] / (SMALL * self.scale[i])), u[i]))
+            possible = self.roles.signed[i] | (state[i] > 0)
+            u = u.at[i].set(jnp.where(possible, jnp.arcsinh(state[i] / self._unit(i)), u[i]))
         return u
 
     def shortfalls(self, u: Float[AnyArray, " state"]) -> Float[Array, " pivot"]:

@@ -194,6 +194,8 @@ def test_a_homoclinic_point_is_tracked_to_the_reference():
     ((_, entry),) = (one.values for one in entries("homoclinic", "lke"))
     diagram = sj.bifurcations(sj.model("lke", P=0.0201), {"K": (0.7, 0.8)})
     (point,) = (point for point in diagram.points if point.kind == "homoclinic")
-    tracked, slope = jax.value_and_grad(lambda P: sj.track(point, sj.model("lke", P=P))["value"])(entry["params"]["P"])
-    assert tracked == pytest.approx(entry["value"], rel=1e-5)
-    assert slope == pytest.approx((point.value - entry["value"]) / 1e-4, rel=1e-2)
+    located = jax.value_and_grad(lambda P: sj.track(point, sj.model("lke", P=P))["value"])
+    (tracked, slope), (unmoved, own_slope) = map(located, (entry["params"]["P"], 0.0201))
+    assert (tracked, unmoved) == pytest.approx((entry["value"], point.value), rel=1e-6)
+    # The curve bends, so its chord has the mean of the slopes at its ends.
+    assert (slope + own_slope) / 2 == pytest.approx((point.value - entry["value"]) / 1e-4, rel=2e-3)

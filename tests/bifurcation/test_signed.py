@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import pytest
+from coded_notes import codes, only
 from scipy.integrate import solve_ivp
 
 import stoichjax as sj
-from coded_notes import codes, only
 from toys import population
 
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from stoichjax.bifurcation.records import community
+from stoichjax.bifurcation.records import community_text
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, hidden, record, result
@@ -133,7 +133,7 @@ class Thresholds(Result):
         rows = [
             [
                 f"{one.kind} !" if one.undetermined else one.kind,
-                community(one.present),
+                community_text(self.model, one.present),
                 f"{one.probability:.3f}",
                 one.median,
                 f"{one.lower:.4g} to {one.upper:.4g}",
