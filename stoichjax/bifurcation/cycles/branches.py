@@ -6,6 +6,7 @@ can just invade and where the period doubles.
 
 import enum
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,7 @@ from stoichjax.bifurcation.cycles.problem import RAREST_PEAK, SEGMENTS, CyclePro
 from stoichjax.bifurcation.cycles.search import CycleSearch, Doubt, SearchEffort, may_cycle
 from stoichjax.bifurcation.equilibria.branches import INVADER_HEAD_START
 from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
-from stoichjax.bifurcation.equilibria.roots import find_roots
+from stoichjax.bifurcation.equilibria.roots import Root, find_roots_from
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
 
@@ -40,8 +41,6 @@ _SHORT_IN_POSITION = 5e-3
 _SHORT_IN_PERIOD = 0.02
 # A multiplier on the unit circle that is this near to -1 doubles the period.
 _NEAR_MINUS_ONE = 0.05
-# Starts for the equilibria that trials begin around. Missing one loses only some of the trials.
-_STARTS_FOR_EQUILIBRIA = 12
 
 
 class Unfollowed(enum.Enum):
@@ -57,15 +56,18 @@ class Unfollowed(enum.Enum):
 
 
 class CycleBranches:
-    """The branches of cycles of a family with one axis. `snics` are its folds that lie on a cycle."""
+    """The branches of cycles of a family with one axis. `snics` are the folds of `equilibria` that lie on a cycle."""
 
-    def __init__(self, family: ModelFamily, snics: Sequence[Node[SteadyState]]) -> None:
+    def __init__(
+        self, family: ModelFamily, equilibria: Sequence[Path[SteadyState]], snics: Sequence[Node[SteadyState]]
+    ) -> None:
         self.paths: list[Path[PeriodicOrbit]] = []
         self.unfollowed: dict[Unfollowed, float] = {}
         """For each reason, the first position at which a branch should begin but was not followed."""
         self.doubts: dict[Doubt, tuple[Face, float]] = {}
         """For each doubt that trial orbits left, the first face and position at which they did."""
         self._family = family
+        self._equilibria = equilibria
         self._snics = snics
 
     def from_hopf(self, hopf: Node[SteadyState]) -> None:
@@ -81,9 +83,8 @@ class CycleBranches:
             return
         family = self._family
         place = np.array([position])
-        roots = [root for root in find_roots(family, [place], _STARTS_FOR_EQUILIBRIA) if root.real]
         for face in family.faces:
-            equilibria = [family.examine(face, place, root.u) for root in roots if root.face == face]
+            equilibria = [family.examine(face, place, root.u) for root in self._roots_on(face, position)]
             if not may_cycle(family, face, equilibria):
                 continue
             known = functools.partial(self._lap_known, face)
@@ -93,6 +94,13 @@ class CycleBranches:
                 self.doubts.setdefault(doubt, (face, position))
             for node in search.found:
                 self._from_cycle(node)
+
+    def _roots_on(self, face: Face, position: float) -> list[Root]:
+        """The equilibria that trials begin around, from the steps of their branches that pass `position`."""
+        steps = (step for path in self._equilibria if path.face == face for step in itertools.pairwise(path.nodes))
+        passing = (step for step in steps if (step[0].position[0] < position) != (step[1].position[0] < position))
+        guesses = [node.solution.local.u for step in passing for node in step]
+        return find_roots_from(self._family, [face], [position], guesses)
 
     def _from_cycle(self, node: Node[PeriodicOrbit]) -> None:
         if self._known(node.face, node.view.signature):

@@ -27,6 +27,7 @@ from stoichjax.bifurcation.diagram.points import (
 )
 from stoichjax.bifurcation.diagram.stretches import Stretches
 from stoichjax.bifurcation.equilibria.branches import EquilibriumBranches
+from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.family import ModelFamily
 from stoichjax.bifurcation.kinds import Kind
 from stoichjax.results.notes import Note
@@ -70,9 +71,9 @@ class Cut:
         self._true_ends: dict[Node[Invariant], float] = {}
         """For the tips of branches, the position of the point that they run into."""
 
-        self._add_equilibria(snic)
+        equilibria = self._add_equilibria(snic)
         if cycles:
-            self._add_cycles()
+            self._add_cycles(equilibria)
         for path in self.paths:
             for tip, end in path.tips():
                 self._account_for(tip, end)
@@ -94,7 +95,7 @@ class Cut:
             if not any(map(found.same_as, self.found)):
                 self.found.append(found)
 
-    def _add_equilibria(self, snic: bool) -> None:
+    def _add_equilibria(self, snic: bool) -> list[Path[SteadyState]]:
         branches = EquilibriumBranches(self.family, self._thorough)
         self.paths += branches.paths
         for path in branches.paths:
@@ -113,10 +114,11 @@ class Cut:
                 "simulation there shows where they go."
             )
             self.notes.append(Note("index_theorem_fails", text))
+        return branches.paths
 
-    def _add_cycles(self) -> None:
+    def _add_cycles(self, equilibria: Sequence[Path[SteadyState]]) -> None:
         of_equilibria = [(point, node) for point, node in self.found if is_equilibrium(node)]
-        branches = CycleBranches(self.family, [node for point, node in of_equilibria if point.snic])
+        branches = CycleBranches(self.family, equilibria, [node for point, node in of_equilibria if point.snic])
         for point, node in of_equilibria:
             if point.kind == Kind.HOPF:
                 branches.from_hopf(node)
