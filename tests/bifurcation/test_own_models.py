@@ -130,3 +130,24 @@ def test_a_doubled_branch_ends_where_it_halves_again():
     assert diagram.complete
     assert [point.kind for point in diagram.points] == ["period_doubling"] * 4
     assert [interval.attractors for interval in diagram.intervals] == [("cycle A+Z+F",)]
+
+
+class AgeingGrazers(sj.Model):
+    """Only the fertile grazers R breed. All grazers, B, are washed out more slowly, so B/R has no limit."""
+
+    states = (
+        sj.State("food", 1.0, population=True),
+        sj.State("R", 0.1, population=True),
+        sj.State("B", 0.2, pool_of="R"),
+    )
+    D: float = sj.parameter(2.0)
+
+    def rates(self, state):
+        food, R, B = state
+        return food * (1 - self.D - food - B), (food - self.D - 0.4) * R, food * R - self.D * B
+
+
+def test_washout_with_a_pool_whose_ratio_has_no_limit():
+    (washout,) = sj.equilibria(AgeingGrazers())
+    assert washout.stable
+    assert washout.eigenvalues == pytest.approx([-1, -2, -2.4])

@@ -40,7 +40,7 @@ def cycles(model: Model, *, initial: Initial = None) -> Cycles:
     """
     family = ModelFamily.of(model, {}, initial)
     items: list[Cycle] = []
-    notes: list[Note] = []
+    notes = undeclared_signs(family, [()])
     for face, steady_states in find_equilibria(family).on_face.items():
         equilibria = [steady.local for steady in steady_states]
         if not may_cycle(family, face, equilibria):
@@ -49,7 +49,6 @@ def cycles(model: Model, *, initial: Initial = None) -> Cycles:
         search.search(equilibria, _EFFORT)
         items += [_describe(_polished(node)) for node in search.found]
         notes += [doubt.note(family, face) for doubt in Doubt if doubt in search.doubts]
-    notes += undeclared_signs(family, [()])
     if any(item.stable is None for item in items):
         text = (
             "A cycle has a multiplier that cannot be told from 1, so its stability is undecided. It may be near a "

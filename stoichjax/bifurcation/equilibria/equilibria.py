@@ -133,8 +133,8 @@ def _eigenvalues(family: ModelFamily, face: Face, steady: SteadyState) -> Comple
     roles = family.roles
     local, spectrum, _ = steady
     transverse = np.flatnonzero(family.absent(face) & ~roles.population)
-    # A second pool grows at its population's rate plus that of its ratio.
-    carried = np.where(roles.pool, local.invasion[roles.owner], 0.0)[transverse]
+    # A second pool grows at its population's rate plus that of its ratio, which need not come to rest.
+    carried = np.where(roles.pool, local.invasion[roles.owner] + local.rate, 0.0)[transverse]
     following = np.linalg.eigvals(local.jacobian[transverse][:, transverse] + np.diag(carried))
     values = np.concatenate([spectrum.eigenvalues, spectrum.invasion, following, np.zeros(len(family.pivots))])
     values.real[np.abs(values.real) < spectrum.noise] = 0.0
