@@ -19,7 +19,8 @@ _OF_REASONS = {
     ),
     StopReason.NOT_SETTLED: (
         "are unresolved: the orbit was followed as far as the solver can go, and no test confirmed an attractor",
-        "There may still be one, and more steps will not help. Simulate that cell, and list its equilibria.",
+        "There may still be one, and more steps will not help. Start from realistic amounts if you did not, or "
+        "simulate that cell and list its equilibria.",
     ),
     StopReason.START_OUTSIDE_DOMAIN: (
         "failed, as the start lies outside the model's domain",
@@ -60,18 +61,18 @@ def doubts(grid: SweepGrid, found: Mapping[str, np.ndarray]) -> list[Note]:
             "Raise max_steps, or ask for fewer turns.",
         )
 
-    negative = found["each_negative"].any(axis=1) if "share" in found else found["negative"]
+    negative = _on_any_attractor(found, "negative")
     names = " or ".join(np.array(grid.model.state_names)[negative.any(axis=0)])
     add(
         "negative_state",
-        negative.any(axis=1),
+        np.asarray(negative.any(axis=1)),
         f"have an attractor on which {names} falls below zero",
         "Declare a state that may do so with signed=True. Otherwise do not rely on these cells: simulate one, and see "
         "whether a loss goes on when the state has run out.",
     )
     add(
         "outside_region",
-        found["each_outside_region"].any(axis=1) if "share" in found else found["outside_region"],
+        _on_any_attractor(found, "outside_region"),
         "have an attractor that leaves the model's region or domain, and so stands for no real system",
         "Simulate that cell to see whether the orbit starts outside, in which case change the initial state.",
     )
@@ -83,10 +84,14 @@ def warn_of_doubts(grid: SweepGrid, found: Mapping[str, np.ndarray]) -> None:
         warn(note)
 
 
+def _on_any_attractor(found: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    return np.asarray(found[f"each_{name}"].any(axis=1)) if "share" in found else found[name]
+
+
 def _first_of(grid: SweepGrid, cells: Bool[np.ndarray, " cell"]) -> str:
     if not grid.axes:
         return ""
     first = int(np.argmax(cells))
-    places = (first,) * len(grid.axes) if grid.scattered else np.unravel_index(first, grid.shape)
+    places = np.broadcast_to(np.unravel_index(first, grid.shape), len(grid.axes))
     values = (f"{name}={axis[place]:.10g}" for (name, axis), place in zip(grid.axes.items(), places, strict=True))
     return f" The first is at {', '.join(values)}."

@@ -82,16 +82,15 @@ def map_lanes(
 
     The arguments and the results are NumPy arrays, or named tuples of them, with the lanes along their first axis.
     """
-    # These functions serve some of the lanes of a leg, so their calls are smaller.
-    block = block or batch_shape().call // 2
+    block = block or batch_shape().call
     leaves, structure = jax.tree.flatten(arguments)
     kernel = compiled(trace_lanes, function, static, block, structure, tuple((x.shape[1:], x.dtype) for x in leaves))
 
     def on_block(*arrays: np.ndarray) -> PyTree:
         results = kernel(*[np.ascontiguousarray(x.transpose(*range(1, x.ndim), 0)) for x in arrays])
-        return jax.tree.map(lambda x: np.asarray(x).transpose(-1, *range(x.ndim - 1)).copy(), results)
+        return jax.tree.map(lambda x: np.asarray(x).transpose(-1, *range(x.ndim - 1)), results)
 
-    return in_blocks(on_block, block, *leaves)
+    return jax.tree.map(np.ascontiguousarray, in_blocks(on_block, block, *leaves))
 
 
 def trace_lanes(

@@ -261,7 +261,8 @@ def _measured(model: LaneModel, lanes: Lanes, state: LegState, path: Path, dt: R
     margin = state.margin
     if model.has_bounds:
         of_lanes = jax.vmap(functools.partial(least_margin, model), -1)
-        margin = jnp.fmin(margin, of_lanes(*map(tuple, (lanes.constants, lanes.logged, middle, lanes.scale))))
+        here = of_lanes(tuple(lanes.constants), tuple(lanes.logged), tuple(middle), tuple(lanes.scale))
+        margin = jnp.fmin(margin, here)
     return _Extent(
         low=jnp.minimum(state.low, jnp.minimum(end, turn)),
         high=jnp.maximum(state.high, jnp.maximum(end, turn)),
