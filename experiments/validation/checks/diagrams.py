@@ -199,8 +199,9 @@ def _is_there(point: Point, below: Sequence[Steady], above: Sequence[Steady]) ->
         return before.invasion[point.population] * after.invasion[point.population] < 0
     change = abs(int((before.eigenvalues.real > 0).sum() - (after.eigenvalues.real > 0).sum()))
     if point.kind == "hopf":
-        critical = before.eigenvalues[np.abs(before.eigenvalues.real).argmin()]
-        return change == 2 and abs(abs(critical.imag) / point.frequency - 1) < _FREQUENCY_TOLERANCE
+        critical = [one.eigenvalues[np.abs(one.eigenvalues.real).argmin()] for one in (before, after)]
+        frequency = np.abs(np.imag(critical)).mean()
+        return change == 2 and abs(frequency / point.frequency - 1) < _FREQUENCY_TOLERANCE
     return change > 0
 
 
