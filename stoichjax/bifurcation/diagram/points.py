@@ -46,7 +46,8 @@ class LocatedPoint(NamedTuple):
         if self.point.kind == Kind.HOMOCLINIC:
             # The period at which a branch was ended is a matter of chance.
             alike = self.point.changes_attractor == other.point.changes_attractor
-            same_saddle = np.allclose(*(list(one.point.state.values()) for one in (self, other)), _SAME_CYCLE, 0.0)
+            own, others = (list(one.point.state.values()) for one in (self, other))
+            same_saddle = np.allclose(own, others, rtol=_SAME_CYCLE, atol=0.0)
             return alike and same_saddle and abs(self.position - other.position) < _SAME_CYCLE
         distance = np.abs(self.node.view.signature - other.node.view.signature).max()
         return bool(distance < (_SAME_CYCLE if is_cycle(self.node) else _SAME_EQUILIBRIUM))

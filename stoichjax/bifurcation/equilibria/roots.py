@@ -200,7 +200,8 @@ def _attempt(field: FaceField, guess: Float[Array, " state"], sides: Bool[Array,
     end = newton(functools.partial(_correction, field, sides), field.with_own_pivots(guess), _POLICY, history)
     agrees = jnp.abs(field(end.x).change - field(end.x, sides).change) <= AT_REST
     admissible = jnp.all(field.clearance(end.x) > -ON_BOUNDARY)
-    return RootAttempts(end.x, end.converged & admissible, jnp.all(agrees | ~field.resident), end.converged)
+    converged = jnp.asarray(end.converged)
+    return RootAttempts(end.x, converged & admissible, jnp.all(agrees | ~field.resident), converged)
 
 
 def _correction(field: FaceField, sides: Bool[Array, " switch"], now: NewtonState[_History]) -> Correction[_History]:
