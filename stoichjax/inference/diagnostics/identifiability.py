@@ -54,8 +54,8 @@ def unresolved(parameters: Mapping[str, Estimate]) -> list[Note]:
 
 def on_bounds(study: CompiledStudy, parameters: Mapping[str, Estimate]) -> list[Note]:
     """The end of a range is the user's or the model's. Where a range is open, it is the search that ends."""
-    on_range = []
-    ran_off = []
+    on_range: list[str] = []
+    ran_off: list[str] = []
     for unknown in study.unknowns:
         if (one := parameters.get(unknown.name)) and one.at_bound:
             given = np.isclose(one.estimate, [unknown.low, unknown.high], rtol=_SAME_VALUE, atol=0).any()
