@@ -53,6 +53,8 @@ _RAREST_PEAK = math.log(2e-4)
 _SETTLED = 1e-2
 # A curve that starts from a very small cycle may go on down to this share of its size.
 _SHARE_OF_FIRST_SIZE = 0.6
+# Two loops differ if their maxima do so by more than this, in logarithms, which exceeds the longest step of a curve.
+_OTHER_LOOP = 0.5
 # The fold of cycles of a Bautin point starts at the first of these radii that converges. Its multiplier moves with the
 # fourth power of the radius, so a small one is lost in noise, and a large one is far from an ellipse.
 _RADII_BESIDE_BAUTIN = (0.1, 0.05, 0.2, 0.02, 0.4)
@@ -152,11 +154,18 @@ class CurveSearch:
         return _CYCLE_CURVES[point.kind](base, which, smallest)
 
     def _known(self, problem: CurveProblem[Invariant], signature: Signature) -> bool:
-        def alike(other: CurveProblem[Invariant]) -> bool:
-            return other.kind == problem.kind and other.which == problem.which
+        return any(_on_path(problem, signature, path) for path in self.paths)
 
-        paths = (path for path in self.paths if alike(curve_of(path.nodes[0])))
-        return any(path.has(problem.face, signature, problem.on_curve, problem.compared) for path in paths)
+    def _drop_parts_of(self, whole: Path[Invariant]) -> None:
+        """A curve that was unfinished may be met again from beyond that end, and is then listed only once."""
+        for old in [path for path in self.paths if any(end.cause in UNFINISHED for end in path.ends)]:
+            samples = (old.nodes[0], old.nodes[len(old.nodes) // 2], old.nodes[-1])
+            if all(_on_path(curve_of(node), node.view.signature, whole) for node in samples):
+                self.paths.remove(old)
+                for tip, end in old.tips():
+                    self._notes.pop(
+                        (f"curve_{end.cause}", (curve_of(tip).kind, old.face, self._at(tip.position))), None
+                    )
 
     def _from_cut(self, problem: CurveProblem[Invariant], guess: Unknowns, line: CutLine) -> None:
         across_cut = _in_plane(np.zeros(len(guess) - 1), line._replace(position=1.0))
@@ -196,6 +205,7 @@ class CurveSearch:
             nodes = [*with_marks([node for node in nodes if is_equilibrium(node)], self._on_cycle)]
         first, last = (self._true_end(tip, end) for tip, end in traced.tips())
         path = Path(nodes, (first, last))
+        self._drop_parts_of(path)
         self.paths.append(path)
         for tip, end in path.tips():
             lost = end.cause == Cause.NO_SADDLE and not beside_curve_of_equilibria(tip, self.paths)
@@ -210,6 +220,20 @@ class CurveSearch:
         """A curve of cycles that stalls where they degenerate is not unfinished."""
         degenerate = end.cause == Cause.STALLED and is_cycle(tip) and at_junction_of_equilibria(tip, self.paths)
         return Label(Cause.SHRUNK) if degenerate else end
+
+
+def _on_path(problem: CurveProblem[Invariant], signature: Signature, path: Path[Invariant]) -> bool:
+    """Whether a solution of `problem` lies on a curve that has been followed."""
+    other = curve_of(path.nodes[0])
+    if (other.kind, other.which, other.face) != (problem.kind, problem.which, problem.face):
+        return False
+    if problem.kind == Kind.HOMOCLINIC:
+        # A small loop and a large one through the same saddle can lie side by side in the plane.
+        nearest = min(path.nodes, key=lambda node: np.abs(node.position - signature[-2:]).max())
+        maxima = slice(len(problem.family.resident(problem.face)))
+        if np.abs(nearest.view.signature - signature)[maxima].max() > _OTHER_LOOP:
+            return False
+    return path.has(problem.face, signature, problem.on_curve, problem.compared)
 
 
 def _in_plane(on_cut: np.ndarray, line: CutLine) -> np.ndarray:
