@@ -16,7 +16,8 @@ from stoichjax.core.model import Model
 from stoichjax.results.files import PathLike, replacing
 from stoichjax.results.model_record import describe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 only adds to version 1, so each result's own reader gives a default for what an older file lacks."""
 
 
 def stamp(kind: str, model: Model, settings: Mapping[str, Any]) -> dict[str, Any]:
