@@ -98,8 +98,14 @@ class Cut:
     def _add_equilibria(self, snic: bool) -> list[Path[SteadyState]]:
         branches = EquilibriumBranches(self.family, self._thorough)
         self.paths += branches.paths
-        for path in branches.paths:
-            self._add_points(points_of_equilibria(path, snic))
+        points = [found for path in branches.paths for found in points_of_equilibria(path, snic)]
+        self._add_points(found for found in points if not found.unclassified)
+        if unlisted := [found for found in points if not any(map(found.same_as, self.found)) and found.unclassified]:
+            text = (
+                f"An equilibrium changes its stability at {self._at(unlisted[0].position)}, where its branch is too "
+                "steep to tell the kind of bifurcation. Simulations on both sides of that value show what changes."
+            )
+            self.notes.append(Note("point_unclassified", text))
         if branches.unfollowed:
             which = " and ".join(sorted(self.family.of_community("equilibria", face) for face in branches.unfollowed))
             text = (

@@ -39,6 +39,14 @@ class LocatedPoint(NamedTuple):
     def position(self) -> float:
         return float(self.node.position[0])
 
+    @property
+    def unclassified(self) -> bool:
+        """On a branch that is vertical to rounding, as where intake has saturated, a small frequency is lost.
+
+        Any change of stability then looks like a branch point.
+        """
+        return self.point.kind == Kind.BRANCH_POINT and abs(self.node.heading[0]) < _STANDING_STILL
+
     def same_as(self, other: "LocatedPoint") -> bool:
         """A point is met twice where two branches cross, and where one was followed twice."""
         if (self.point.label, self.node.face) != (other.point.label, other.node.face):
