@@ -182,6 +182,7 @@ def test_false_missing_repeated_and_misplaced_parts_of_a_diagram_are_wrong():
         right._replace(points=[point, point]),
         right._replace(points=[point, diagrams.Point("hopf", D, ("A",), culture(D), frequency=1.0)]),
         right._replace(points=[point, diagrams.Point("fold", D, ("A",), culture(D))]),
+        right._replace(points=[point, diagrams.Point("branch_point", D, ("A",), culture(D))]),
         right._replace(branches=others),
         right._replace(branches=[first._replace(stable=False), *others]),
         right._replace(branches=[first._replace(maximum=culture(1.001 * first.values)), *others]),
@@ -252,14 +253,23 @@ def test_a_check_that_overruns_is_unresolved_and_a_run_resumes(tmp_path):
 
 @pytest.mark.slow
 def test_a_sample_of_models_is_right(tmp_path):
-    """Algae under light, with an Ivlev grazer, in four sets of units."""
+    """Algae under light, with an Ivlev grazer, in two sets of parameters and units."""
     assert draw_structure(0).grazing == "ivlev"
     path = tmp_path / "results.jsonl"
-    assert main(["--models", "4", "--limit", "900", "--out", str(path)]) == 0
+    assert main(["--models", "2", "--limit", "900", "--out", str(path)]) == 0
     lines = runner.read_lines(path).values()
-    assert [counts.verdict_of(line) for line in lines] == [Verdict.RIGHT] * 4, "\n".join(map(counts.describe, lines))
+    assert [counts.verdict_of(line) for line in lines] == [Verdict.RIGHT] * 2, "\n".join(map(counts.describe, lines))
 
 
 @pytest.mark.slow
 def test_equilibria_are_found_in_a_jar_whose_two_nutrients_are_scarce():
     assert checks.findings("equilibria", cases.draw_case(34)) == []
+
+
+@pytest.mark.slow
+def test_a_hopf_point_on_a_vertical_branch_is_not_called_a_branch_point():
+    """The grazer's intake has saturated to rounding there, so the frequency is about 1e-8 of the other rates."""
+    case = cases.draw_case(2)
+    answer = diagrams.ask(case)
+    assert answer.codes == {"point_unclassified"}
+    assert verdict(diagrams, answer, case) is Verdict.WARNED

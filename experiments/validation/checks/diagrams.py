@@ -17,7 +17,7 @@ import stoichjax as sj
 
 from ..cases import Case
 from ..product import call, model_of, totals_start
-from ..reference.equilibria import Guess, Steady, equilibria_from, scattered
+from ..reference.equilibria import Guess, Steady, equilibria_from, is_at_rest, scattered
 from ..verdicts import Finding, doubts, wrong
 
 POINT_TOLERANCE = 1e-5
@@ -29,8 +29,16 @@ _STARTS = 12
 _NEAR_POINT = 0.03
 _FREQUENCY_TOLERANCE = 1e-3
 _NODE_TOLERANCE = 1e-5
-NAMES_A_GAP = {"index_theorem_fails", "unexplained_change", "branch_stalled", "branch_too_long"}
-_OF_EQUILIBRIA = {"transcritical", "fold", "hopf", "nonsmooth_fold", "nonsmooth_hopf", "switch_crossing"}
+NAMES_A_GAP = {"index_theorem_fails", "unexplained_change", "point_unclassified", "branch_stalled", "branch_too_long"}
+_OF_EQUILIBRIA = {
+    "transcritical",
+    "fold",
+    "hopf",
+    "nonsmooth_fold",
+    "nonsmooth_hopf",
+    "branch_point",
+    "switch_crossing",
+}
 
 
 class Point(NamedTuple):
@@ -214,5 +222,7 @@ def _judge_nodes(case: Case, branches: Sequence[Branch]) -> Iterator[Finding]:
             guesses.append(Guess(float(branch.values[middle]), branch.present, branch.node(middle)))
     found = equilibria_from(case, guesses)
     for value, present, state in guesses:
-        if not any(one.present == present and one.distance(state) < _NODE_TOLERANCE for one in found[value]):
+        confirmed = any(one.present == present and one.distance(state) < _NODE_TOLERANCE for one in found[value])
+        # On a vertical branch the value does not fix the state, and Newton's method has nothing to converge on.
+        if not confirmed and not is_at_rest(case, Guess(value, present, state)):
             yield wrong(f"the node {state} at {value:.8g} is no equilibrium")

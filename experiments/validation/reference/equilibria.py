@@ -21,6 +21,8 @@ _SAME_ROOT = 1e-6
 _LOST = 32.0
 # A converged step can also come from a huge Jacobian, so the rates themselves must be this small.
 _AT_REST = 1e-7
+# Where there is no converged step to go by, they must be this small.
+_ROUNDING = 1e-11
 # Added to the Jacobian's diagonal, since that of two producers under one limitation is singular.
 _REGULARISATION = 1e-14
 # Random starts lie between these logarithms of plain units.
@@ -91,6 +93,14 @@ def equilibria_from(case: Case, guesses: Sequence[Guess]) -> dict[float, list[St
     return found
 
 
+def is_at_rest(case: Case, guess: Guess) -> bool:
+    """Whether the rates vanish and the totals hold at the guess itself, to rounding."""
+    community = _Community(case, guess.present)
+    logs = np.log([[guess.state[case.structure.states[i]] for i in community.unknown]])
+    change, excess = community.evaluate(np.array([guess.control]), logs)
+    return bool(np.abs(np.concatenate([change[:, community.unknown], excess], axis=1).real).max() < _ROUNDING)
+
+
 class _Community:
     """The equations of one set of populations. The unknowns are the logarithms of all states that are not zero."""
 
@@ -103,7 +113,7 @@ class _Community:
         self.unknown = [i for i, name in enumerate(structure.states) if name not in zero]
         self.conserved = len(structure.nutrients) if structure.closed else 0
 
-    def _evaluate(self, controls: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, controls: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates and the logarithms of the totals' excess, as (lane, equation, unknown that is stepped)."""
         structure = self.case.structure
         values = {**self.case.values, self.case.control: controls[:, None]}
@@ -123,7 +133,7 @@ class _Community:
         lanes = np.arange(len(logs))
         with np.errstate(all="ignore"):
             for _ in range(_ITERATIONS if self.unknown else 0):
-                change, excess = self._evaluate(controls[lanes], logs)
+                change, excess = self.evaluate(controls[lanes], logs)
                 equations = np.concatenate([excess, change[:, self.unknown[self.conserved :]]], axis=1)
                 misfit = equations[:, :, :1].real
                 step = _solved(equations.imag / _IMAGINARY_STEP, -misfit)
@@ -140,7 +150,7 @@ class _Community:
 
     def describe(self, control: float, logs: np.ndarray) -> Steady:
         structure = self.case.structure
-        (change,), (excess,) = self._evaluate(np.array([control]), logs[None])
+        (change,), (excess,) = self.evaluate(np.array([control]), logs[None])
         state = dict.fromkeys(structure.states, 0.0)
         names = [structure.states[i] for i in self.unknown]
         state.update(zip(names, np.exp(logs).tolist(), strict=True))
