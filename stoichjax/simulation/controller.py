@@ -14,12 +14,19 @@ from stoichjax.numerics.steppers.diffrax_solvers import largest_entry
 
 # An embedded error estimate assumes a smooth field. Across a kink it can be this many times too small.
 _KINK_PENALTY = 100.0
+# A state that errors have left below zero is within this many tolerances of it. One that is further down went there.
+_TOLERANCES_BELOW_ZERO = 100.0
 
 
 class KinkController(diffrax.AbstractAdaptiveStepSizeController):
-    """Controls an extended state, and is stricter on a step in which `sides(t, y)` changes."""
+    """Controls an extended state, and is stricter on a step in which `sides(t, y)` changes.
+
+    A step can leap over the narrow range in which uptake stops as a nutrient runs out, and no error estimate sees it.
+    So the way below zero counts as error for a state that is `barred(t, z)` from going there.
+    """
 
     tolerance: Tolerance
+    barred: Callable[[Scalar, Array], Bool[Array, " state"]]
     sides: Callable[[Scalar, Array], Bool[Array, " kink"]]
     shortest_step: Scalar
     # These three are read only by the root finder of an implicit solver.
@@ -28,9 +35,14 @@ class KinkController(diffrax.AbstractAdaptiveStepSizeController):
     norm: Callable[[PyTree], Array]
 
     def __init__(
-        self, tolerance: Tolerance, sides: Callable[[Scalar, Array], Bool[Array, " kink"]], shortest_step: Scalar
+        self,
+        tolerance: Tolerance,
+        barred: Callable[[Scalar, Array], Bool[Array, " state"]],
+        sides: Callable[[Scalar, Array], Bool[Array, " kink"]],
+        shortest_step: Scalar,
     ) -> None:
         self.tolerance = tolerance
+        self.barred = barred
         self.sides = sides
         self.shortest_step = shortest_step
         self.rtol = self.atol = tolerance.rtol
@@ -55,7 +67,10 @@ class KinkController(diffrax.AbstractAdaptiveStepSizeController):
         order: float,
         state: None,
     ) -> tuple[Array, Array, Array, bool, None, diffrax.RESULTS]:
-        ratio = jnp.max(error_ratios(error, self.tolerance.allowed_extended(y0, y1)))
+        allowed = self.tolerance.allowed_extended(y0, y1)
+        leapt = self.barred(t1, y1[0]) & (y0[0] > -_TOLERANCES_BELOW_ZERO * allowed[0])
+        depth = jnp.where(leapt, jnp.minimum(y0[0], 0.0) - y1[0], 0.0)
+        ratio = jnp.maximum(jnp.max(error_ratios(error, allowed)), jnp.max(depth / allowed[0]))
         ratio *= jnp.where(jnp.any(self.sides(t0, y0) != self.sides(t1, y1)), _KINK_PENALTY, 1.0)
         kept = ratio <= 1
         dt = jax.lax.stop_gradient((t1 - t0) * step_factor(jax.lax.stop_gradient(ratio), order))

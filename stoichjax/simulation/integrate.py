@@ -19,6 +19,7 @@ from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import kinks, stacked, valid_start
 from stoichjax.core.model import Model
+from stoichjax.core.roles import state_roles
 from stoichjax.numerics.control import SolveStatus, Tolerance
 from stoichjax.numerics.coordinates import Logged, absent_biomass, from_log, logged_biomass, to_log
 from stoichjax.numerics.field import Field
@@ -204,6 +205,20 @@ class _Solve:
         def extended_rate(t: Scalar, y: Array) -> Array:
             return extend(functools.partial(rates, t), y, self.theta)[0]
 
+        roles = state_roles(self.model)
+        unsigned = ~roles.biomass & ~roles.signed
+
+        def barred(t: Scalar, z: Array) -> Array:
+            """The states that are below zero, although their rates at zero do not lead there."""
+            below = unsigned & (z < 0)
+            if not unsigned.any():
+                return below
+
+            def cannot_pass() -> Array:
+                return below & (rates(t, jnp.where(below, 0.0, z), self.theta[0])[0] >= 0)
+
+            return jax.lax.cond(below.any(), cannot_pass, lambda: below)
+
         # The linear algebra of an implicit step would blur the zeros of an absent population, so they are masked.
         still: Array | bool = False
         if is_implicit(self.method.solver):
@@ -215,6 +230,7 @@ class _Solve:
         slack = jnp.maximum(1.0, _TIGHTEST_SENSITIVITY / self.rtol)
         controller = KinkController(
             Tolerance(self.rtol, self.atol, jnp.array(logged), slack),
+            barred=barred,
             sides=lambda t, y: rates(t, y[0], self.theta[0])[1],
             shortest_step=_SHORTEST_STEP * t1,
         )

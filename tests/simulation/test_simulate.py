@@ -67,6 +67,22 @@ def test_any_diffrax_solver(solver):
     assert run["x"][-1] == pytest.approx(2, rel=1e-3)
 
 
+def test_a_step_does_not_leap_over_the_end_of_a_nutrient():
+    class Bloom(sj.Model):
+        """Growth is smooth until the nutrient runs out. Below -K the Monod term is above 1 again."""
+
+        states = (sj.State("N", 20.0), sj.State("A", 1e-6, population=True))
+        K: float = sj.parameter(0.01)
+
+        def rates(self, state):
+            N, A = state
+            net = (self.minimum("limit", nutrient=N / (self.K + N), light=0.5 / (1 + 0.2 * A)) - 0.02) * A
+            return -net, net
+
+    for K in (0.1, 0.03, 0.01, 0.003, 0.001):
+        assert sj.simulate(Bloom(K=K), [0, 200])["N"][-1] == pytest.approx(K * 0.02 / 0.98, rel=1e-5)
+
+
 def test_a_signed_state_starts_and_stays_below_zero():
     class Cooling(sj.Model):
         states = (sj.State("T", -1.0, signed=True),)
