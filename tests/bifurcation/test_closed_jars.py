@@ -68,3 +68,28 @@ def test_a_sweep_keeps_a_total_that_is_held_in_a_quota():
     N, A, _ = droop_culture(0.25).values()
     exponents = sj.lyapunov(DroopJar(), initial=DROOP_START)["exponents"]
     assert float(exponents.sum()) == pytest.approx(-1 - A * 4e-9 * 0.5 / (0.5 + N) ** 2, rel=1e-6)
+
+
+class ShadedJar(sj.Model):
+    """Light limits the algae until they have bound nearly all of the nutrient."""
+
+    states = (sj.State("N", 19.0), sj.State("A", 0.1, population=True))
+    mu: float = sj.parameter(1.0)
+    K: float = sj.parameter(0.1)
+
+    def rates(self, state):
+        N, A = state
+        light = 0.4 / (1 + 0.1 * A)
+        net = (self.mu * self.minimum("limit", nutrient=N / (self.K + N), light=light) - 0.02) * A
+        return -1.7 * net, net
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("K", [0.1, 0.03, 0.01, 0.003])
+def test_a_branch_does_not_leap_over_the_switch_at_which_the_nutrient_runs_out(K):
+    diagram = sj.bifurcations(ShadedJar(K=K), {"mu": (0, 5)}, cycles=False)
+    # On the switch N/(K + N) = 0.4/(1 + 0.1 A), with A = (19.17 - N)/1.7.
+    N = np.roots([-0.1 / 1.7, 0.6 + 1.917 / 1.7, -0.4 * K]).min()
+    assert diagram.complete
+    assert [point.value for point in diagram.crossings if point.present] == [pytest.approx(0.02 * (K + N) / N)]
+    assert not any(interval.bistable for interval in diagram.intervals)
