@@ -232,6 +232,11 @@ class _Stretch(NamedTuple):
             return (False,) * len(z)
         passed = [bool(can) and (old >= 0) & (new < 0) for can, old, new in zip(linear, before, z, strict=True)]
         at_zero = [pick(below, 0.0, value) for below, value in zip(passed, z, strict=True)]
+        if sides:
+            # Another side may limit at zero. Beyond the pole of a Monod term, no margin would show that it was passed.
+            margins = self.rates(t, at_zero, sides).margins
+            held = (self.settings.hold[i] != FREE for i in self.kinks)
+            sides = tuple(jnp.where(*one, margin < 0) for *one, margin in zip(held, sides, margins, strict=True))
         change = self.rates(t, at_zero, sides).change
         return tuple(below & (rate >= 0) for below, rate in zip(passed, change, strict=True))
 

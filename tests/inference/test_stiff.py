@@ -167,3 +167,26 @@ def test_a_stiff_posterior_is_that_of_quadrature():
     posterior = sj.sample(study, chains=2, warmup=150, draws=800, starts=6)
     assert posterior.trusted
     agrees(posterior.parameters["Nin"], *moments(grid, np.array([log_likelihood(Nin) for Nin in grid])))
+
+
+class Bloom(sj.Model):
+    """Light limits growth, in long smooth steps, until the nutrient runs out. Below -K its term is above 1 again."""
+
+    states = (sj.State("N", 20.0), sj.State("A", 0.1, population=True))
+    K: float = sj.parameter(0.01)
+
+    def rates(self, state):
+        N, A = state
+        net = (self.minimum("limit", nutrient=N / (self.K + N), light=0.5 / (1 + 0.2 * A)) - 0.02) * A
+        return -net, net
+
+
+@pytest.mark.slow
+def test_a_likelihood_does_not_leap_over_the_switch_at_which_a_nutrient_runs_out():
+    study = sj.Study(
+        Bloom(), sj.read_table({"day": [0, 200, 300], "A": [0.1, 20, 20]}), free="K", initial={"N": 20, "A": 0.1}
+    )
+    for K in (0.1, 0.03, 0.01, 0.003, 0.001):
+        end = 20.1 - K * 0.02 / 0.98
+        expected = stats.lognorm(0.01, scale=[0.1, end, end]).logpdf([0.1, 20, 20]).sum()
+        assert study.log_likelihood({"K": K, "noise.A": 0.01}) == pytest.approx(expected, abs=1e-4)
