@@ -4,6 +4,7 @@ The noise is lognormal, with an unknown scale. For given parameters the best sca
 least-squares problem in the logarithms, which SciPy solves from the true values and from the fit's.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -32,7 +33,8 @@ _OPTIMUM_TOLERANCE = 0.02
 _END_TOLERANCE = 0.1
 # An open end is checked at these factors from the estimate.
 _OPEN_FACTORS = (3.0, 10.0, 100.0)
-# Where the reference finds a profile lower than the fit does, it tries again from these factors of the other unknown.
+# Where the reference finds a profile lower than the fit does, it tries again from these factors of the other unknown,
+# both as estimated and as it truly is.
 _RETRY_FACTORS = (0.01, 0.1, 0.5, 2.0, 10.0, 100.0)
 # The logarithm of a parameter stays within this distance of its start, where LSODA can follow.
 _REACH = 12.0
@@ -145,8 +147,8 @@ def _drop(experiment: Experiment, logs: np.ndarray, height: float, held: int, pl
     for place in places:
         logs = experiment.climb(np.where(is_held, math.log(place), logs), held)
     drop = height - experiment.log_likelihood(logs)
-    for factor in _RETRY_FACTORS:
+    for origin, factor in itertools.product((logs, experiment.truth), _RETRY_FACTORS):
         if drop > DROP + _END_TOLERANCE:
-            other = experiment.climb(np.where(is_held, logs, logs + math.log(factor)), held)
+            other = experiment.climb(np.where(is_held, logs, origin + math.log(factor)), held)
             drop = min(drop, height - experiment.log_likelihood(other))
     return drop

@@ -132,13 +132,15 @@ class _Community:
         roots = np.full(logs.shape, np.nan)
         lanes = np.arange(len(logs))
         with np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS if self.unknown else 0):
+            for iteration in range(_ITERATIONS if self.unknown else 0):
                 change, excess = self.evaluate(controls[lanes], logs)
                 equations = np.concatenate([excess, change[:, self.unknown[self.conserved :]]], axis=1)
                 misfit = equations[:, :, :1].real
                 step = _solved(equations.imag / _IMAGINARY_STEP, -misfit)
                 length = np.abs(step).max(axis=1)
-                logs = logs + step / np.maximum(length / _LONGEST_STEP, 1.0)[:, None]
+                # Beside a kink, full steps hop across it for ever. Half steps close in on a root from its own side.
+                hopping = (iteration > _ITERATIONS / 2) & (length > _SAME_ROOT)
+                logs = logs + step / np.maximum(length / _LONGEST_STEP, 1.0 + hopping)[:, None]
                 done = (length < _CONVERGED) & (np.abs(misfit).max(axis=(1, 2)) < _AT_REST)
                 roots[lanes[done]] = logs[done]
                 going = ~done & (np.abs(logs).max(axis=1) < _LOST)

@@ -39,6 +39,8 @@ _ARRIVED = 1e-3
 # A run is on a cycle when its returns over half a leg differ by less than this share of its amplitude, or of 1.
 _REPEATS = 1e-4
 _LEAST_AMPLITUDE = 1e-3
+# The returns within one lap differ by at least this many times as much as those a lap apart.
+_DISTINCT_RETURNS = 1000
 _MOST_RETURNS_PER_LAP = 16
 # A run is chaotic if it oscillates this many times in half a leg, and a nudge this small grows this large.
 _CHAOS_RETURNS = 30
@@ -88,7 +90,8 @@ class Flow:
         low, high = _LOG_RANGE
 
         def change(coordinates: np.ndarray, _: float) -> list[float]:
-            state = coordinates.tolist()
+            # Below zero a nutrient's uptake has a pole, over which a long step could leap unseen.
+            state = np.where(self.logged, coordinates, np.maximum(coordinates, 0.0)).tolist()
             for i in logged:
                 state[i] = math.exp(low if state[i] < low else high if state[i] > high else state[i])
             result = rates(structure, self.values, state)
@@ -179,6 +182,10 @@ class _Stretch:
             earlier = np.array([self._at(laps[1]), self._at(laps[-1])])
             gaps = np.abs(earlier[:, self.common] - last[self.common]) / np.maximum(-last[self.common], 1.0)
             if gaps.max() < _REPEATS * min(amplitude, 1.0) and (last[self.rare] < earlier[0, self.rare]).all():
+                # While a run still spirals in, some multiple of the period repeats first. The next leg will tell.
+                step = np.abs(self._at(returns[-2])[self.common] - last[self.common]).max()
+                if per_lap > 1 and step < _DISTINCT_RETURNS * gaps.max():
+                    return None
                 period = float(laps[0] - laps[1])
                 return self._attractor("cycle", self._lap(last, period), period)
         return None
