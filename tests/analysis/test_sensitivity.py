@@ -121,7 +121,7 @@ def test_at_a_nonsmooth_fold_it_splits_one_way_and_ends_the_other():
     np.testing.assert_allclose(both_ways(result, "x", "m"), [[np.nan, 1], [np.nan, -0.5]], atol=1e-8)
     assert result.lost.sel(parameter="s").values.tolist() == [[False, True]] * 2
     assert "splits_on_kink" in codes(result)
-    assert "ceases to exist on decreasing s, increasing m" in str(result)
+    assert "could not be followed on decreasing s, increasing m" in str(result)
     assert len(result.plot()) == 2
 
 
