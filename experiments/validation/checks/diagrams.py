@@ -200,6 +200,11 @@ def _is_there(point: Point, below: Sequence[Steady], above: Sequence[Steady]) ->
     if point.kind == "switch_crossing":
         # Where the switch puts two producers under one limitation, their equilibrium goes on at this one value only.
         return any(one.distance(point.state) < _NEAR_POINT for side in sides for one in side)
+    if point.kind == "transcritical" and not any(sides):
+        # Two producers on one nutrient coexist at this one value only. The invader's branch must end on them.
+        invaded = {*point.present, point.population}
+        counts = [sum(set(one.present) == invaded for one in side) for side in (below, above)]
+        return abs(counts[0] - counts[1]) == 1
     if not all(sides):
         return False
     before, after = (min(side, key=lambda one: one.distance(point.state)) for side in sides)
