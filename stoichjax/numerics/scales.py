@@ -25,6 +25,8 @@ Sizes = Float[np.ndarray, " state"]
 
 # The balance of terms places a size to within about a factor of 30. A hint within this factor of it knows better.
 _PLAUSIBLE = 100.0
+# Too large a size does more harm than too small a one, since searches then start above where a nutrient limits.
+_PLAUSIBLE_ABOVE = 25.0
 # The balance leans to a model's faster terms. Within this range, its own unit of time serves as it is.
 _PLAUSIBLE_PACE = (0.2, 50.0)
 # Values within this factor of their defaults are in the same units, and share the defaults' balance.
@@ -47,7 +49,7 @@ def find_scales(models: Sequence[Model], start: Float[np.ndarray, " state"]) -> 
     hints = (np.maximum(defaults, np.abs(start)), np.abs(start), defaults)
     balances = [balance(model, hints[0]) for model in models]
     balanced = np.exp(np.mean([np.log(one.sizes) for one in balances], axis=0))
-    plausible = [(hint > balanced / _PLAUSIBLE) & (hint < balanced * _PLAUSIBLE) for hint in hints]
+    plausible = [(hint > balanced / _PLAUSIBLE) & (hint < balanced * _PLAUSIBLE_ABOVE) for hint in hints]
     sizes = np.select(plausible, hints, balanced)
     pace = float(np.exp(np.mean([np.log(one.pace) for one in balances])))
     slowest, fastest = _PLAUSIBLE_PACE

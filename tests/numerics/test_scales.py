@@ -104,6 +104,17 @@ def test_a_chemostat_has_its_equilibria_and_bifurcations_in_any_units(units):
     assert_allclose([point.value * t for point in diagram.points], [20 / 110.1, 2 / (1 + 2 * 0.1**0.5)], rtol=1e-8)
 
 
+def test_a_placeholder_that_is_only_a_hundredfold_too_large_hides_no_equilibrium():
+    class Inhibited(Haldane):
+        states = (sj.State("S", 1.0), sj.State("X", 1.0, population=True))
+
+    s = 0.006
+    model = Inhibited(D=0.15, inflow=2 * s, K=0.1 * s, inhibition=10 * s, quota=s)
+    assert 25 < 1 / balance(model, np.ones(2)).sizes[0] < 100
+    _, culture = sj.equilibria(model)
+    assert culture.state["S"] / s == pytest.approx(np.roots([0.015, 0.15 - 2, 0.015]).min(), rel=1e-9)
+
+
 @pytest.mark.parametrize("units", UNITS)
 def test_a_run_from_no_nutrient_is_as_accurate_in_any_units(units):
     s, x, t = units
