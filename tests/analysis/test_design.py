@@ -107,6 +107,7 @@ def test_a_prior_that_is_worth_the_study_makes_a_repeat_count_for_less(fit):
     assert result.basis == "posterior"
 
 
+@pytest.mark.slow
 def test_a_threshold_that_is_d_over_r_narrows_as_r_does(fit):
     result = sj.design(fit, "transcritical", {"light": (0.05, 1)}, candidates=CANDIDATES, draws=30)
     assert result.median == pytest.approx(0.2, rel=0.01)

@@ -25,6 +25,7 @@ def found():
     return sj.thresholds(LIN, ALONG_B, draws=DRAWS)
 
 
+@pytest.mark.slow
 def test_each_draw_agrees_with_its_own_diagram(found):
     rare = [np.flatnonzero(np.isfinite(one.values))[-1] for one in found.thresholds]
     assert min(one.probability for one in found.thresholds) < 0.1
@@ -78,6 +79,7 @@ def test_failed_draws_are_counted():
     assert np.isnan(found.thresholds[0].values[2])
 
 
+@pytest.mark.slow
 def test_folds_of_cycles():
     b = np.array([0.8, 0.9, 1.0])
     found = sj.thresholds(Ring(), {"a": (-0.4, 0.1)}, draws={"b": b}, cycles=True)
@@ -101,6 +103,7 @@ def test_saved_whole_and_drawn(found, tmp_path):
     assert sj.load(SAMPLES / "v1" / "thresholds.nc").thresholds[0].kind == "hopf"
 
 
+@pytest.mark.slow
 def test_from_a_fit_with_treatments(cli, tmp_path):
     fit = sj.fit(sj.Study.from_toml(ROOT / "data" / "aquatron.toml"), starts=8)
     fit.save(tmp_path / "fit.nc")

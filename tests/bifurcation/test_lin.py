@@ -36,6 +36,7 @@ def plane():
     return sj.bifurcations(LIN, {"b": (0.1, 6), "N_T": (0.01, 0.3)})
 
 
+@pytest.mark.slow
 def test_intervals_name_their_attractors(diagram):
     assert [one.attractors for one in diagram.intervals] == [
         (f"{kind} {who}",)
@@ -113,6 +114,7 @@ def test_gradients_match_recomputed_diagrams(diagram, name):
     assert_allclose([p.gradient[name] for p in diagram.points], np.subtract(high, low) / (2 * step), 1e-6, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_lost_point_does_not_abort_a_batch(diagram):
     def located(h, N_T):
         tracked = sj.track(diagram.points[2], LIN.replace(h=h, N_T=N_T))
@@ -149,6 +151,7 @@ def test_derivatives_of_a_cycle_that_crosses_the_switch():
         jax.hessian(lambda b: sj.track(cycle, LIN.replace(b=b))["period"])(2.5)
 
 
+@pytest.mark.slow
 def test_curves_match_closed_forms(plane):
     assert plane.complete
     for curve in plane.curves:
@@ -166,6 +169,7 @@ def test_curves_match_closed_forms(plane):
     }
 
 
+@pytest.mark.slow
 def test_regimes_of_a_sweep_change_exactly_across_the_curves(plane):
     atlas = sj.sweep(LIN, {"b": np.linspace(0.13, 5.9, 30), "N_T": np.linspace(0.012, 0.29, 12)})
     regime = atlas["attractor"].values * 4 + atlas["present"].values @ [1, 2]

@@ -95,6 +95,7 @@ def test_a_bogdanov_takens_point():
     assert point.values == pytest.approx({"a": 0, "b": 0}, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_period_doubling_has_multiplier_minus_one():
     model = FoodChain()
     (point,) = (p for p in sj.bifurcations(model, {"b1": (2.25, 2.33)}).points if p.kind == "period_doubling")
@@ -113,6 +114,7 @@ def test_period_doubling_has_multiplier_minus_one():
     assert np.linalg.eigvals(monodromy).real.min() == pytest.approx(-1, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
 def test_the_points_of_a_cycle_without_life_and_their_gradients():
     for kind, model, value, slope in (
@@ -125,6 +127,7 @@ def test_the_points_of_a_cycle_without_life_and_their_gradients():
         assert (point.value, point.gradient["c"]) == pytest.approx((value, slope), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_doubled_branch_ends_where_it_halves_again():
     diagram = sj.bifurcations(Liebig(P_in=0.3), {"N_in": (1.0, 1.4)})
     assert diagram.complete

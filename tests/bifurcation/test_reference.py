@@ -49,6 +49,7 @@ def test_an_orbit_returns_to_the_folds_that_the_reference_calls_snic(name, entry
     assert orbit_returns(sj.model(name, **entry["params"]), entry["parameter"], fold) == fold["snic"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "entry"), entries("equilibria"))
 def test_equilibria(name, entry):
     found = [one for one in sj.equilibria(sj.model(name, **entry["params"])) if one.present or name not in SINGULAR]
@@ -62,6 +63,7 @@ def test_equilibria(name, entry):
             assert_allclose(one.eigenvalues, np.array(expected["eigenvalues"]) @ [1, 1j], rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "entry"), entries("cut"))
 def test_bifurcations_of_equilibria(name, entry):
     model = sj.model(name, **entry["params"])
@@ -79,6 +81,7 @@ def test_bifurcations_of_equilibria(name, entry):
         assert any(point.value == pytest.approx(expected["value"], rel=1e-8) for point in diagram.crossings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "entry"), entries("cycle"))
 def test_cycles(name, entry):
     found = sj.cycles(sj.model(name, **entry["params"]))
@@ -91,6 +94,7 @@ def test_cycles(name, entry):
         assert sum(one.stable for one in found) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "entry"), [*entries("homoclinic"), *entries("fold_of_cycles"), *entries("transcritical_of_cycles")]
 )
@@ -109,6 +113,7 @@ def test_bifurcations_of_cycles(name, entry):
         assert point.period == pytest.approx(entry["period"], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "entry"), entries("hopf_jump"))
 def test_the_hopf_curve_jumps_along_the_switch(name, entry):
     with_cycles = name == "zhang_4d"
@@ -180,6 +185,7 @@ def test_a_conserved_total_comes_from_the_start():
         assert_allclose(one.eigenvalues[one.eigenvalues != 0], other.eigenvalues, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_fold_of_cycles():
     model, ends = sj.model("zhang_4d"), {"b": (0.85, 0.97)}
     (point,) = sj.bifurcations(model, ends, gradient=True).points

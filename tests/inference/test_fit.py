@@ -116,6 +116,7 @@ def test_data_without_noise_are_fitted_exactly():
     assert numbers_in(only("search_agreement", fit.notes)) == [6, 6]
 
 
+@pytest.mark.slow
 def test_the_aquatron_truth_is_recovered(cli, tmp_path):
     out, figures = tmp_path / "fit.nc", ["--plot", tmp_path / "fit.png", "--plot-profiles", tmp_path / "profiles.png"]
     document = cli("fit", AQUATRON, "--json", "--out", out, *figures).json

@@ -40,6 +40,7 @@ def check(study, expected, values):
         assert float(gradient[name]) * values[name] == pytest.approx(slope * values[name], rel=2e-5, abs=2e-4), name
 
 
+@pytest.mark.slow
 def test_every_kind_of_noise_with_gaps_limits_factors_and_known_errors():
     frame = table(algae=positive(2), animals=counts, cells=counts, ratio=positive(150), se=positive(30))
     frame["total"] = np.where(frame.jar == "a", 0.1, 0.06)
@@ -80,6 +81,7 @@ def test_every_kind_of_noise_with_gaps_limits_factors_and_known_errors():
     check(study, expected, values | {"factor.C": 0.25, "noise.P": 0.6, "noise.C": 4.0})
 
 
+@pytest.mark.slow
 def test_inputs_and_events_from_columns_on_two_switches_with_an_absent_grazer():
     frame = table(x=positive(0.4), y=positive(0.3)).drop([3, 15])
     frame["light"] = np.where(frame.day.isin([0, 9, 41]), 0.6 + frame.day / 20 + (frame.jar == "b"), np.nan)

@@ -187,6 +187,7 @@ def test_the_lynx_and_hare_posterior_is_stans(cli, tmp_path):
         assert document["parameters"][name]["sd"] == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.slow
 def test_commands_on_a_users_model(cli, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import stoichjax as sj\n\nclass Mine(sj.Model):\n    states = (sj.State('x', 1.0, population=True),)\n"

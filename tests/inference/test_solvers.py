@@ -30,6 +30,7 @@ def jars():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [

@@ -93,6 +93,7 @@ def by_scipy(rates, start, times, sizes, *arguments):
     return solve_ivp(rates, span, start, "LSODA", times, args=arguments, rtol=1e-12, atol=1e-15 * np.array(sizes)).y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, pytest.param("kvaerno5", marks=pytest.mark.slow)])
 def test_the_gradient_holds_through_exhaustion_a_kink_an_input_and_a_pulse(solver):
     hours = np.arange(0.0, 481.0, 40.0)

@@ -51,6 +51,7 @@ def growing_by(term, unit):
     return Growing()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TERMS)
 def test_a_rate_per_head_and_its_slopes_are_right_at_every_density(name):
     unit = 10.0 ** (list(TERMS).index(name) * 2 - 15)
@@ -75,6 +76,7 @@ def test_a_rate_per_head_and_its_slopes_are_right_at_every_density(name):
         assert np.all(1e-10 * right[0] > np.abs(slope - right_slope).T)
 
 
+@pytest.mark.slow
 def test_the_catalogue_has_no_cancelling_terms():
     assert has_cancelling_terms(growing_by(TERMS["ivlev"][0], 1.0))
     assert not has_cancelling_terms(growing_by(TERMS["ivlev"][1], 1.0))
@@ -96,6 +98,7 @@ class Shaded(sj.Model):
 CAPACITY = brentq(lambda A: -np.expm1(-A) - A / 2, 1, 2, xtol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_rare_alga_recovers_in_a_run_with_the_right_gradient():
     times = np.array([0, 40, 300.0])
 
@@ -106,6 +109,7 @@ def test_a_rare_alga_recovers_in_a_run_with_the_right_gradient():
     assert jax.grad(lambda r: run(r)[1])(1.0) == pytest.approx(40, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_rare_alga_invades_in_equilibria_sweeps_and_diagrams():
     empty, full = sj.equilibria(Shaded())
     assert empty.invasion["A"] == pytest.approx(0.5, rel=1e-12)

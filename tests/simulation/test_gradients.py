@@ -15,6 +15,7 @@ def differences(function, x, step):
     return np.array(values) @ np.array([1, -8, 8, -1]) / (12 * np.diag(moves))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "values"), [("lke", {}), ("lin", {"b": 2.4})])
 def test_gradients_across_many_switches(name, values):
     model = sj.model(name, **values)
@@ -34,6 +35,7 @@ def test_gradients_across_many_switches(name, values):
     np.testing.assert_allclose(gradient(x, 1e-9), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_at_a_tie_and_at_zero_under_vmap_and_jacfwd():
     model = sj.model("lin", q=0.25, gamma=0.125, N_T=1.0)
 
@@ -59,6 +61,7 @@ def test_derivative_by_time_is_the_rate():
     np.testing.assert_allclose(rate, (sj.simulate(model, [0, 3 + 1e-6]).ys[-1] - end) / 1e-6, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_right_or_refused():
     def end(model, b):
         return sj.simulate(model.replace(b=b), [0, 20], rtol=1e-11)["C"][-1]

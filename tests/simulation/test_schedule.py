@@ -38,6 +38,7 @@ def test_inputs(linear, areas):
     np.testing.assert_allclose(np.log(run["x"]), areas, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_by_amounts_and_input_values():
     def end(rates, added):
         events = [sj.Event(1, add={"x": added, "p": 0})]

@@ -26,6 +26,7 @@ class Explosive(sj.Model):
         return (self.r * state[0] ** 2,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "entry"), entries("run"))
 def test_reference_runs(name, entry):
     run = sj.simulate(sj.model(name, **entry["params"]), [0, entry["t"]], initial=entry["y0"], rtol=1e-10)

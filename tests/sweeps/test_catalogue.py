@@ -14,6 +14,7 @@ LIMITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[] if name in ("lke", "lin") else pytest.mark.slow) for name in LIMITS]
 )

@@ -31,6 +31,7 @@ def test_two_grazers_are_chaotic():
     assert result["kaplan_yorke"] == pytest.approx(expected["kaplan_yorke"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_spectra_in_closed_form_with_an_absent_population():
     result = sj.lyapunov(Polar(), {"mu": [-1.0, 1.0], "g": [-0.3, 0.5]})
     expected = [[[-0.3, -1, -1], [-0.5, -1, -1]], [[0, -0.3, -2], [0, -0.5, -2]]]

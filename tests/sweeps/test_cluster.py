@@ -40,6 +40,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_model_file_and_its_neighbour_reach_the_workers(client, cli, tmp_path):
     (tmp_path / "beside.py").write_text("def crowding(x, K):\n    return x / (2 * K)\n")
     (tmp_path / "own.py").write_text(MODEL)
