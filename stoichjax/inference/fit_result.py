@@ -18,6 +18,7 @@ from stoichjax.inference.study.references import is_unknown
 from stoichjax.inference.study.storage import study_from_tree, study_groups
 from stoichjax.inference.study.study import Study, compiled_study, likelihood_of
 from stoichjax.inference.study.unknowns import LATENT_ROLES, Position
+from stoichjax.numerics.thresholds import TIE
 from stoichjax.results.notes import Note, Severity, note_attributes, read_notes, unclassified
 from stoichjax.results.result import Result
 from stoichjax.results.text import cell, table
@@ -187,6 +188,8 @@ def _saved_optimum(study: Study, stored: "xr.Dataset", value: float) -> Evaluati
     x = stored["x"].values
     linear = ~coordinates.log & (x != 0)
     ratio = np.divide(stored["estimate"].values / coordinates.unit, x, np.ones(len(x)), where=linear)
+    # Where the unit is the same, rounding must not change what was stored.
+    ratio[np.abs(ratio - 1) < TIE] = 1.0
     curvature = stored["curvature"].values / np.outer(ratio, ratio)
     return Evaluation(x * ratio, value, stored["gradient"].values / ratio, curvature)
 
