@@ -108,8 +108,10 @@ def _corrected(
     if policy.longest_step < math.inf:
         step = step / xp.maximum(1.0, size / policy.longest_step)[..., None]
 
-    status = xp.where(iterations < policy.max_iterations, NewtonStatus.RUNNING, NewtonStatus.OUT_OF_ITERATIONS)
-    status = xp.where(converged, NewtonStatus.CONVERGED, xp.where(diverged, NewtonStatus.DIVERGED, status))
+    # NumPy takes several times as long over a member of an enumeration as over its value.
+    in_time = iterations < policy.max_iterations
+    status = xp.where(in_time, NewtonStatus.RUNNING.value, NewtonStatus.OUT_OF_ITERATIONS.value)
+    status = xp.where(converged, NewtonStatus.CONVERGED.value, xp.where(diverged, NewtonStatus.DIVERGED.value, status))
     moves = state.running & (status != NewtonStatus.DIVERGED.value)
     return NewtonState(
         x=xp.where(moves[..., None], state.x + step, state.x),
