@@ -235,8 +235,10 @@ class _Stretch(NamedTuple):
         if sides:
             # Another side may limit at zero. Beyond the pole of a Monod term, no margin would show that it was passed.
             margins = self.rates(t, at_zero, sides).margins
-            held = (self.settings.hold[i] != FREE for i in self.kinks)
-            sides = tuple(jnp.where(*one, margin < 0) for *one, margin in zip(held, sides, margins, strict=True))
+            sides = tuple(
+                jnp.where(self.settings.hold[i] == FREE, margin < 0, side)
+                for i, margin, side in zip(self.kinks, margins, sides, strict=True)
+            )
         change = self.rates(t, at_zero, sides).change
         return tuple(below & (rate >= 0) for below, rate in zip(passed, change, strict=True))
 
