@@ -72,6 +72,7 @@ CASES = {
 CANDIDATES = [{"name": name} | description for name, (description, _) in CASES.items()]
 
 
+@pytest.mark.slow
 def test_narrowing_matches_a_regression_on_the_closed_form(fit, tmp_path):
     result = sj.design(fit, "r", candidates=CANDIDATES)
     assert result.log and result.sd == pytest.approx(sd_of_log_r([]), rel=0.1)

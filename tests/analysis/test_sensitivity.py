@@ -51,6 +51,7 @@ def both_ways(result, quantity, parameter):
     return result.one_sided_derivative.sel(quantity=quantity, parameter=parameter).values
 
 
+@pytest.mark.slow
 def test_the_command_differentiates_a_nonsmooth_fold(cli, tmp_path):
     # It lies at s = (m - g)*k.
     options = ("--set", "g=3", "--set", "k=1.5", "--no-cycles", "--json", "--plot", tmp_path / "a.png")
@@ -60,6 +61,7 @@ def test_the_command_differentiates_a_nonsmooth_fold(cli, tmp_path):
     assert entry["elasticity"] == pytest.approx({"m": -2, "g": 3, "k": 1}, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_run_through_a_kink_matches_differences_of_scipy():
     ts, at = np.linspace(0.5, 3, 6), {"s": 2.5, "m": 2.0, "g": 1.0, "k": 1.0, "init.x": 0.2}
 
@@ -151,6 +153,7 @@ def test_an_eigenvalue_that_is_zero_but_for_rounding_has_a_derivative_and_no_ela
     assert result.elasticity.isnull().all()
 
 
+@pytest.mark.slow
 def test_a_cycle_has_its_closed_form():
     slopes = sj.sensitivity(sj.cycles(Ring()), parameters=["mu", "w", "c"]).derivative[0]
     radius = 0.5 / math.sqrt(0.5)

@@ -36,6 +36,7 @@ def test_each_draw_agrees_with_its_own_diagram(found):
         assert ours == [(pytest.approx(value, rel=1e-8), kind) for value, kind in expected]
 
 
+@pytest.mark.slow
 def test_the_hopf_threshold_has_its_closed_form(found):
     m = LIN.replace(**DRAWS)
     P = m.d_C * m.h / (m.alpha * m.gamma - m.d_C)

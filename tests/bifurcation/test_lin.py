@@ -69,6 +69,7 @@ def test_a_line_of_equilibria_is_reported():
     assert [one.present for one in found] == [(), ("P",), ("P", "C")]
 
 
+@pytest.mark.slow
 def test_smoothing_turns_the_nonsmooth_fold_into_a_fold(diagram):
     smooth = sj.bifurcations(LIN.smoothed(1e-3), ALONG_B, cycles=False)
     assert smooth.complete
@@ -138,6 +139,7 @@ def test_a_tracked_node_is_never_swapped_for_the_saddle():
     assert all(one["leading_eigenvalue"] < 0 for one in tracked if one.ok)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_cycle_that_crosses_the_switch():
     (cycle,) = sj.cycles(LIN.replace(b=2.5))
     slopes = jax.jacrev(lambda beta: sj.track(cycle, LIN.replace(b=2.5, beta=beta)).values)(0.3)
@@ -188,6 +190,7 @@ def test_regimes_of_a_sweep_change_exactly_across_the_curves(plane):
         plane.plot(over=atlas.assign_attrs(model=atlas.attrs["model"].replace('"beta": 0.3', '"beta": 0.2')))
 
 
+@pytest.mark.slow
 def test_results_are_saved_whole(diagram, plane, tmp_path):
     for result in (diagram, plane, sj.cycles(LIN), sj.cycles(LIN.replace(b=1)), sj.equilibria(LIN, rejected=True)):
         result.save(tmp_path / "result.nc")

@@ -84,6 +84,7 @@ def test_a_cusp():
     ]
 
 
+@pytest.mark.slow
 def test_a_bogdanov_takens_point():
     # Orbits of this normal form escape, which every cut notes and the plane says once.
     with warns_of("index_theorem_fails"):

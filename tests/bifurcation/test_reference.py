@@ -130,6 +130,7 @@ def test_the_hopf_curve_jumps_along_the_switch(name, entry):
         assert np.interp(expected, fold.points["b"][order], fold.points["IN"][order]) == pytest.approx(0.01, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_bistable_band_of_zimmermann_from_its_hopf_points():
     diagram = sj.bifurcations(sj.model("zimmermann"), {"r": (0.03, 2)})
     (band,) = (interval for interval in diagram.intervals if interval.bistable)
@@ -175,6 +176,7 @@ def test_a_singular_origin_is_lost_where_the_producer_can_invade():
     assert [(point.population, point.value) for point in points] == [("x", pytest.approx(0.2 * 0.03 / 0.004))]
 
 
+@pytest.mark.slow
 def test_a_conserved_total_comes_from_the_start():
     full = sj.equilibria(sj.model("wkl_full", K=1.0), initial={"P": 0.02})
     reduced = sj.equilibria(sj.model("wkl", K=1.0, T=0.04))

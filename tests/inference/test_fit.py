@@ -132,6 +132,7 @@ def test_the_aquatron_truth_is_recovered(cli, tmp_path):
     assert fit.residuals().groupby("quantity").residual.std(ddof=0).tolist() == pytest.approx([1] * 3, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_a_limitation_that_is_never_active_leaves_its_parameters_open(seed):
     days, start = np.arange(0, 90, 3.0), {"P": 0.3, "C": 0.1}

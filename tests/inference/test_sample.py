@@ -54,6 +54,7 @@ def test_the_conjugate_posterior(posterior):
     assert not np.array_equal(again["r"][0], again["r"][1])
 
 
+@pytest.mark.slow
 def test_the_density_for_a_users_own_sampler(posterior):
     expected = (
         stats.norm(0.1, 0.05).logpdf(0.2) + stats.lognorm(0.3, scale=np.exp(0.2 * TIMES)).logpdf(np.exp(LOGS)).sum()

@@ -86,6 +86,7 @@ def test_a_linear_model_takes_its_size_from_the_start_that_it_has():
     assert_allclose(np.log10(find_scales([Decay()], Decay().initial_state()).sizes), [-12, -9], atol=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", UNITS)
 def test_a_chemostat_has_its_equilibria_and_bifurcations_in_any_units(units):
     s, x, t = units
@@ -115,6 +116,7 @@ def test_a_placeholder_that_is_only_a_hundredfold_too_large_hides_no_equilibrium
     assert culture.state["S"] / s == pytest.approx(np.roots([0.015, 0.15 - 2, 0.015]).min(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", UNITS)
 def test_a_run_from_no_nutrient_is_as_accurate_in_any_units(units):
     s, x, t = units

@@ -46,6 +46,7 @@ def test_steps_and_their_dense_outputs_have_their_orders(stepper, order, dense_o
         assert np.log2(error[0] / error[1]) > least + 0.7
 
 
+@pytest.mark.slow
 def test_an_extended_stiff_step_is_the_derivative_of_the_plain_one():
     def rate(y, k):
         return -k * y[0] * y[1], k * y[0] * y[1] - y[1] ** 2

@@ -12,6 +12,7 @@ KINDS = sorted(path.stem for path in (SAMPLES / "v1").glob("*.nc"))
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_sample_opens_and_is_saved_again_with_all_its_values(version, kind, tmp_path):

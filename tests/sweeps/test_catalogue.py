@@ -48,6 +48,7 @@ def plane():
     return sj.sweep(sj.model("lin"), {"b": np.linspace(0.1, 6, 80), "N_T": np.linspace(0.01, 0.3, 80)})
 
 
+@pytest.mark.slow
 def test_the_plane_of_lin_follows_the_closed_forms(plane):
     assert plane["attractor"].isin([EQUILIBRIUM, CYCLE]).all()
     b, N_T = np.meshgrid(plane["b"], plane["N_T"], indexing="ij")
@@ -128,6 +129,7 @@ def test_a_conserved_total_is_kept_and_is_no_neutral_direction():
     np.testing.assert_allclose(spectrum, [*sj.lyapunov(sj.model("wkl", K=0.25))["exponents"], np.nan], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cycle_with_a_second_pool_and_a_conserved_total():
     atlas = sj.sweep(sj.model("wkl_full"), {"K": [0.75]}, initial={"P": 0.01})
     assert atlas["period"].item() == pytest.approx(25.59798, rel=1e-4)

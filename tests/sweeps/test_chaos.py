@@ -46,6 +46,7 @@ def test_an_exponent_through_kinks_gives_the_floquet_multiplier():
     assert np.exp(exponent * cycle["value"]) == pytest.approx(cycle["leading_multiplier"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_an_orbit_diagram_has_each_turn_of_a_period_once():
     diagram = sj.orbit_diagram(Rossler(), {"c": [2.5, 3.5, 4.0, 5.7]}, turns=20)
     assert diagram["peaks"].sel(state="x").count("turn").values.tolist() == [1, 2, 4, 20]

@@ -25,6 +25,7 @@ def assert_same_attractors(found, expected):
         np.testing.assert_allclose(found[name], expected[name], rtol=ACCURACY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     ["dopri5", "kvaerno5", pytest.param(diffrax.Dopri8(), id="object"), slow("bosh3"), slow("kencarp4")],
@@ -65,6 +66,7 @@ def chemostat_cycle(supply):
     return last - first, states.min(axis=1), states.max(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", slow("kvaerno5"), slow(diffrax.KenCarp4(), id="object"), slow("tsit5")])
 def test_a_stiff_model_in_real_units(solver):
     atlas = sj.sweep(Chemostat(), {"supply": SUPPLIES}, solver=solver)
