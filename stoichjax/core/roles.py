@@ -21,6 +21,11 @@ class StateRoles(NamedTuple):
         """The states that vanish with a population, and so can be logged."""
         return self.population | self.pool
 
+    @property
+    def unsigned(self) -> Bool[np.ndarray, " state"]:
+        """The states that are not to be negative, and that no logarithm keeps from it."""
+        return ~self.biomass & ~self.signed
+
 
 def state_roles(model: Model) -> StateRoles:
     names = model.state_names

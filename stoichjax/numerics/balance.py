@@ -22,6 +22,7 @@ from stoichjax.numerics.formula import (
     Formula,
     Operand,
     apply,
+    as_written,
     formula_of,
     inputs_of,
     parameter_inputs,
@@ -80,8 +81,7 @@ class Balance(NamedTuple):
 
 def balance(model: Model, guess: Float[np.ndarray, " state"]) -> Balance:
     """`guess` decides only what the terms leave open, such as the size of a linear model. A zero is no guess."""
-    # Smoothing adds terms of its own, and a held side changes no units.
-    exact = model._with(_width=None, _synthesizing=False, _frozen=())
+    exact = as_written(model)
     guessed = np.append(guess > 0, False)
     logs = np.log(np.where(guessed, np.append(guess, 0.0), 1.0))
     give = np.where(guessed, 1.0, _GIVE)
@@ -107,7 +107,7 @@ def linear_balance(model: Model, parameters: Sequence[str]) -> tuple[list[str], 
     It gives the parameters that can take part, and the misfits as a function of trials whose rows are the logarithms
     of the sizes, of those parameters and of the pace. An exponent cannot, nor can the `E` of a constant `exp(-E/T)`.
     """
-    exact = model._with(_width=None, _synthesizing=False, _frozen=())
+    exact = as_written(model)
     formula = formula_of(exact)
     of_states = formula.depending_on(formula.states)
     algebraic = {"mul", "div", "integer_pow", "pow", *_SUMS, *_POWERS, *_REDUCING, *_REARRANGING}

@@ -26,7 +26,7 @@ from stoichjax.core.evaluation import Sides
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
 from stoichjax.numerics.balance import balance
-from stoichjax.numerics.formula import Formula, apply, formula_of, inputs_of, read, run, type_of, variables
+from stoichjax.numerics.formula import Formula, apply, as_written, formula_of, inputs_of, read, run, type_of, variables
 
 Values: TypeAlias = dict[Var, AnyArray]
 Elements: TypeAlias = Bool[np.ndarray, "..."]
@@ -83,7 +83,7 @@ def needs_repair(model: Model) -> bool:
 
 
 def has_cancelling_terms(model: Model) -> bool:
-    exact = model._with(_width=None, _synthesizing=False, _frozen=())
+    exact = as_written(model)
     return bool(model.populations and _repairs(formula_of(exact, held=True), exact))
 
 

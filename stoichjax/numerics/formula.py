@@ -58,6 +58,11 @@ class _Reading(NamedTuple):
 _formulas: dict[_Reading, Formula] = {}
 
 
+def as_written(model: Model) -> Model:
+    """The model with no smoothing, which adds terms of its own, and no held side."""
+    return model._with(_width=None, _synthesizing=False, _frozen=())
+
+
 def formula_of(model: Model, held: bool = False) -> Formula:
     """With `held`, the side of each switch is an input."""
     static = tuple(getattr(model, field.name) for field in dataclasses.fields(model) if field.metadata.get("static"))

@@ -205,8 +205,7 @@ class _Solve:
         def extended_rate(t: Scalar, y: Array) -> Array:
             return extend(functools.partial(rates, t), y, self.theta)[0]
 
-        roles = state_roles(self.model)
-        unsigned = ~roles.biomass & ~roles.signed
+        unsigned = state_roles(self.model).unsigned
 
         def barred(t: Scalar, z: Array) -> Array:
             """The states that are below zero, although their rates at zero do not lead there."""

@@ -226,8 +226,7 @@ class _Stretch(NamedTuple):
 
     def barred(self, t: Scalar, before: PerState, z: PerState, sides: PerKink) -> tuple[Flag, ...]:
         """A state cannot pass zero if its rate there is not negative. Some models do lead below, and may."""
-        roles = state_roles(self.template)
-        linear = ~roles.biomass & ~roles.signed
+        linear = state_roles(self.template).unsigned
         if not linear.any():
             return (False,) * len(z)
         passed = [bool(can) and (old >= 0) & (new < 0) for can, old, new in zip(linear, before, z, strict=True)]

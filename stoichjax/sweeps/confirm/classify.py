@@ -204,7 +204,7 @@ class _LaneScheduler:
             self.book.returns[index[reset]] = 0
         # An orbit that has passed zero in spite of the guard is in earnest, and would only be slowed by it.
         crossed = np.zeros(lanes.size, bool)
-        for i in np.flatnonzero(self.model.unsigned):
+        for i in np.flatnonzero(self.model.roles.unsigned):
             crossed |= lanes.low[:, i] < -_CROSSED * jitter(lanes.tolerance, lanes.scale[:, i])
         lanes = lanes._replace(
             status=np.where(blew_up, LaneStatus.FAILED.value, lanes.status), guarded=lanes.guarded & ~crossed

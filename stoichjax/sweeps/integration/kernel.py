@@ -214,7 +214,7 @@ def _hops_zero(model: LaneModel, lanes: Lanes, state: LegState, step: Step) -> B
     all the range in which a nutrient limits. An orbit that truly crosses zero is let through in shorter steps.
     """
     hops = jnp.zeros_like(lanes.guarded)
-    for i in np.flatnonzero(model.unsigned).tolist():
+    for i in np.flatnonzero(model.roles.unsigned).tolist():
         clearly = jitter(lanes.tolerance, lanes.scale[i])
         hops |= (state.z[i] > clearly) & (step.y[i] < -clearly)
     return hops & lanes.guarded

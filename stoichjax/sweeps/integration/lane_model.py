@@ -70,11 +70,6 @@ class LaneModel:
         return len(self.template.states)
 
     @functools.cached_property
-    def unsigned(self) -> Bool[np.ndarray, " state"]:
-        """The states that are not to be negative, and that no logarithm keeps from it."""
-        return ~self.roles.biomass & ~self.roles.signed
-
-    @functools.cached_property
     def has_bounds(self) -> bool:
         """Whether the model has a region or a domain."""
         return type(self.template).region is not Model.region or type(self.template).domain is not Model.domain
