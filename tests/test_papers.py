@@ -12,7 +12,7 @@ import xarray as xr
 import stoichjax as sj
 from support import REFERENCE, ROOT
 
-PAGE = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "validation" / "papers.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture

@@ -42,7 +42,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--list", action="store_true", help="print the names and stop")
     parser.add_argument("--out", type=Path, default=Path("output/papers"), help="default: %(default)s")
     parser.add_argument("--recompute", action="store_true", help="do not reload the results saved in OUT/results")
-    parser.add_argument("--docs", action="store_true", help="also renew the table and the gallery of docs/papers.md")
+    parser.add_argument("--docs", action="store_true", help="also renew the table and the gallery in the manual")
     options = parser.parse_args(arguments)
     for pattern in options.names:
         if not fnmatch.filter(RECIPES, pattern):

@@ -1,4 +1,4 @@
-"""The computed parts of docs/papers.md: its table and its gallery."""
+"""The computed parts of docs/validation/papers.md: its table and its gallery."""
 
 import io
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from PIL import Image
 
-PAGE = Path(__file__).parents[2] / "docs" / "papers.md"
+PAGE = Path(__file__).parents[2] / "docs" / "validation" / "papers.md"
 GALLERY = ("zimmermann-fig1", "zimmermann-table7", "wkl-fig4", "lin-fig2", "lin-fig9", "zhang-4.3-plane")
 BEGIN = "<!-- begin values -->\n"
 END = "<!-- end values -->\n"
@@ -17,7 +17,7 @@ def write_image(name: str, figure: Figure) -> None:
     full = io.BytesIO()
     figure.savefig(full, format="png", dpi=90)
     small = Image.open(full).convert("RGB").quantize(256, dither=Image.Dither.NONE)
-    small.save(PAGE.parent / "images" / f"paper-{name}.png", optimize=True)
+    small.save(PAGE.parents[1] / "images" / f"paper-{name}.png", optimize=True)
 
 
 def write_table(table: str) -> None:

@@ -2,7 +2,7 @@
 
     python experiments/studies/daphnia.py FOLDER [--out output] [--models bloom ...] [--temperature 20]
 
-FOLDER holds daphnia/daphnia_20C.csv and daphnia_12C.csv; docs/studies.md says where they come from.
+FOLDER holds daphnia/daphnia_20C.csv and daphnia_12C.csv; docs/validation/studies.md says where they come from.
 """
 
 import argparse

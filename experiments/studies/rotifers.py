@@ -2,7 +2,7 @@
 
     python experiments/studies/rotifers.py FOLDER [--out output] [--runs C1 C2 C6] [--death free counted]
 
-FOLDER holds rotifers/C1.csv and the others; docs/studies.md says where they come from.
+FOLDER holds rotifers/C1.csv and the others; docs/validation/studies.md says where they come from.
 """
 
 import argparse

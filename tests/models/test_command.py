@@ -12,7 +12,7 @@ def ours(about, part):
 
 def test_the_list_and_the_manual_hold_every_model(cli):
     assert [about["name"] for about in cli("models", "--json").json["models"]] == list(CATALOGUE)
-    listing, manual = cli("models").out, (ROOT / "docs" / "catalogue.md").read_text(encoding="utf-8")
+    listing, manual = cli("models").out, (ROOT / "docs" / "reference" / "catalogue.md").read_text(encoding="utf-8")
     for name in CATALOGUE:
         assert re.search(f"^{name} ", listing, re.MULTILINE)
         assert f"`{name}`" in manual

@@ -32,6 +32,6 @@ _ADVICE = {
 
 def unknown_function(name: str) -> Refusal:
     advice = next((text for names, text in _ADVICE.items() if name in names), None)
-    advice = advice or "Define it in the script, from arithmetic and the functions that docs/desolve.md lists."
+    advice = advice or "Define it in the script, from arithmetic and the functions that docs/guide/desolve.md lists."
     shown = f"{name}()" if name[:1].isalpha() and name not in ("while", "repeat") else f"`{name}`"
     return Refusal(f"{shown} is not read. {advice}", has_effects=name in WITH_EFFECTS)
