@@ -289,3 +289,13 @@ def test_a_hopf_point_on_a_vertical_branch_is_not_called_a_branch_point():
 )
 def test_a_model_that_once_failed_is_right(seed, check):
     assert checks.findings(check, cases.draw_case(seed)) == []
+
+
+@pytest.mark.slow
+def test_a_limitation_on_weak_evidence_keeps_the_end_that_the_data_set():
+    """SciPy's profile of this quota levels off 3.3 below its top on the way down, and falls without end upwards."""
+    case = cases.draw_case(300144)
+    answer = fits.ask(case)
+    quota = answer.estimates["q_AN"]
+    assert quota.lower is None and quota.upper > quota.value and "unproven_limitation" in answer.codes
+    assert verdict(fits, answer, case) is Verdict.WARNED

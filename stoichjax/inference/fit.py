@@ -98,7 +98,7 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     best = maximum.point
 
     hidden = hidden_unknowns(maximum.objective, best, maximum.rivals)
-    found = estimates(compiled, best, maximum.profiles, hidden.reasons)
+    found = estimates(compiled, best, maximum.profiles, hidden.by_index)
     parameters, effects = parameters_and_effects(study, found)
     adjustment = likelihood.adjustment(best.x)
     general_warnings = [

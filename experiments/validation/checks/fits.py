@@ -47,6 +47,8 @@ _NAMES_A_POOR_SEARCH = {
     *("not_converged", "optimum_rarely_reached", "step_limit", "little_better_than_constant"),
     "measured_below_floor",
 }
+# A fit leaves an end open on purpose, and warns of it, if the profile levels off less than this far below its top.
+_UNPROVEN_DROP = chi2.isf(1e-3, 2) / 2
 _NAMES_AN_INEXACT_LIKELIHOOD = {"sensitive_to_tolerance", "accuracy_unchecked", "measured_below_floor"}
 
 
@@ -141,7 +143,8 @@ def judge(case: Case, answer: FitAnswer) -> Iterator[Finding]:
             if end and abs(drop - DROP) > _END_TOLERANCE:
                 yield wrong(f"the profile of {name} has fallen by {drop:.3f} at its end, {end:.6g}")
             elif not end and drop > DROP + _END_TOLERANCE:
-                yield wrong(f"{name} is called open, but its profile has fallen by {drop:.3f} at {places[-1]:.6g}")
+                text = f"{name} is called open, but its profile has fallen by {drop:.3f} at {places[-1]:.6g}"
+                yield wrong(text, answer.codes & {"unproven_limitation"} if drop < _UNPROVEN_DROP else ())
 
 
 def _drop(experiment: Experiment, logs: np.ndarray, height: float, held: int, places: Sequence[float]) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.inference.diagnostics.switches import Hidden
 from stoichjax.inference.likelihood.protocol import Evaluation
 from stoichjax.inference.optimise.curvature import covariance
 from stoichjax.inference.optimise.profiles import DOWN, DROP, UP, Z95, Halt, Profiles, ProfileSide, reach
@@ -70,17 +71,14 @@ class _Ends(NamedTuple):
 
 
 def estimates(
-    study: CompiledStudy, best: Evaluation, profiles: Profiles, hidden: dict[int, str]
+    study: CompiledStudy, best: Evaluation, profiles: Profiles, hidden: dict[int, Hidden]
 ) -> dict[str, Estimate]:
-    """`hidden` gives the reason for each unknown that is known not to be determined, whatever its interval."""
     coordinates = study.coordinates
     all_ends = []
     for i, (lower, upper) in enumerate(_by_curvature(study, best)):
         ends = _by_profile(study, best, i, profiles[i]) if i in profiles else _Ends(lower, upper)
         if i in hidden:
-            # A profile that is open on one side gives a true limit on the other. Any other end is an artefact.
-            one_sided = i in profiles and ends.open_sides
-            ends = ends._replace(reason=hidden[i]) if one_sided else _Ends(np.nan, np.nan, hidden[i])
+            ends = _without_artefacts(ends, hidden[i]) if i in profiles else _Ends(np.nan, np.nan, hidden[i].reason)
         all_ends.append(ends)
 
     values = coordinates.values(best.x)
@@ -107,6 +105,15 @@ def estimates(
             unresolved="both" if len(ends.halted) > 1 else "".join(_END_NAMES[side] for side in ends.halted),
         )
     return found
+
+
+def _without_artefacts(ends: _Ends, hidden: Hidden) -> _Ends:
+    """A profile that is open on one side gives a true limit on the other. One that is closed loses its false ends."""
+    if ends.open_sides:
+        return ends._replace(reason=hidden.reason)
+    lower = np.nan if DOWN in hidden.open_sides else ends.lower
+    upper = np.nan if UP in hidden.open_sides else ends.upper
+    return _Ends(lower, upper, hidden.reason, tuple(side for side in ends.halted if side not in hidden.open_sides))
 
 
 def open_by_curvature(study: CompiledStudy, best: Evaluation) -> UnknownMask:

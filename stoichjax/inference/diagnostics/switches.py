@@ -17,6 +17,7 @@ from stoichjax.core.model import Model
 from stoichjax.inference.likelihood.objective import Objective
 from stoichjax.inference.likelihood.protocol import Evaluation
 from stoichjax.inference.optimise.descent import descend
+from stoichjax.inference.optimise.profiles import DOWN, DROP, UP, reach
 from stoichjax.inference.optimise.scoring import DescentPolicy
 from stoichjax.inference.study.unknowns import Position, Role, UnknownMask
 from stoichjax.numerics.ownership import itemised
@@ -36,9 +37,16 @@ _REFIT = DescentPolicy(steps=100, tolerance=1e-2)
 _FAR_BEHIND = 20
 
 
+class Hidden(NamedTuple):
+    """An unknown that the data do not determine, whatever its interval."""
+
+    reason: str
+    open_sides: tuple[int, ...] = (DOWN, UP)
+    """The sides on which an end would be an artefact."""
+
+
 class HiddenUnknowns(NamedTuple):
-    reasons: dict[int, str]
-    """Why the data do not determine an unknown, by its index."""
+    by_index: dict[int, Hidden]
     warnings: list[Note]
     """For those that rest on slight evidence."""
     remarks: list[Note]
@@ -61,36 +69,66 @@ def hidden_unknowns(objective: Objective, best: Evaluation, rivals: Sequence[Eva
     """The parameters and starts that have no effect, or only one for which the data give no evidence."""
     study = objective.study
     fitted = objective.likelihood.summary(best.x, objective.options)
-    reasons: dict[int, str] = {}
+    hidden: dict[int, Hidden] = {}
     slight: dict[str, list[int]] = {}
+    warnings = []
     for limitation in _limitations(objective, best.x, fitted.influential, fitted.sides_used):
         only_under = f"it acts only under {limitation.name}"
         where = "in the series that it applies to" if limitation.used else "in the fitted runs"
         for i in _indices(limitation.own & ~fitted.influential):
-            reasons[i] = f"{only_under}, which is never active {where}"
+            hidden[i] = Hidden(f"{only_under}, which is never active {where}")
         if not (acting := _indices(limitation.own & fitted.influential)):
             continue
         without = limitation.without.with_ceiling(best.value + _FAR_BEHIND)
-        gain = min(descend(without, start.x, _REFIT).point.value for start in (best, *rivals[:_RIVALS])) - best.value
+        refits = (descend(without, start.x, _REFIT).point for start in (best, *rivals[:_RIVALS]))
+        refit = min(refits, key=lambda point: point.value)
+        gain = refit.value - best.value
+        evidence = f"{limitation.name}, which gains only {gain:.1f} in log likelihood"
         needed, decisive = chi2.isf([_NEEDED_LEVEL, _DECISIVE_LEVEL], max(limitation.own.sum(), _LEAST_FREEDOM)) / 2
         if gain < needed:
+            reason = f"{only_under}, and the data fit about as well if that is never active"
+            # One of several can end the limitation, and so frees the others in both directions.
+            alone = limitation.own.sum() == 1
             for i in acting:
-                reasons.setdefault(i, f"{only_under}, and the data fit about as well if that is never active")
+                sides = _sides_that_end_it(objective, refit.x, i, best.value + needed) if alone else (DOWN, UP)
+                hidden.setdefault(i, Hidden(reason, sides))
+            if gain > DROP:
+                warnings.append(_unproven([study.names[i] for i in acting], evidence))
         elif gain < decisive:
-            slight[f"{limitation.name}, which gains only {gain:.1f} in log likelihood"] = acting
+            slight[evidence] = acting
 
-    warnings = [
-        Note(
-            "slight_limitation",
-            f"The estimate of {', '.join(names)} rests wholly on {evidence}. Noise can mimic that much, if rarely, and "
-            "then the interval is wrong. Measure the limitation itself, such as the quota, to be sure.",
-        )
-        for evidence, acting in slight.items()
-        if (names := [study.names[i] for i in acting if i not in reasons])
-    ]
+    for evidence, acting in slight.items():
+        if names := [study.names[i] for i in acting if i not in hidden]:
+            warnings.append(_slight(names, evidence))
     for i in _indices(study.with_role(Role.PARAMETER, Role.START) & ~fitted.influential):
-        reasons.setdefault(i, "it has no effect on anything that was measured")
-    return HiddenUnknowns(reasons, warnings, _sides_in_force(study.model, fitted.sides_used))
+        hidden.setdefault(i, Hidden("it has no effect on anything that was measured"))
+    return HiddenUnknowns(hidden, warnings, _sides_in_force(study.model, fitted.sides_used))
+
+
+def _sides_that_end_it(objective: Objective, without: Position, i: int, ceiling: float) -> tuple[int, ...]:
+    """The directions in which unknown `i` ends a limitation: far along them, the fit `without` it holds for the model.
+
+    In the other direction the limitation grows, and the data do rule that out. If neither is found, both are named.
+    """
+    step = reach(objective.study.coordinates, without) * (np.arange(len(without)) == i)
+    sides = (side for side in (DOWN, UP) if objective(objective.bounds.clip(without + side * step)).value < ceiling)
+    return tuple(sides) or (DOWN, UP)
+
+
+def _unproven(names: Sequence[str], evidence: str) -> Note:
+    return Note(
+        "unproven_limitation",
+        f"The interval of {', '.join(names)} is left open although the profile may close, because it would rest "
+        f"wholly on {evidence}. Noise often mimics that much. Measure the limitation itself, such as the quota.",
+    )
+
+
+def _slight(names: Sequence[str], evidence: str) -> Note:
+    return Note(
+        "slight_limitation",
+        f"The estimate of {', '.join(names)} rests wholly on {evidence}. Noise can mimic that much, if rarely, and "
+        "then the interval is wrong. Measure the limitation itself, such as the quota, to be sure.",
+    )
 
 
 def _sides_in_force(model: Model, sides_used: dict[int, tuple[bool, bool]]) -> list[Note]:
