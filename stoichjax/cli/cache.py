@@ -1,6 +1,6 @@
-"""The folder in which commands keep compiled code, so that a repeated command skips compilation.
+"""The folder in which commands keep traced and compiled programs, so that a repeated command makes neither again.
 
-JAX fills it, but writes an entry in place and never replaces one, so an entry that a kill or a full disk cut short
+JAX stores the compiled ones, but writes an entry in place and never replaces one, so an entry that a kill or a full disk cut short
 would fail for ever. Its own limit on the size takes a lock for every read. So each command first tidies the folder.
 """
 
@@ -12,6 +12,7 @@ from pathlib import Path
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.ranges import parse_number
+from stoichjax.core.setup import PROGRAM_FOLDER
 
 # JAX keeps only programs that took a second to compile, but a command compiles many smaller ones, which add up.
 _LEAST_COMPILE_SECONDS = 0.05
@@ -24,8 +25,11 @@ _CHECKED = ".checked"
 _ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
-def keep_compiled_code() -> None:
-    """Point JAX at the folder, unless STOICHJAX_CACHE is empty or JAX has been given another."""
+def keep_compiled_code(*, own_process: bool) -> None:
+    """Point JAX at the folder, unless STOICHJAX_CACHE is empty or JAX has been given another.
+
+    Traced programs are kept only by a command that has its `own_process`, in which nothing has changed the package.
+    """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     if not (folder := os.environ.get("STOICHJAX_CACHE", str(home / "stoichjax"))):
         return
@@ -37,6 +41,11 @@ def keep_compiled_code() -> None:
         # The folder may be missing or read-only, or another command may be tidying it. None of that stops this one.
         with contextlib.suppress(OSError):
             tidy(Path(folder), megabytes * 1e6)
+        if own_process:
+            os.environ[PROGRAM_FOLDER] = folder
+            # diffrax checks its arguments by a call back into Python, and no program that has one can be kept. The
+            # commands have made those checks already.
+            os.environ.setdefault("EQX_ON_ERROR", "nan")
 
 
 def tidy(folder: Path, most_bytes: float) -> None:

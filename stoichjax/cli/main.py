@@ -55,7 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        keep_compiled_code()
+        keep_compiled_code(own_process=arguments is None)
         with plain_warnings():
             application()(arguments, prog_name="stoichjax")
     except StoichjaxError as error:

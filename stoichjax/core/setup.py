@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 T = TypeVar("T")
 
+PROGRAM_FOLDER = "_STOICHJAX_PROGRAMS"
+"""The variable of the environment through which a command tells `numerics.kept` where traced programs go."""
+
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 # XLA compiles a loop as one kernel if it touches fewer bytes than this, which is set too high to leave one out.

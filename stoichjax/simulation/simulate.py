@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from stoichjax.core.arrays import AnyArray, Scalar
@@ -17,7 +18,9 @@ from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.evaluation import require_start
 from stoichjax.core.model import Initial, Model, require_model
 from stoichjax.core.moments import at_time, state_jumps
+from stoichjax.core.placement import on_cpu
 from stoichjax.numerics.control import SolveStatus
+from stoichjax.numerics.kept import kept
 from stoichjax.numerics.scales import sizes_for_runs
 from stoichjax.numerics.steppers.choice import AUTOMATIC
 from stoichjax.numerics.steppers.diffrax_solvers import adaptive_solver, solver_name
@@ -34,7 +37,13 @@ _ATOL_RANGE = (TINY, np.inf)
 # A run that crosses a jump in more than this share of its steps is switching ever faster.
 _CHATTERING = 0.05
 
-_integrate = eqx.filter_jit(integrate)
+_integrate_traced = eqx.filter_jit(integrate)
+
+
+@eqx.filter_jit
+@kept
+def _integrate_once(problem: InitialValueProblem, times: Array, method: Method) -> tuple[Array, Report]:
+    return integrate(problem, times, method)
 
 
 class _RunOptions(TypedDict, total=False):
@@ -123,6 +132,14 @@ def simulate(
     if not is_traced(report) and not run.ok:
         raise StoichjaxError(_failure(run, report))
     return run
+
+
+def _integrate(problem: InitialValueProblem, times: AnyArray, method: Method) -> tuple[Array, Report]:
+    """A single run is serial work. One that is traced belongs to the caller's program, wherever that runs."""
+    if is_traced((problem, times, method)):
+        return _integrate_traced(problem, times, method)
+    with on_cpu():
+        return _integrate_once(problem, times, method)
 
 
 def _failure(run: Run, report: Report) -> str:
