@@ -16,7 +16,7 @@ from stoichjax.bifurcation.signs import undeclared_signs
 from stoichjax.bifurcation.tracking.gradients import with_gradients
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model, require_model
-from stoichjax.core.setup import one_blas_thread
+from stoichjax.core.placement import on_host
 from stoichjax.results.notes import Note
 
 # The shares of each range at which states are checked for going negative. That happens first at one of the ends.
@@ -25,7 +25,7 @@ _SHARES_FOR_SIGNS = {1: (0.0, 0.26, 0.51, 0.76, 1.0), 2: (0.0, 0.51, 1.0)}
 _NARROWEST_GAP = 1e-5
 
 
-@one_blas_thread
+@on_host
 def bifurcations(
     model: Model, ranges: Ranges, *, cycles: bool = True, gradient: bool = False, initial: Initial = None
 ) -> Diagram | Plane:

@@ -1,7 +1,8 @@
 """The folder in which commands keep traced and compiled programs, so that a repeated command makes neither again.
 
-JAX stores the compiled ones, but writes an entry in place and never replaces one, so an entry that a kill or a full disk cut short
-would fail for ever. Its own limit on the size takes a lock for every read. So each command first tidies the folder.
+JAX stores the compiled ones, but writes an entry in place and never replaces one, so an entry that a kill or a full
+disk cut short would fail for ever. Its own limit on the size takes a lock for every read. So each command first tidies
+the folder.
 """
 
 import contextlib

@@ -20,7 +20,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def serial(function: Callable[P, T]) -> Callable[P, T]:
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` `on_cpu`, with single-threaded BLAS. On small matrices more threads only spin."""
 
     @functools.wraps(function)
@@ -34,7 +34,6 @@ def serial(function: Callable[P, T]) -> Callable[P, T]:
 @contextlib.contextmanager
 def on_cpu() -> Iterator[None]:
     """Make the CPU the default device of this thread, unless one has been asked for."""
-    # The choice is part of what JAX finds a traced program by, so it is left alone wherever it would change nothing.
     with jax.default_device(jax.default_device.value or _cpu_beside_accelerator()):
         yield
 
@@ -54,6 +53,7 @@ class Threads(ThreadPoolExecutor):
 
 def _cpu_beside_accelerator() -> jax.Device | None:
     """The CPU, if JAX would choose something else."""
+    # JAX traces anew for each default device, so none is set where that would change nothing.
     if jax.default_backend() == "cpu":
         return None
     try:

@@ -1,20 +1,11 @@
 """JAX settings that importing stoichjax makes, without importing JAX or creating an array."""
 
-import functools
 import os
 import re
 import sys
-from collections.abc import Callable
 from importlib import metadata
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from stoichjax.core.errors import StoichjaxError
-
-if TYPE_CHECKING:
-    from threadpoolctl import ThreadpoolController
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 PROGRAM_FOLDER = "_STOICHJAX_PROGRAMS"
 """The variable of the environment through which a command tells `numerics.kept` where traced programs go."""
@@ -62,22 +53,3 @@ def require_float64() -> None:
 def usable_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with single-threaded BLAS. On small matrices more threads only spin, worst on a busy machine."""
-
-    @functools.wraps(function)
-    def limited(*args: P.args, **options: P.kwargs) -> T:
-        with _blas().limit(limits=1, user_api="blas"):
-            return function(*args, **options)
-
-    return limited
-
-
-@functools.cache
-def _blas() -> "ThreadpoolController":
-    import scipy.linalg  # noqa: F401  JAX calls SciPy's BLAS, which must be loaded to be found.
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

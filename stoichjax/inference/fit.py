@@ -10,7 +10,7 @@ import numpy as np
 from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import unknown_name, warn
 from stoichjax.core.model import Model
-from stoichjax.core.setup import one_blas_thread
+from stoichjax.core.placement import on_host
 from stoichjax.inference.diagnostics.baselines import in_sample
 from stoichjax.inference.diagnostics.identifiability import on_bounds, pairs, undetermined, unresolved
 from stoichjax.inference.diagnostics.intervals import estimates, open_by_curvature
@@ -54,6 +54,7 @@ class FitOutcome(NamedTuple):
     """Those that are not about maximum likelihood, and so hold for a posterior too."""
 
 
+@on_host
 def fit(
     model: Model | Study,
     data: Observations | None = None,
@@ -83,7 +84,6 @@ def fit(
     return result
 
 
-@one_blas_thread
 def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick: Callable[[str], None]) -> FitOutcome:
     if intervals not in _INTERVALS:
         raise unknown_name("kind of interval", intervals, _INTERVALS)
@@ -136,7 +136,6 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     return FitOutcome(result, [best, *maximum.rivals], general_warnings)
 
 
-@one_blas_thread
 def _with_smoothed(result: Fit, likelihood: FilterLikelihood, seed: int) -> Fit:
     x = result._optimum.x
     smoothed, verdict = Smoothed.of(likelihood, x, x[None], seed)
@@ -145,7 +144,6 @@ def _with_smoothed(result: Fit, likelihood: FilterLikelihood, seed: int) -> Fit:
     return dataclasses.replace(result, _smoothed=smoothed, notes=(*result.notes, verdict))
 
 
-@one_blas_thread
 def _with_best_physical(result: Fit, seed: int, starts: int | None, tick: Callable[[str], None]) -> Fit:
     likelihood = likelihood_of(result.study.replace(physical=True))
     found, note = best_physical(likelihood, np.random.default_rng(seed), starts, tick)

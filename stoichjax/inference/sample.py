@@ -1,7 +1,6 @@
 """Bayesian fitting: a global fit, then NUTS from the posterior's best mode, then an account of what can be trusted."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
-from stoichjax.core.setup import one_blas_thread
+from stoichjax.core.placement import Threads, on_host
 from stoichjax.inference.bayes.chains import run_chains
 from stoichjax.inference.bayes.density import PosteriorDensity, SamplerCoordinates
 from stoichjax.inference.bayes.initial import chain_starts, sampling_tolerance
@@ -36,6 +35,7 @@ _LEAST_WARMUP = 10
 _SAMPLER_STREAM = 1
 
 
+@on_host
 def sample(
     model: Model | Study,
     data: Observations | None = None,
@@ -72,7 +72,6 @@ def sample(
     return result
 
 
-@one_blas_thread
 def _sample_study(
     study: Study, settings: SamplerSettings, seed: int, starts: int | None, tick: Callable[[str], None]
 ) -> Posterior:
@@ -80,7 +79,7 @@ def _sample_study(
     compiled = likelihood.study
     prior = prior_density(compiled, study.priors)
     traced = likelihood.traced_as_searched if isinstance(likelihood, FilterLikelihood) else likelihood.traced
-    with ThreadPoolExecutor(1) as pool:
+    with Threads(1) as pool:
         of_same_shapes = PosteriorDensity(traced(MODE_RTOL), SamplerCoordinates.without_evidence(prior))
         compilation = pool.submit(compile_sampler, of_same_shapes, settings.max_depth)
         # The fit finds the optima, and its profiles say what the data alone leave open.

@@ -1,12 +1,12 @@
 """Any number of rows through a compiled function, in blocks of one fixed size, so that it compiles once."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from stoichjax.core.placement import Threads
 from stoichjax.core.setup import usable_cores
 
 # Threads take turns at the Python between the calls, so more than this many gain nothing.
@@ -39,7 +39,7 @@ def in_blocks(kernel: Callable[..., PyTree], size: int, *arguments: PyTree, thre
     parts = [block(0)]
     later = range(size, count, size)
     if threaded and later:
-        with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+        with Threads(min(usable_cores(), _MOST_THREADS)) as pool:
             parts += pool.map(block, later)
     else:
         parts += map(block, later)

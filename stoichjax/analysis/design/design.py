@@ -18,7 +18,7 @@ from stoichjax.analysis.draws import passed_checks
 from stoichjax.bifurcation.records import Point
 from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
-from stoichjax.core.setup import one_blas_thread
+from stoichjax.core.placement import on_host
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
 from stoichjax.inference.study.file import Description
@@ -30,7 +30,7 @@ from stoichjax.results.notes import Note
 _LEAST_NARROWING = 0.01
 
 
-@one_blas_thread
+@on_host
 def design(
     source: Fit | Posterior,
     target: str | Point | None = None,

@@ -13,7 +13,7 @@ from stoichjax.analysis.forecast.validation import LATER_TIMES, LEFT_OUT_JARS, S
 from stoichjax.analysis.weighing import weighed_draws
 from stoichjax.core.declarations import as_float, require_count
 from stoichjax.core.errors import StoichjaxError, StoichjaxWarning, unknown_name
-from stoichjax.core.setup import one_blas_thread
+from stoichjax.core.placement import on_host
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.diagnostics.baselines import baseline_scores
 from stoichjax.inference.fit import fit_study
@@ -50,7 +50,7 @@ class _Refit(NamedTuple):
     notes: list[Note]
 
 
-@one_blas_thread
+@on_host
 def validate(
     result: Fit | Posterior,
     *,

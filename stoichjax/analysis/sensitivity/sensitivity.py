@@ -16,6 +16,7 @@ from stoichjax.bifurcation.results import Cycles, Equilibria
 from stoichjax.core.declarations import is_traced
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.core.model import Model
+from stoichjax.core.placement import on_host
 from stoichjax.results.notes import Note, Severity
 from stoichjax.simulation.run import Run
 
@@ -23,6 +24,7 @@ Subject: TypeAlias = Run | Equilibria | Cycles | Diagram | Item
 Names: TypeAlias = Sequence[str] | str | None
 
 
+@on_host
 def sensitivity(
     subject: Subject,
     model: Model | None = None,

@@ -12,7 +12,7 @@ from stoichjax.bifurcation.axes import Ranges, require_ranges
 from stoichjax.bifurcation.family import ModelFamily
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
-from stoichjax.core.setup import one_blas_thread
+from stoichjax.core.placement import on_host
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
 from stoichjax.results.notes import Note
@@ -23,7 +23,7 @@ _DRAWS = 1000
 _DRAWS_WITH_CYCLES = 40
 
 
-@one_blas_thread
+@on_host
 def thresholds(
     source: Posterior | Fit | Model,
     ranges: Ranges,

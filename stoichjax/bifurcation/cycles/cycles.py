@@ -23,7 +23,7 @@ from stoichjax.bifurcation.signs import undeclared_signs
 from stoichjax.core.errors import warn
 from stoichjax.core.evaluation import gates
 from stoichjax.core.model import Initial, Model
-from stoichjax.core.setup import one_blas_thread
+from stoichjax.core.placement import on_host
 from stoichjax.numerics.ownership import unreported
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.results.notes import Note
@@ -42,7 +42,7 @@ _FORCED_STARTS = 24
 _LARGEST_EXPONENT = 700
 
 
-@one_blas_thread
+@on_host
 def cycles(model: Model, *, initial: Initial = None) -> Cycles:
     """The stable and unstable cycles that trial orbits lead to, with any set of populations absent.
 

@@ -18,6 +18,7 @@ from stoichjax.bifurcation.signs import undeclared_signs
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.evaluation import switch_of
 from stoichjax.core.model import Initial, Model, require_model
+from stoichjax.core.placement import on_host
 from stoichjax.numerics.ownership import unreported
 from stoichjax.numerics.thresholds import ON_BOUNDARY
 from stoichjax.results.notes import Note
@@ -28,6 +29,7 @@ _MOST_ISOLATED_SINGULAR = 2
 _same_jacobian = functools.partial(np.allclose, rtol=1e-9, atol=1e-13)
 
 
+@on_host
 def equilibria(model: Model, *, initial: Initial = None, rejected: bool = False) -> Equilibria:
     """All equilibria, stable or not, with any set of populations absent and on any side of the switches.
 

@@ -7,12 +7,12 @@ that, and a first matrix from the curvature at the mode, a short warm-up is enou
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.core.placement import Threads
 from stoichjax.core.setup import usable_cores
 from stoichjax.inference.bayes.density import PosteriorDensity
 from stoichjax.inference.bayes.nuts import CHUNK, ChainDraws, ChainState, KernelSettings, MassMatrix, advance_chain
@@ -93,7 +93,7 @@ class _Ensemble:
     def run(self, count: int, covariance: Float[np.ndarray, "unknown unknown"], *, tunes_step: bool) -> ChainDraws:
         kernel = KernelSettings(MassMatrix.for_covariance(covariance), tunes_step, self.settings.target_accept)
         abandoned = threading.Event()
-        with ThreadPoolExecutor(min(len(self.states), usable_cores())) as pool:
+        with Threads(min(len(self.states), usable_cores())) as pool:
             try:
                 each = list(
                     pool.map(lambda chain: self._run_one(chain, count, kernel, abandoned), range(len(self.states)))
