@@ -39,7 +39,7 @@ data = sj.read_table({"day": days, "x": counts})
 seen.clear()
 with jax.default_device(asked) if sys.argv[1] == "asked" else contextlib.nullcontext():
     sj.sample(model, data, free="r", chains=2, draws=20, warmup=20, starts=2)
-    sj.bifurcations(model, d=(0.1, 2), cycles=False)
+    sj.bifurcations(model, {"d": (0.1, 2)}, cycles=False)
 print(json.dumps(sorted(seen)))
 """
 
