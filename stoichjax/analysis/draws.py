@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, Union
+from typing import TypeAlias, Union
 
 import jax
 import numpy as np
@@ -12,15 +12,13 @@ from numpy.typing import ArrayLike
 
 from stoichjax.analysis.weighing import weighed_draws
 from stoichjax.core.declarations import as_float, require_count
+from stoichjax.core.deferred import pd
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model, require_model
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
 from stoichjax.inference.study.study import compiled_study
 from stoichjax.results.notes import Note
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 DrawTable: TypeAlias = Union[Mapping[str, ArrayLike], "pd.DataFrame"]
 """A user's own draws: a column for each parameter that varies."""

@@ -4,9 +4,6 @@ import json
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
-import pandas as pd
-import xarray as xr
-
 from stoichjax.bifurcation.records import (
     Candidate,
     Cycle,
@@ -16,6 +13,7 @@ from stoichjax.bifurcation.records import (
     community_text,
     of_community,
 )
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
@@ -56,7 +54,7 @@ class Equilibria(_Listing[Equilibrium]):
     rejected: tuple[Candidate, ...] = ()
     _plot = "equilibria"
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         return pd.DataFrame(
             {"present": community(item.present), **item.state, "stable": item.stable}
             | {"leading_eigenvalue": item.eigenvalues[0].real}
@@ -72,12 +70,12 @@ class Equilibria(_Listing[Equilibrium]):
             "warnings": self.notes,
         }
 
-    def to_xarray(self) -> xr.DataTree:
+    def to_xarray(self) -> "xr.DataTree":
         settings = {"initial": self.initial}
         return to_tree("equilibria", self.model, settings, self.notes, equilibria=self.items, rejected=self.rejected)
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Equilibria":
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Equilibria":
         initial = json.loads(tree.attrs["settings"])["initial"]
         items = read_records(tree, "equilibria", Equilibrium)
         return cls(model, initial, items, read_notes(tree.attrs), read_records(tree, "rejected", Candidate))
@@ -99,7 +97,7 @@ class Cycles(_Listing[Cycle]):
 
     _plot = "cycles"
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         return pd.DataFrame(
             {"present": community(item.present), "period": item.period, "stable": item.stable}
             | {"leading_multiplier": abs(item.multipliers[0])}
@@ -111,11 +109,11 @@ class Cycles(_Listing[Cycle]):
     def to_dict(self) -> dict[str, object]:
         return {"cycles": [as_dict(item) for item in self], "warnings": self.notes}
 
-    def to_xarray(self) -> xr.DataTree:
+    def to_xarray(self) -> "xr.DataTree":
         return to_tree("cycles", self.model, {"initial": self.initial}, self.notes, cycles=self.items)
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Cycles":
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Cycles":
         initial = json.loads(tree.attrs["settings"])["initial"]
         return cls(model, initial, read_records(tree, "cycles", Cycle), read_notes(tree.attrs))
 

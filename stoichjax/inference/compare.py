@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Int
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.inference.bayes.loo import leave_one_out
 from stoichjax.inference.bayes.posterior import Posterior
@@ -21,10 +22,6 @@ from stoichjax.results.notes import UNCLASSIFIED, Note, note_attributes, read_no
 from stoichjax.results.result import Result
 from stoichjax.results.stand_in import StandIn
 from stoichjax.results.text import cell, table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 # By the usual rules of thumb, a smaller difference than this decides nothing, in AIC or in the leave-one-out score...
 CLEAR_DIFFERENCE = 4
@@ -49,12 +46,10 @@ class Comparison(Result):
         return {"criterion": self.criterion, "models": self.rows, "verdict": self.verdict, "warnings": self.warnings}
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
 
         return pd.DataFrame.from_dict(self.rows, orient="index").rename_axis("model")
 
     def to_xarray(self) -> "xr.Dataset":
-        import xarray as xr
 
         from stoichjax.results.netcdf import stamp
 

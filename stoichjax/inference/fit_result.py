@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
 from stoichjax.inference.diagnostics.baselines import InSample, in_sample_attributes, in_sample_lines, read_in_sample
@@ -26,10 +27,6 @@ from stoichjax.results.notes import Note, Severity, note_attributes, read_notes,
 from stoichjax.results.result import Result
 from stoichjax.results.stand_in import with_values
 from stoichjax.results.text import cell, table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 
 class Profile(NamedTuple):
@@ -69,7 +66,6 @@ class Estimated(Result):
 
         With process noise they are those of a prediction from the measurements before it.
         """
-        import pandas as pd
 
         found = (
             self._smoothed.one_step
@@ -170,13 +166,11 @@ class Fit(Estimated):
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
 
         both = self.parameters | self.effects
         return pd.DataFrame(list(both.values()), index=pd.Index(list(both), name="name"))
 
     def to_xarray(self) -> "xr.DataTree":
-        import xarray as xr
 
         from stoichjax.results.netcdf import stamp
 

@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
-import xarray as xr
 
 from stoichjax import __version__
+from stoichjax.core.deferred import h5py, xr
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 from stoichjax.results.files import PathLike, replacing
@@ -51,7 +50,7 @@ def check_replaceable(path: PathLike) -> None:
     raise StoichjaxError(f"Will not write over {path}, which is not a netCDF result of stoichjax. Choose another name.")
 
 
-def read(path: PathLike) -> xr.DataTree:
+def read(path: PathLike) -> "xr.DataTree":
     """A saved result in memory, with its format version checked."""
     if not Path(path).is_file():
         raise StoichjaxError(f"There is no file {path}.")

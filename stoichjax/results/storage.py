@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
-import xarray as xr
 
+from stoichjax.core.deferred import xr
 from stoichjax.core.model import Model
 from stoichjax.results.netcdf import stamp
 from stoichjax.results.notes import Note, note_attributes
@@ -44,7 +44,7 @@ def to_tree(
     settings: Mapping[str, object],
     notes: Sequence[Note],
     **groups: Sequence["DataclassInstance"],
-) -> xr.DataTree:
+) -> "xr.DataTree":
     """A result whose root holds its stamp and notes, with a group for each list of records."""
     nodes = {"/": xr.Dataset(attrs=stamp(kind, model, settings) | note_attributes(notes=notes))}
     for group, records in groups.items():
@@ -55,7 +55,7 @@ def to_tree(
     return xr.DataTree.from_dict(nodes)
 
 
-def read_records(tree: xr.DataTree, group: str, cls: type[RecordT]) -> tuple[RecordT, ...]:
+def read_records(tree: "xr.DataTree", group: str, cls: type[RecordT]) -> tuple[RecordT, ...]:
     """The inverse of `to_tree`, for one group. A field that an earlier release did not save takes its default."""
     data = tree[group].to_dataset()
     columns = {field.name: _decode(data, field.name) for field in dataclasses.fields(cls) if field.name in data}
@@ -77,7 +77,7 @@ def _layout(values: FieldValues) -> FieldLayout:
     return FieldLayout.JSON
 
 
-def _encode(name: str, values: FieldValues) -> dict[str, xr.Variable]:
+def _encode(name: str, values: FieldValues) -> "dict[str, xr.Variable]":
     """The variable `name`, and those that its layout needs beside it."""
     layout = _layout(values)
     attributes = {"layout": layout.value}
@@ -98,7 +98,7 @@ def _encode(name: str, values: FieldValues) -> dict[str, xr.Variable]:
     }
 
 
-def _decode(group: xr.Dataset, name: str) -> FieldValues:
+def _decode(group: "xr.Dataset", name: str) -> FieldValues:
     layout = FieldLayout(group[name].attrs["layout"])
     data = group[name].to_numpy()
     keys = group[f"{name}_key"].to_numpy().tolist() if f"{name}_key" in group else []

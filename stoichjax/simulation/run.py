@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar, TypedDict
+from typing import ClassVar, TypedDict
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.core.declarations import is_traced
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.evaluation import active_sides, evaluate, stacked
 from stoichjax.core.model import Model
@@ -23,10 +24,6 @@ from stoichjax.results.result import Result
 from stoichjax.results.stand_in import StandIn
 from stoichjax.results.text import table
 from stoichjax.simulation.schedule import Schedule
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 _SHOWN_TIMES = 21
 
@@ -147,7 +144,6 @@ class Run(eqx.Module, Result):
         return {"time": self.ts, "states": self._states(), "derived": self.derived, "limitation": self.limitation}
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
 
         limits = {f"limit.{name}": side for name, side in self.limitation.items()}
         columns = {"time": self.ts} | self.derived | self._states() | limits
@@ -155,7 +151,6 @@ class Run(eqx.Module, Result):
         return pd.DataFrame({name: np.asarray(columns[name]) for name in order})
 
     def to_xarray(self) -> "xr.Dataset":
-        import xarray as xr
 
         from stoichjax.results.netcdf import stamp
 

@@ -1,13 +1,12 @@
 """Write a result's table as CSV that a spreadsheet opens safely."""
 
-import pandas as pd
-
+from stoichjax.core.deferred import pd
 from stoichjax.results.files import PathLike, replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
+def write_csv(frame: "pd.DataFrame", path: PathLike) -> None:
     """Write `frame` whole or not at all, with its index unless that only counts the rows."""
     if any(name is not None for name in frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         repeated = [

@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.results.notes import note_attributes, read_notes, unclassified
 from stoichjax.tables.linking import link
 from stoichjax.tables.rows import Column, Observed, TableRows
 from stoichjax.tables.summary import report
 
 if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-
     from stoichjax.core.model import Model
 
 
@@ -32,7 +30,6 @@ class Observations(TableRows):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The rows, indexed by series and time. A column with text or detection limits is given as text."""
-        import pandas as pd
 
         index = pd.MultiIndex.from_arrays(
             [np.array(self.series_names, dtype=object)[self.series], self.time], names=["series", "time"]
@@ -45,7 +42,6 @@ class Observations(TableRows):
 
     def to_xarray(self) -> "xr.Dataset":
         """Everything, in a form that netCDF can hold. Users' names are values here, so any text is allowed."""
-        import xarray as xr
 
         cells = list(self._columns.values())
         about = {

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.results.files import PathLike
 from stoichjax.tables.advice import about_table
@@ -28,8 +29,6 @@ from stoichjax.tables.time.dates import one_date
 from stoichjax.tables.time.durations import DAYS, UNITS
 
 if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
     from numpy.typing import ArrayLike
 
 Names: TypeAlias = str | Sequence[str] | None

@@ -3,9 +3,7 @@
 import json
 import math
 
-import pandas as pd
-import xarray as xr
-
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import unknown_name
 from stoichjax.core.model import Model
 from stoichjax.inference.study.file import Description
@@ -67,7 +65,7 @@ class Design(Result):
             raise unknown_name("candidate", key, named)
         return named[key]
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         return pd.DataFrame(map(vars, self.candidates)).drop(columns="description")
 
     def _settings(self) -> dict[str, object]:
@@ -76,11 +74,11 @@ class Design(Result):
     def to_dict(self) -> dict[str, object]:
         return self._settings() | {"candidates": [vars(one) for one in self.candidates], "warnings": self.notes}
 
-    def to_xarray(self) -> xr.DataTree:
+    def to_xarray(self) -> "xr.DataTree":
         return to_tree("design", self.model, self._settings(), self.notes, candidates=self.candidates)
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Design":
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Design":
         candidates = read_records(tree, "candidates", Experiment)
         return cls(model, **json.loads(tree.attrs["settings"]), candidates=candidates, notes=read_notes(tree.attrs))
 

@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from jaxtyping import Bool
 
 from stoichjax.analysis.sensitivity.items import ItemSlopes
 from stoichjax.analysis.sensitivity.kinks import DIRECTIONS, Slopes
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.netcdf import stamp
 from stoichjax.results.notes import Note, note_attributes, read_notes, with_notes
@@ -29,35 +28,35 @@ class Sensitivity(Result):
     """
 
     model: Model
-    _data: xr.Dataset
+    _data: "xr.Dataset"
     notes: tuple[Note, ...]
     _plot = "sensitivity"
 
     @property
-    def value(self) -> xr.DataArray:
+    def value(self) -> "xr.DataArray":
         return self._data["value"]
 
     @property
-    def derivative(self) -> xr.DataArray:
+    def derivative(self) -> "xr.DataArray":
         return self._data["derivative"]
 
     @property
-    def elasticity(self) -> xr.DataArray:
+    def elasticity(self) -> "xr.DataArray":
         return self._data["elasticity"]
 
     @property
-    def one_sided_derivative(self) -> xr.DataArray:
+    def one_sided_derivative(self) -> "xr.DataArray":
         return self._data["one_sided_derivative"]
 
     @property
-    def one_sided_elasticity(self) -> xr.DataArray:
+    def one_sided_elasticity(self) -> "xr.DataArray":
         return self._data["one_sided_elasticity"]
 
     @property
-    def lost(self) -> xr.DataArray:
+    def lost(self) -> "xr.DataArray":
         return self._data["lost"]
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """One row for each time or item, quantity and parameter."""
         frames = []
         for _, data in sections(self):
@@ -93,11 +92,11 @@ class Sensitivity(Result):
         parameters = _by_parameter(self._data["parameter_value"])
         return {**times, "parameters": parameters, "sensitivities": entries, "warnings": self.notes}
 
-    def to_xarray(self) -> xr.Dataset:
+    def to_xarray(self) -> "xr.Dataset":
         return self._data.assign_attrs(stamp("sensitivity", self.model, {}) | note_attributes(notes=self.notes))
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> Self:
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> Self:
         return cls(model, tree.to_dataset().drop_attrs(deep=False), read_notes(tree.attrs))
 
     def __str__(self) -> str:
@@ -108,7 +107,7 @@ class SensitivitySection(NamedTuple):
     """One item of a result, or its run, with the quantities that it has."""
 
     label: str
-    data: xr.Dataset
+    data: "xr.Dataset"
 
     @property
     def is_run(self) -> bool:
@@ -120,7 +119,7 @@ class SensitivitySection(NamedTuple):
         only = self.data["derivative"].isnull() & self.data["one_sided_derivative"].notnull().any("direction")
         return only.any([dim for dim in only.dims if dim != "parameter"]).values
 
-    def ranked(self) -> pd.DataFrame:
+    def ranked(self) -> "pd.DataFrame":
         """The elasticities, with a column for each quantity and the strongest parameter first.
 
         A run's is the root mean square over time of parameter times derivative, over that of the quantity. The index
@@ -166,11 +165,11 @@ def sections(found: Sensitivity) -> list[SensitivitySection]:
 # From slopes to a dataset.
 
 
-def run_dataset(ts: np.ndarray, quantities: Sequence[str], at: Mapping[str, float], found: Slopes) -> xr.Dataset:
+def run_dataset(ts: np.ndarray, quantities: Sequence[str], at: Mapping[str, float], found: Slopes) -> "xr.Dataset":
     return _dataset("time", quantities, at, found).assign_coords(time=ts)
 
 
-def item_dataset(entries: Sequence[ItemSlopes], at: Mapping[str, float]) -> xr.Dataset:
+def item_dataset(entries: Sequence[ItemSlopes], at: Mapping[str, float]) -> "xr.Dataset":
     """The entries along `item`. A quantity that an item lacks is NaN."""
     every = list(dict.fromkeys(name for entry in entries for name in entry.quantities))
     parts = [_dataset("item", entry.quantities, at, entry.slopes).reindex(quantity=every) for entry in entries]
@@ -180,7 +179,7 @@ def item_dataset(entries: Sequence[ItemSlopes], at: Mapping[str, float]) -> xr.D
     return data.assign_coords(item=np.arange(len(entries)), label=("item", labels))
 
 
-def _dataset(rows: str, quantities: Sequence[str], at: Mapping[str, float], found: Slopes) -> xr.Dataset:
+def _dataset(rows: str, quantities: Sequence[str], at: Mapping[str, float], found: Slopes) -> "xr.Dataset":
     parameters = np.array(list(at.values()))
     ordinary = (rows, "quantity", "parameter")
     sided = (*ordinary, "direction")
@@ -205,16 +204,16 @@ def _dataset(rows: str, quantities: Sequence[str], at: Mapping[str, float], foun
 # From a dataset to tables.
 
 
-def _by_parameter(array: xr.DataArray) -> dict[str, np.ndarray]:
+def _by_parameter(array: "xr.DataArray") -> dict[str, np.ndarray]:
     return dict(zip(array["parameter"].values, array.transpose("parameter", ...).values, strict=True))
 
 
-def _with_directions(data: xr.Dataset, name: str) -> xr.DataArray:
+def _with_directions(data: "xr.Dataset", name: str) -> "xr.DataArray":
     """A variable under the direction "", beside its one-sided values."""
     return xr.concat([data[name].expand_dims(direction=[""]), data[f"one_sided_{name}"]], "direction")
 
 
-def _root_mean_square(array: xr.DataArray) -> xr.DataArray:
+def _root_mean_square(array: "xr.DataArray") -> "xr.DataArray":
     return (array**2).mean("time") ** 0.5
 
 

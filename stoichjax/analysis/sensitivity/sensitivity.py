@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-import xarray as xr
 
 from stoichjax.analysis.sensitivity.items import Item, conserves_totals, differentiate_item, in_order, require_item_of
 from stoichjax.analysis.sensitivity.kinks import Nudges
@@ -14,6 +13,7 @@ from stoichjax.bifurcation.diagram.result import Diagram
 from stoichjax.bifurcation.records import Point, community
 from stoichjax.bifurcation.results import Cycles, Equilibria
 from stoichjax.core.declarations import is_traced
+from stoichjax.core.deferred import xr
 from stoichjax.core.errors import StoichjaxError, unknown_name, warn
 from stoichjax.core.model import Model
 from stoichjax.core.placement import on_host
@@ -80,7 +80,7 @@ def point_name(point: Point) -> str:
     return f"{point.kind} of {point.population or community(point.present)}"
 
 
-def _of_run(run: Run, parameters: Names, quantities: Names) -> tuple[xr.Dataset, list[Note]]:
+def _of_run(run: Run, parameters: Names, quantities: Names) -> "tuple[xr.Dataset, list[Note]]":
     repeated = RepeatedRun.of(run)
     arguments = repeated.arguments
     names = chosen("parameter (not an input) or initial state", parameters, list(arguments))
@@ -92,7 +92,7 @@ def _of_run(run: Run, parameters: Names, quantities: Names) -> tuple[xr.Dataset,
 
 def _of_items(
     items: Sequence[Item], model: Model, parameters: Names, quantities: Names
-) -> tuple[xr.Dataset, list[Note]]:
+) -> "tuple[xr.Dataset, list[Note]]":
     require_item_of(items[0], model)
     along = items[0].parameter if isinstance(items[0], Point) else None
     others = [name for name in model.parameters if name != along]

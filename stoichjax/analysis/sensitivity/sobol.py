@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from jaxtyping import Float
 from scipy import stats
@@ -26,6 +25,7 @@ from stoichjax.bifurcation.records import Point
 from stoichjax.bifurcation.tracking.track import Tracked, track
 from stoichjax.core.arrays import Scalar
 from stoichjax.core.declarations import as_float, require_count
+from stoichjax.core.deferred import pd
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Initial, Model
 from stoichjax.numerics.batching import in_blocks
@@ -131,7 +131,7 @@ def _values_at(
 
 
 def _on_attractors(
-    model: Model, members: pd.DataFrame, initial: Initial, quantities: Names, progress: bool | None
+    model: Model, members: "pd.DataFrame", initial: Initial, quantities: Names, progress: bool | None
 ) -> Outputs:
     known = {f"{part}.{state}": (part, state) for part in ("mean", "minimum", "maximum") for state in model.state_names}
     wanted = {name: known[name] for name in chosen("quantity of an attractor", quantities, list(known))}

@@ -9,10 +9,10 @@ Saltelli et al. (2010), Computer Physics Communications 181, 259-270.
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import xarray as xr
 from jaxtyping import Bool, Float, Int
 from scipy import stats
 
+from stoichjax.core.deferred import xr
 from stoichjax.results.notes import Note
 
 ORDERS = ("first_order", "total_order")
@@ -44,7 +44,7 @@ def estimate_indices(
     samples: int,
     rng: np.random.Generator,
     sizes: Mapping[str, float],
-) -> tuple[xr.Dataset, list[Note]]:
+) -> "tuple[xr.Dataset, list[Note]]":
     """The indices of each output over the members of `unit_design`, with 95% intervals from a bootstrap.
 
     `sizes` are those of the outputs whose mean is no measure of their size, since they take either sign.

@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Self, TypedDict
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from stoichjax.analysis.sensitivity.sobol_indices import ORDERS
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.netcdf import stamp
 from stoichjax.results.notes import Note, note_attributes, read_notes, with_notes
@@ -34,35 +33,35 @@ class Sobol(Result):
     """
 
     model: Model
-    _data: xr.Dataset
+    _data: "xr.Dataset"
     _settings: SobolSettings
     notes: tuple[Note, ...]
     _plot = "sobol"
 
     @property
-    def first_order(self) -> xr.DataArray:
+    def first_order(self) -> "xr.DataArray":
         return self._data["first_order"]
 
     @property
-    def total_order(self) -> xr.DataArray:
+    def total_order(self) -> "xr.DataArray":
         return self._data["total_order"]
 
     @property
-    def failed(self) -> xr.DataArray:
+    def failed(self) -> "xr.DataArray":
         return self._data["failed"]
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         return self._data.to_dataframe(["quantity", "parameter"]).reset_index()
 
     def to_dict(self) -> dict[str, object]:
         indices = self.to_pandas().to_dict("records")
         return {"members": self._settings["members"], "indices": indices, "warnings": self.notes}
 
-    def to_xarray(self) -> xr.Dataset:
+    def to_xarray(self) -> "xr.Dataset":
         return self._data.assign_attrs(stamp("sobol", self.model, self._settings) | note_attributes(notes=self.notes))
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> Self:
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> Self:
         data = tree.to_dataset().drop_attrs(deep=False)
         return cls(model, data, json.loads(tree.attrs["settings"]), read_notes(tree.attrs))
 
@@ -71,14 +70,14 @@ class Sobol(Result):
         return with_notes([title, *(_table(name, one) for name, one in ranked_indices(self).items())], self.notes)
 
 
-def ranked_indices(found: Sobol) -> dict[str, xr.Dataset]:
+def ranked_indices(found: Sobol) -> "dict[str, xr.Dataset]":
     """The quantities that have indices, each with the strongest parameter first."""
     data = found._data
     each = {str(name): data.sel(quantity=name) for name in data["quantity"].values}
     return {name: one.sortby(-one["total_order"]) for name, one in each.items() if one["total_order"].notnull().all()}
 
 
-def _table(quantity: str, indices: xr.Dataset) -> str:
+def _table(quantity: str, indices: "xr.Dataset") -> str:
     columns = [indices["parameter"].values.tolist()]
     for order in ORDERS:
         # Adding zero turns -0.0 into 0.0.

@@ -3,8 +3,6 @@
 import json
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from stoichjax.bifurcation.records import (
     Branch,
@@ -16,6 +14,7 @@ from stoichjax.bifurcation.records import (
     of_community,
     state_text,
 )
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
@@ -57,7 +56,7 @@ class Diagram(Result):
     def complete(self) -> bool:
         return not self.notes
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """One row for each bifurcation."""
         details = ("criticality", "frequency", "period", "snic", "population", "switch", "changes_attractor")
         return pd.DataFrame(
@@ -80,12 +79,12 @@ class Diagram(Result):
             "warnings": self.notes,
         }
 
-    def to_xarray(self) -> xr.DataTree:
+    def to_xarray(self) -> "xr.DataTree":
         settings = {name: getattr(self, name) for name in ("initial", "parameter", "range", "cycles")}
         return to_tree("diagram", self.model, settings, self.notes, **{name: getattr(self, name) for name in _GROUPS})
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Diagram":
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Diagram":
         settings = json.loads(tree.attrs["settings"])
         return cls(
             model,

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import json
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
 from stoichjax.inference.bayes.records import Transitions
@@ -21,10 +22,6 @@ from stoichjax.inference.study.storage import study_from_tree, study_groups
 from stoichjax.inference.study.study import Study, likelihood_of, outline_of
 from stoichjax.results.notes import Note, Severity, note_attributes
 from stoichjax.results.text import cell, table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 _DIMENSIONS = ("chain", "draw")
 # Replicates have a random stream of their own, beside those of the search and the sampler.
@@ -151,13 +148,11 @@ class Posterior(Estimated):
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
 
         return pd.DataFrame(list(self._summaries.values()), index=pd.Index(self.study.names, name="name"))
 
     def to_xarray(self) -> "xr.DataTree":
         """The groups that ArviZ reads. In the pointwise ones, `y` runs over all measurements."""
-        import xarray as xr
 
         from stoichjax.results.netcdf import stamp
 

@@ -2,10 +2,10 @@
 
 import functools
 import json
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stoichjax.core.deferred import xr
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 from stoichjax.inference.study.file import with_schedule_objects
@@ -18,9 +18,6 @@ from stoichjax.numerics.steppers.choice import AUTOMATIC, chosen_stepper
 from stoichjax.results.stand_in import StandIn
 from stoichjax.simulation.schedule import Event, Input
 from stoichjax.tables.observations import Observations
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def study_groups(study: Study) -> dict[str, "xr.Dataset"]:

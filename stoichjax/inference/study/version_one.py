@@ -1,16 +1,13 @@
 """The outline of a study in a file of format version 1, which kept none, as far as the rest of the file shows it."""
 
 import json
-from typing import TYPE_CHECKING
 
+from stoichjax.core.deferred import xr
 from stoichjax.core.model import Model
 from stoichjax.inference.study.channels import read_channels
 from stoichjax.inference.study.options import StudyOptions
 from stoichjax.inference.study.outline import ChannelOutline, UnknownOutline, measured_columns
 from stoichjax.tables.observations import Observations
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _EFFECT = "each."
 _SEGMENT = "segment."

@@ -1,11 +1,12 @@
 """What `simulate` gives with process noise: many runs of one model from one start."""
 
 import json
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
 from stoichjax.numerics.control import SolveStatus
@@ -19,10 +20,6 @@ from stoichjax.simulation.stochastic.driver import run_jars
 from stoichjax.simulation.stochastic.jars import Jars, require_room
 from stoichjax.simulation.stochastic.outcomes import causes_of_failure, run_notes, warn_of
 from stoichjax.simulation.stochastic.step import choose_method
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 _SHOWN_TIMES = 11
 
@@ -73,7 +70,6 @@ class Ensemble(Result):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each run and time."""
-        import pandas as pd
 
         run, time = np.meshgrid(np.arange(len(self.ys)), self.ts, indexing="ij")
         names = dict.fromkeys([*self._states, *self.derived])
@@ -81,7 +77,6 @@ class Ensemble(Result):
         return pd.concat([pd.Series(values.ravel(), name=name) for name, values in columns], axis=1)
 
     def to_xarray(self) -> "xr.Dataset":
-        import xarray as xr
 
         from stoichjax.results.netcdf import stamp
 

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 
-import pandas as pd
-import xarray as xr
-
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.tables.cells import Sheet, as_cell, as_text, check_size
 
@@ -30,11 +28,11 @@ def read_frame(source: object) -> Sheet:
     return Sheet([list(header), *rows.values()], [1, *rows], headed=True)
 
 
-def _repeats(frame: pd.DataFrame, name: Hashable) -> bool:
+def _repeats(frame: "pd.DataFrame", name: Hashable) -> bool:
     return list(frame[name]) == list(frame.index.get_level_values(name))
 
 
-def _as_frame(source: object) -> pd.DataFrame:
+def _as_frame(source: object) -> "pd.DataFrame":
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, xr.Dataset):
