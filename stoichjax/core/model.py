@@ -104,12 +104,19 @@ class Model(eqx.Module):
             )
             anatomy = check_definition(definition)
             staged = cls._staged
-            # These compute, which a catalogue model leaves to the tests.
-            if not cls.__module__.startswith("stoichjax."):
+            if not self._is_vetted():
                 check_populations(definition)
                 staged = staged_populations(definition, anatomy)
             _anatomy_of_class[cls] = anatomy._replace(staged=staged)
         return _anatomy_of_class[cls]
+
+    def _is_vetted(self) -> bool:
+        """Whether the package defines these equations, so that its tests stand in for the checks that cost time.
+
+        They hold the catalogue to declare its populations rightly, to guard its divisions and to have no cancelling
+        terms. A user's subclass may change all that.
+        """
+        return type(self).__module__.startswith("stoichjax.")
 
     def _time_of_rates(self) -> Scalar:
         if self._time is None and self.depends_on_time:

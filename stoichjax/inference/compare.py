@@ -46,11 +46,9 @@ class Comparison(Result):
         return {"criterion": self.criterion, "models": self.rows, "verdict": self.verdict, "warnings": self.warnings}
 
     def to_pandas(self) -> "pd.DataFrame":
-
         return pd.DataFrame.from_dict(self.rows, orient="index").rename_axis("model")
 
     def to_xarray(self) -> "xr.Dataset":
-
         from stoichjax.results.netcdf import stamp
 
         about = {"criterion": self.criterion, "verdict": self.verdict} | note_attributes(warnings=self.warnings)

@@ -166,12 +166,10 @@ class Fit(Estimated):
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-
         both = self.parameters | self.effects
         return pd.DataFrame(list(both.values()), index=pd.Index(list(both), name="name"))
 
     def to_xarray(self) -> "xr.DataTree":
-
         from stoichjax.results.netcdf import stamp
 
         root = xr.Dataset.from_dataframe(

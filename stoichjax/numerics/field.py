@@ -52,7 +52,7 @@ class Field:
         """With `sides`, each kink is held on the given side, which makes the field smooth."""
         state = self.state(z)
         model = self.drive(self.model, t) if self.drive else self.model
-        evaluate = evaluate_written_out if _in_catalogue(model) else self._guarded
+        evaluate = evaluate_written_out if model._is_vetted() else self._guarded
         rates, margins = evaluate(model, state, sides)
         if self.totals:
             rates = _pulled(model, rates, state, self.totals)
@@ -76,11 +76,6 @@ class Field:
         rates, margins = accurately(model, with_traces(model, state, absent), sides)
         pairs = zip(rates, absent, strict=True)
         return tuple(pick(gone, _zero_with_slope(rate), rate) for rate, gone in pairs), margins
-
-
-def _in_catalogue(model: Model) -> bool:
-    """The tests hold the catalogue to guard its divisions and to have no cancelling terms, which spares it the work."""
-    return type(model).__module__.startswith("stoichjax.")
 
 
 def _zero_with_slope(value: Array) -> Array:

@@ -144,14 +144,15 @@ class Run(eqx.Module, Result):
         return {"time": self.ts, "states": self._states(), "derived": self.derived, "limitation": self.limitation}
 
     def to_pandas(self) -> "pd.DataFrame":
+        return pd.DataFrame(self._table())
 
+    def _table(self) -> dict[str, np.ndarray]:
         limits = {f"limit.{name}": side for name, side in self.limitation.items()}
         columns = {"time": self.ts} | self.derived | self._states() | limits
         order = dict.fromkeys(["time", *self.model.state_names, *columns])
-        return pd.DataFrame({name: np.asarray(columns[name]) for name in order})
+        return {name: np.asarray(columns[name]) for name in order}
 
     def to_xarray(self) -> "xr.Dataset":
-
         from stoichjax.results.netcdf import stamp
 
         states = self._states()
@@ -184,11 +185,12 @@ class Run(eqx.Module, Result):
     def __str__(self) -> str:
         if is_traced(self) or np.ndim(self.status):
             return f"Run of {self.model.name} with states of shape {jnp.shape(self.ys)}"
-        frame = self.to_pandas()
-        shown = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, _SHOWN_TIMES).round().astype(int))]
-        lines = [repr(self.model), table(list(frame), shown.itertuples(index=False))]
-        if len(shown) < len(frame):
-            lines.append(f"Shown: {len(shown)} of {len(frame)} times.")
+        columns = self._table()
+        shown = np.unique(np.linspace(0, len(self.ts) - 1, _SHOWN_TIMES).round().astype(int))
+        rows = zip(*(column[shown].tolist() for column in columns.values()), strict=True)
+        lines = [repr(self.model), table(list(columns), rows)]
+        if len(shown) < len(self.ts):
+            lines.append(f"Shown: {len(shown)} of {len(self.ts)} times.")
         return "\n".join(lines if self.ok else [*lines, str(self.message)])
 
     __repr__ = __str__

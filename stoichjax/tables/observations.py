@@ -30,7 +30,6 @@ class Observations(TableRows):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The rows, indexed by series and time. A column with text or detection limits is given as text."""
-
         index = pd.MultiIndex.from_arrays(
             [np.array(self.series_names, dtype=object)[self.series], self.time], names=["series", "time"]
         )
@@ -42,7 +41,6 @@ class Observations(TableRows):
 
     def to_xarray(self) -> "xr.Dataset":
         """Everything, in a form that netCDF can hold. Users' names are values here, so any text is allowed."""
-
         cells = list(self._columns.values())
         about = {
             "series_names": self.series_names,

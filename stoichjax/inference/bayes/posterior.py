@@ -148,12 +148,10 @@ class Posterior(Estimated):
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-
         return pd.DataFrame(list(self._summaries.values()), index=pd.Index(self.study.names, name="name"))
 
     def to_xarray(self) -> "xr.DataTree":
         """The groups that ArviZ reads. In the pointwise ones, `y` runs over all measurements."""
-
         from stoichjax.results.netcdf import stamp
 
         chains, draws, _ = self._samples.shape

@@ -70,14 +70,12 @@ class Ensemble(Result):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each run and time."""
-
         run, time = np.meshgrid(np.arange(len(self.ys)), self.ts, indexing="ij")
         names = dict.fromkeys([*self._states, *self.derived])
         columns = [("run", run), ("time", time), *((name, self[name]) for name in names)]
         return pd.concat([pd.Series(values.ravel(), name=name) for name, values in columns], axis=1)
 
     def to_xarray(self) -> "xr.Dataset":
-
         from stoichjax.results.netcdf import stamp
 
         derived = np.reshape(list(self.derived.values()), (-1, *self.ys.shape[:2]))
