@@ -8,16 +8,21 @@ Regression Analysis and Its Applications, chapter 6). Each side of a profile is 
    starts along the line through the last two points, and so follows the valley.
 2. *Bracketed* between a point inside and one outside, by linear interpolation of the root.
 
+An unknown that acts only under some limitation has a *plateau*, where that is never active. A narrow peak can hide at
+its edge, where a brief spell of limitation improves the fit, and a stride that suits the plateau steps over it. So such
+an edge is then searched by bisection.
+
 A side that reaches the edge of the range while still inside has no end. One that stops for any other reason has a
 `Halt`, and says nothing of where its end lies.
 """
 
 import enum
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from stoichjax.inference.likelihood.objective import Objective
 from stoichjax.inference.likelihood.protocol import Evaluation
@@ -27,7 +32,7 @@ from stoichjax.inference.optimise.scoring import WARM_DAMPING, Descent, DescentP
 from stoichjax.inference.optimise.starts import centres
 from stoichjax.inference.study.unknowns import SCALE_ROLES, Coordinates, Position
 
-Z95 = float(norm.ppf(0.975))
+Z95 = float(ndtri(0.975))
 DROP = Z95**2 / 2
 DOWN = -1
 UP = 1
@@ -82,6 +87,10 @@ _FAR_OUTSIDE = 1
 # The line through the last two points is followed for at most this many ordinary moves in any unknown.
 _LONGEST_EXTRAPOLATION = 3
 
+# An unknown has no effect at all where its curvature over an ordinary move is less than this. The edge of that plateau
+# is located to this share of such a move.
+_IDLE = 1e-16
+_PLATEAU_RESOLUTION = 0.01
 
 # A profile is flat where its slope is less than this, in log likelihood for each ordinary move.
 _FLAT = 0.05
@@ -176,6 +185,16 @@ class _ProfileWalk:
         self.stride = min(np.sqrt(column[unknown]), _LONGEST_FIRST_STRIDE * self._ordinary_move(start))
 
     def run(self, restart_below: float) -> ProfileSide:
+        start = self.inside
+        side = self._walk(restart_below)
+        in_order = sorted([start, *side.points], key=self._place)
+        for pair in itertools.pairwise(in_order):
+            acting, idle = sorted(pair, key=self._is_idle)
+            if self._is_idle(idle) and not self._is_idle(acting) and self._root(idle) < Z95:
+                side.points.extend(self._edge_of_plateau(idle, acting, restart_below))
+        return side
+
+    def _walk(self, restart_below: float) -> ProfileSide:
         points: list[Evaluation] = []
         halt = Halt.UNFINISHED
         for _ in range(_MOST_REFITS):
@@ -206,6 +225,24 @@ class _ProfileWalk:
             else:
                 self._advance_to(point)
         return ProfileSide(points, np.nan, halt)
+
+    def _edge_of_plateau(self, idle: Evaluation, acting: Evaluation, restart_below: float) -> Iterator[Evaluation]:
+        """The refits of a bisection between a point on a plateau and one beyond its edge."""
+        fixed = np.arange(len(idle.x)) == self.unknown
+        while abs(self._place(acting) - self._place(idle)) > _PLATEAU_RESOLUTION * self._ordinary_move(idle):
+            point = descend(self.objective, np.where(fixed, (idle.x + acting.x) / 2, idle.x), _REFIT, fixed).point
+            if not point.solved:
+                return
+            if point.value < restart_below:
+                raise BetterOptimumFound(point)
+            yield point
+            if self._is_idle(point):
+                idle = point
+            else:
+                acting = point
+
+    def _is_idle(self, point: Evaluation) -> bool:
+        return bool(abs(point.curvature[self.unknown, self.unknown]) * self._ordinary_move(point) ** 2 < _IDLE)
 
     def _cut_off(self) -> bool:
         """Whether the edge is one of the search's own making, and the profile still has a slope there."""
