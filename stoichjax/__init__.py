@@ -34,6 +34,7 @@ __all__ = [
     "predict",
     "ratio",
     "read_table",
+    "report",
     "risk",
     "sample",
     "save",
@@ -82,6 +83,7 @@ _HOMES = {
     "validate": "analysis.forecast.validate",
     "predict": "analysis.forecast.predict",
     "risk": "analysis.forecast.risk",
+    "report": "reports.report",
 }
 _PACKAGES = ("models", "plot")
 
@@ -110,6 +112,7 @@ if _typing.TYPE_CHECKING:
     from stoichjax.inference.sample import sample
     from stoichjax.inference.study.study import Study
     from stoichjax.models.catalogue import model
+    from stoichjax.reports.report import report
     from stoichjax.results.load import load
     from stoichjax.results.netcdf import save
     from stoichjax.simulation.schedule import Event, Input

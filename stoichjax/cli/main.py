@@ -18,6 +18,7 @@ from stoichjax.core.errors import StoichjaxError
 COMMANDS = (
     "demo", "models", "simulate", "equilibria", "cycles", "bifurcations", "sweep", "lyapunov",
     "check", "fit", "sample", "compare", "sensitivity", "thresholds", "design", "validate", "predict", "risk",
+    "report",
 )  # fmt: skip
 # New objects between two searches for garbage, where Python's default is some hundreds.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -57,7 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         keep_compiled_code(own_process=arguments is None)
         with plain_warnings():
-            application()(arguments, prog_name="stoichjax")
+            # A report quotes the command that made it.
+            application()(arguments, prog_name="stoichjax", obj=sys.argv[1:] if arguments is None else arguments)
     except StoichjaxError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(_EXIT_ON_ERROR)

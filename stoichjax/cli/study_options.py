@@ -1,4 +1,4 @@
-"""The options that describe a study, which `fit` and `sample` share."""
+"""The options that describe a study, which `fit`, `sample` and `report` share."""
 
 import dataclasses
 import functools
@@ -148,13 +148,13 @@ def check_further_figures(output: Output, *paths: Path | None) -> None:
 
 
 def with_study_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's first argument, a `StudyFlags`, by the flags that make one."""
-    shared = inspect.signature(StudyFlags).parameters
-    own = list(inspect.signature(command).parameters.values())[1:]
+    """Replace a command's first argument, a `StudyFlags` or one of a subclass, by the flags that make one."""
+    first, *own = inspect.signature(command).parameters.values()
+    shared = inspect.signature(first.annotation).parameters
 
     @functools.wraps(command)
     def expanded(**given: object) -> None:
-        command(StudyFlags(**{name: given.pop(name) for name in shared}), **given)  # type: ignore[arg-type]
+        command(first.annotation(**{name: given.pop(name) for name in shared}), **given)
 
     expanded.__signature__ = inspect.Signature([*shared.values(), *own])  # type: ignore[attr-defined]
     expanded.__annotations__ = {one.name: one.annotation for one in (*shared.values(), *own)}

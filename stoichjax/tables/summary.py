@@ -42,8 +42,8 @@ def summarise(data: TableRows) -> dict[str, object]:
         "rows": len(data.time),
         "time_unit": data.time_unit or None,
         "series_columns": data.series_columns,
-        "series": [one._asdict() for one in _series(data)],
-        "columns": {name: column._asdict() for name, column in _columns(data).items()},
+        "series": [one._asdict() for one in series_summaries(data)],
+        "columns": {name: column._asdict() for name, column in column_summaries(data).items()},
         "observe": {name: observed._asdict() for name, observed in data.observe.items()},
         "notes": data.notes,
     }
@@ -55,12 +55,11 @@ def report(data: TableRows) -> str:
     unit = f", time in {data.time_unit}s" if data.time_unit else ""
     sources = ", ".join(source_names(data)) or "Table"
     title = f"{sources}: {len(data.time)} rows in {len(data.series_names)} series{by}{unit}"
-    series = table(["series", "times", "first", "last", "longest gap"], _series(data)[:_MOST_SERIES_SHOWN])
+    series = table(["series", "times", "first", "last", "longest gap"], series_summaries(data)[:_MOST_SERIES_SHOWN])
     if len(data.series_names) > _MOST_SERIES_SHOWN:
         series += f"\n... and {len(data.series_names) - _MOST_SERIES_SHOWN} more"
     rows = []
-    faults = []
-    for name, column in _columns(data).items():
+    for name, column in column_summaries(data).items():
         if name in data.series_columns:
             continue
         *figures, _ = column
@@ -70,20 +69,29 @@ def report(data: TableRows) -> str:
             if observed.column == name
         ]
         rows.append([name, *figures, ", ".join(uses) or ("text" if column.not_numeric else "")])
-        # A column of labels needs no excuse, but one spoilt number does.
-        fault = column.not_numeric
-        spoilt = (text[:1].isdigit() or text == UNCALCULATED for text in cells_of(data)[name].text)
-        if fault and not fault.endswith(HOLDS_LABELS) and any(spoilt):
-            faults.append(fault)
     header = ["column", "values", "missing", "repeated", "zeros", "below limit", "least", "greatest", "use"]
     notes = [
         f"Warning: {note}" if note.severity is Severity.WARNING and note.code != UNCLASSIFIED else note
         for note in data.notes
     ]
-    return "\n\n".join([cell(title), series, table(header, rows), "\n".join(map(cell, (*notes, *faults)))])
+    return "\n\n".join(
+        [cell(title), series, table(header, rows), "\n".join(map(cell, (*notes, *spoilt_numbers(data))))]
+    )
 
 
-def _series(data: TableRows) -> list[SeriesSummary]:
+def spoilt_numbers(data: TableRows) -> list[str]:
+    """Why columns are not numbers. One of labels needs no excuse, but one with a spoilt number does."""
+    return [
+        column.fault
+        for name, column in cells_of(data).items()
+        if name not in data.series_columns
+        and column.fault
+        and not column.fault.endswith(HOLDS_LABELS)
+        and any(text[:1].isdigit() or text == UNCALCULATED for text in column.text)
+    ]
+
+
+def series_summaries(data: TableRows) -> list[SeriesSummary]:
     starts = np.searchsorted(data.series, np.arange(len(data.series_names) + 1))
     summaries = []
     for name, start, end in zip(data.series_names, starts[:-1], starts[1:], strict=True):
@@ -93,7 +101,7 @@ def _series(data: TableRows) -> list[SeriesSummary]:
     return summaries
 
 
-def _columns(data: TableRows) -> dict[str, ColumnSummary]:
+def column_summaries(data: TableRows) -> dict[str, ColumnSummary]:
     new_moment = np.r_[True, (np.diff(data.series) != 0) | (np.diff(data.time) != 0)]
     moment = np.cumsum(new_moment)
     return {name: _column(column, moment) for name, column in cells_of(data).items()}
