@@ -1,7 +1,7 @@
 """One-parameter bifurcation diagrams."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -15,18 +15,19 @@ from stoichjax.bifurcation.records import Branch, Point
 from stoichjax.core.errors import unknown_name
 from stoichjax.core.model import Model
 from stoichjax.plot.kinds import look
-from stoichjax.plot.style import COLOURS, GivenAxes, colour, label, literal, panels
+from stoichjax.plot.regime_colours import regime_colour
+from stoichjax.plot.style import COLOURS, GivenAxes, colour, key_beside, label, literal, panels
 from stoichjax.results.sides import side_text
 
 DASHED = (0, (4, 2.5))
 
 _CYCLE = "0.15"
 _NO_SIDES = "0.55"
-_BISTABLE = "#FBF3C4"
+# Several attractors are hatched, as on a map, so that no shade can be taken for a regime.
+_BISTABLE: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.82", "hatch": "////", "lw": 0}
+_OPACITY_OF_CYCLES = 0.45
 # Without a point to start from, a logarithmic axis shows this share of the range's upper end, and more.
 _LEAST_ON_LOG_AXIS = 1e-3
-# The share of the figure's width that the panels take, beside the key.
-_WIDTH_OF_PANELS = 0.72
 # A side whose name is shorter than this says too little, and is named with its switch.
 _TELLING_NAME = 3
 # The share of a panel's width that a caption needs, by its rotation, and when it is slanted.
@@ -48,7 +49,7 @@ def diagram(
     """One panel for each of `states` (by default the populations), on a logarithmic parameter axis with `log`.
 
     Stable branches are solid and unstable ones dashed. Equilibria are coloured by their active sides, and cycles are
-    drawn by their extremes.
+    drawn by their extremes. A stable cycle is filled with the colour of its regime.
     """
     states = shown_states(result.model, states)
     grid = panels(axes, len(states), size=(9, 2.9), sharex=True)[:, 0]
@@ -60,26 +61,17 @@ def diagram(
     for ax, name in zip(grid, states, strict=True):
         for interval in result.intervals:
             if interval.bistable:
-                ax.axvspan(interval.lower, interval.upper, color=_BISTABLE, lw=0, zorder=0)
+                ax.axvspan(interval.lower, interval.upper, zorder=0, **_BISTABLE)
         for branch, limitation in zip(result.branches, limitations, strict=True):
-            _draw_branch(ax, branch, name, colours.get(limitation, _NO_SIDES))
+            shade = colours.get(limitation, _NO_SIDES) if branch.kind == "equilibrium" else _fill(result, branch)
+            _draw_branch(ax, branch, name, shade)
         ax.set(ylabel=label(result.model, name), xscale="log" if log else "linear", xlim=(low, high))
         for point in result.points:
             ax.axvline(point.value, color="0.85", lw=0.6, zorder=1)
             _draw_point(ax, result, point, name)
     grid[-1].set_xlabel(label(result.model, result.parameter))
     captions_above(grid[0], [_caption(point) for point in result.points])
-    key = grid[0].legend(
-        handles=_key(result, colours, limitations),
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        frameon=False,
-        fontsize="small",
-    )
-    key.set_in_layout(len(grid) == 1)
-    if axes is None and len(grid) > 1:
-        # The key is taller than one panel, so it gets a margin beside them all.
-        grid[0].figure.get_layout_engine().set(rect=(0, 0, _WIDTH_OF_PANELS, 1))
+    key_beside(grid[0], _key(result, colours, limitations), widen=axes is None)
     return grid
 
 
@@ -158,6 +150,10 @@ def _colours(result: Diagram, limitations: Sequence[str]) -> dict[str, str]:
     return {text: colour_but_black(i) for i, text in enumerate(sorted(coloured))}
 
 
+def _fill(result: Diagram, cycles: Branch) -> str:
+    return regime_colour("cycle", cycles.present, result.model.populations)
+
+
 def _draw_branch(ax: Axes, branch: Branch, name: str, shade: str) -> None:
     if branch.kind == "equilibrium" and branch.stable:
         ax.plot(branch.values, branch.minimum[name], color=shade, ls="-", lw=2.4, zorder=3)
@@ -167,7 +163,8 @@ def _draw_branch(ax: Axes, branch: Branch, name: str, shade: str) -> None:
     elif branch.stable:
         for extreme in (branch.minimum, branch.maximum):
             ax.plot(branch.values, extreme[name], color=_CYCLE, ls="-", lw=1.1, zorder=3)
-        ax.fill_between(branch.values, branch.minimum[name], branch.maximum[name], color="0.5", alpha=0.15, lw=0)
+        extremes = (branch.minimum[name], branch.maximum[name])
+        ax.fill_between(branch.values, *extremes, color=shade, alpha=_OPACITY_OF_CYCLES, lw=0)
     else:
         for extreme in (branch.minimum, branch.maximum):
             ax.plot(branch.values, extreme[name], color=_CYCLE, ls=DASHED, lw=1.1, zorder=2)
@@ -199,9 +196,16 @@ def _key(result: Diagram, colours: Mapping[str, str], limitations: Sequence[str]
     handles.append(Line2D([], [], color=_NO_SIDES, lw=2.4, label="stable"))
     handles.append(Line2D([], [], color=_NO_SIDES, ls=DASHED, label="unstable"))
     if any(branch.kind == "cycle" for branch in result.branches):
-        handles.append(Patch(facecolor="0.92", edgecolor=_CYCLE, label="extremes of a cycle"))
+        handles.append(Line2D([], [], color=_CYCLE, lw=1.1, label="extremes of a cycle"))
+    communities: dict[str, dict[str, None]] = {}
+    for branch in result.branches:
+        if branch.kind == "cycle" and branch.stable:
+            communities.setdefault(_fill(result, branch), {})[" + ".join(branch.present)] = None
+    for fill, names in communities.items():
+        text = literal(f"stable cycle: {' or '.join(names)}".removesuffix(": "))
+        handles.append(Patch(color=fill, alpha=_OPACITY_OF_CYCLES, lw=0, label=text))
     if any(interval.bistable for interval in result.intervals):
-        handles.append(Patch(color=_BISTABLE, label="bistable"))
+        handles.append(Patch(label="bistable", **_BISTABLE))
     for one in dict.fromkeys(look(point) for point in result.points):
         handles.append(Line2D([], [], color="black", marker=one.marker, ls="", label=f"{one.short}: {one.name}"))
     if not all(point.changes_attractor for point in result.points):

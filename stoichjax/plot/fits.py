@@ -12,15 +12,15 @@ from stoichjax.inference.study.study import likelihood_of
 from stoichjax.plot.smoothed import smoothed_series
 from stoichjax.plot.studies import (
     chosen_names,
-    column_width,
     draw_data,
     draw_residual_guides,
+    jar_panels,
+    label_row,
     scale_axis,
-    series_by_column,
     with_gaps,
     wrapped_panels,
 )
-from stoichjax.plot.style import GivenAxes, colour, label, panels
+from stoichjax.plot.style import GivenAxes, colour, label
 
 _CURVE_POINTS = 200
 _PROFILE_COLUMNS = 4
@@ -29,40 +29,30 @@ _PROFILE_COLUMNS = 4
 def fit(result: Fit, axes: GivenAxes = None) -> np.ndarray:
     """Two rows for each measured column, the curves and their residuals, and a column for each treatment.
 
+    Columns wrap onto further rows, and a treatment of more than six jars has several.
     With process noise the curves are the smoothed states with their bands, and each hidden quantity has a row too.
     """
     if result._smoothed:
         return smoothed_series(result.study, result._smoothed, axes)
     likelihood = likelihood_of(result.study)
     study = likelihood.study
-    columns = series_by_column(study)
-    grid = panels(
-        axes,
-        2 * len(study.channels),
-        len(columns),
-        size=(column_width(len(columns)), 1.5),
-        sharex=True,
-        sharey="row",
-        height_ratios=[2.6, 1] * len(study.channels),
-    )
-    of_curves = grid[::2]
-    of_residuals = grid[1::2]
+    grid, jars = jar_panels(study.treatments, axes, [2.6, 1] * len(study.channels), 1.5, study.model.name)
     x = estimated_position(result)
-    curves = likelihood.curves(x[None], _CURVE_POINTS)
+    curves = dict(zip(study.data.series_names, likelihood.curves(x[None], _CURVE_POINTS), strict=True))
     by_channel = study.by_channel(residuals(likelihood, x).residual)
-    for row, (channel, residual) in enumerate(zip(study.channels, by_channel, strict=True)):
-        for top, bottom, members in zip(of_curves[row], of_residuals[row], columns.values(), strict=True):
-            one_curve = all(np.array_equal(curves[series].means, curves[members[0]].means) for series in members)
-            for k, series in enumerate(members):
-                times, means = curves[series]
-                top.plot(*with_gaps(times, means[0, row]), color="0.15" if one_curve else colour(k), linewidth=1.2)
-                own = channel.series == series
-                bottom.plot(channel.time[own], residual[own], ".", color=colour(k), markersize=3)
+    for panel in jars:
+        one_curve = all(np.array_equal(curves[jar].means, curves[panel.jars[0]].means) for jar in panel.jars)
+        for row, (channel, residual) in enumerate(zip(study.channels, by_channel, strict=True)):
+            top, bottom = panel.axes[2 * row : 2 * row + 2]
+            for jar in panel.jars:
+                times, means = curves[jar]
+                shade = panel.colour_of(jar)
+                top.plot(*with_gaps(times, means[0, row]), color="0.15" if one_curve else shade, linewidth=1.2)
+                own = channel.series == study.data.series_names.index(jar)
+                bottom.plot(channel.time[own], residual[own], ".", color=shade, markersize=3)
             draw_residual_guides(bottom)
-        of_residuals[row, 0].set_ylabel("residual")
-    draw_data(study, of_curves, columns)
-    for ax in grid[-1]:
-        ax.set_xlabel(label(study.model, "time"))
+            label_row(bottom, "residual")
+        draw_data(study, panel, panel.axes[::2])
     return grid
 
 

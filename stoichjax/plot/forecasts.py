@@ -1,5 +1,6 @@
 """Runs with process noise, risks, predictions and validations."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,8 +10,8 @@ from matplotlib.axes import Axes
 from stoichjax.analysis.forecast.prediction import Band, Prediction, measurements_of
 from stoichjax.analysis.forecast.risk_result import Risk, event_text
 from stoichjax.analysis.forecast.validation import BASELINES, TITLES, Validation
-from stoichjax.plot.studies import scale_axis
-from stoichjax.plot.style import GivenAxes, colour, label, literal, panels
+from stoichjax.plot.studies import label_row, scale_axis, wrapped_panels
+from stoichjax.plot.style import GivenAxes, brief, colour, key_beside, label, literal, panels
 from stoichjax.simulation.stochastic.ensemble import Ensemble
 
 # This many single runs show what one jar does, and leave the bands visible.
@@ -19,11 +20,15 @@ _SINGLE_RUNS = 3
 _LEAST_FOR_BANDS = 20
 # More jars than this do not fit side by side.
 _MOST_COLUMNS = 6
+# A panel tells this many treatments apart by their colours, and this many maps stand side by side.
+_MOST_CURVES = 6
+_MOST_MAPS = 3
 # The risks that a map draws as lines.
 _CONTOURS = (0.05, 0.5, 0.95)
 # A logarithmic axis reaches no further below the smallest measurement than this share of it.
 _BELOW_DATA = 1e-2
 _PLACES = 10
+_LONGEST_TITLE = 28
 
 
 def ensemble(
@@ -61,26 +66,29 @@ def risk(result: Risk, axes: GivenAxes = None) -> np.ndarray:
     title = literal(f"Risk that {event_text(result)}" + f" by time {result.until:g}" * bool(result.axes))
     if len(result.axes) == 2:
         return _risk_maps(result, axes, title)
-    grid = panels(axes, size=(6.5, 3.4))[0]
-    ax = grid[0]
     count = len(result.treatments)
+    shares = np.array_split(np.arange(count), 1 if axes is not None else math.ceil(count / _MOST_CURVES))
+    grid = wrapped_panels(axes, len(shares), (7.5, 3.4) if len(shares) == 1 else (6, 2.4), 1 + (len(shares) > 2))
     curves, lowers, uppers = (np.reshape(one, (count, -1)) for one in (result.curve, result.lower, result.upper))
-    for k, treatment in enumerate(result.treatments):
-        style = {"color": colour(k), "label": literal(treatment)}
-        if result.axes:
-            ((name, values),) = result.axes.items()
-            order = np.argsort(values)
-            ax.plot(values[order], np.reshape(result.probability, (count, -1))[k, order], "o-", markersize=3, **style)
-            ax.fill_between(values[order], lowers[k, order], uppers[k, order], color=colour(k), alpha=0.2, linewidth=0)
-            ax.set(xlabel=label(result.model, name), xscale=_scale_of(values))
-        else:
-            ax.plot(result.times, curves[k], **style)
-            ax.vlines(result.until, lowers[k], uppers[k], color=colour(k), linewidth=3)
-            ax.set_xlabel(label(result.model, "time"))
-    ax.set(ylabel="probability", ylim=(-0.02, 1.02))
-    ax.set_title(title, loc="left")
-    if count > 1:
-        ax.legend(frameon=False, fontsize="small")
+    for ax, share in zip(grid, shares, strict=True):
+        for number, k in enumerate(share):
+            shade = colour(number)
+            style = {"color": shade, "label": brief(result.treatments[k])}
+            if result.axes:
+                ((name, values),) = result.axes.items()
+                order = np.argsort(values)
+                probability = np.reshape(result.probability, (count, -1))[k, order]
+                ax.plot(values[order], probability, "o-", markersize=3, **style)
+                ax.fill_between(values[order], lowers[k, order], uppers[k, order], color=shade, alpha=0.2, linewidth=0)
+                ax.set(xlabel=label(result.model, name), xscale=_scale_of(values))
+            else:
+                ax.plot(result.times, curves[k], **style)
+                ax.vlines(result.until, lowers[k], uppers[k], color=shade, linewidth=3)
+                ax.set_xlabel(label(result.model, "time"))
+        ax.set(ylabel="probability", ylim=(-0.02, 1.02))
+        if count > 1:
+            key_beside(ax, ax.get_legend_handles_labels()[0], widen=axes is None)
+    grid[0].set_title(title, loc="left")
     return grid
 
 
@@ -92,18 +100,18 @@ def _scale_of(values: np.ndarray) -> str:
 def _risk_maps(result: Risk, axes: GivenAxes, title: str) -> np.ndarray:
     (first, across), (second, up) = result.axes.items()
     count = len(result.treatments)
-    grid = panels(axes, 1, count, size=(6 if count == 1 else 4.2, 4), sharey=True)[0]
+    grid = wrapped_panels(axes, count, (6, 4) if count == 1 else (4.2, 3.4), _MOST_MAPS)
     maps = np.reshape(result.probability, (count, len(across), len(up)))[:, np.argsort(across)][..., np.argsort(up)]
     for ax, treatment, values in zip(grid, result.treatments, maps, strict=True):
         ax.set(xscale=_scale_of(across), yscale=_scale_of(up), xlabel=label(result.model, first), facecolor="0.8")
         edges = (_edges(np.sort(one), _scale_of(one) == "log") for one in (across, up))
-        mesh = ax.pcolormesh(*edges, values.T, cmap="YlOrRd", vmin=0, vmax=1)
+        mesh = ax.pcolormesh(*edges, values.T, cmap="Reds", vmin=0, vmax=1)
         crossed = [level for level in _CONTOURS if (values < level).any() and (values > level).any()]
         if crossed and min(values.shape) > 1:
             lines = ax.contour(np.sort(across), np.sort(up), values.T, crossed, colors="black", linewidths=0.8)
             ax.clabel(lines, fontsize="small")
-        ax.set_title(title if count == 1 else literal(treatment), loc="left", fontsize="medium")
-    grid[0].set_ylabel(label(result.model, second))
+        ax.set_title(title if count == 1 else brief(treatment), loc="left", fontsize="medium")
+        label_row(ax, label(result.model, second))
     grid[0].figure.colorbar(mesh, ax=list(grid), label="probability" if count == 1 else title)
     return grid
 
@@ -145,7 +153,9 @@ def prediction(
             _scale_bands(ax, bands, np.concatenate([values for _, values in data]))
         row[0].set_ylabel(literal(f"measured {bands[0].column}") if as_measured else label(result.model, name))
     for top, bottom, jar in zip(grid[0], grid[-1], jars, strict=True):
-        top.set_title(literal(jar if len(result.jars) > 1 else result.model.name), loc="left", fontsize="medium")
+        top.set_title(
+            brief(jar if len(result.jars) > 1 else result.model.name, _LONGEST_TITLE), loc="left", fontsize="medium"
+        )
         bottom.set_xlabel(label(result.model, "time"))
     grid[0, -1].legend(frameon=False, fontsize="x-small")
     return grid

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
@@ -14,27 +13,21 @@ from matplotlib.patches import Patch
 
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.numerics.thresholds import TINY
-from stoichjax.plot.style import GivenAxes, literal, panels
+from stoichjax.plot.regime_colours import regime_colours
+from stoichjax.plot.style import GivenAxes, key_beside, literal, panels
 from stoichjax.sweeps.dataset import RegimeLabel, regimes_of
 from stoichjax.sweeps.grid import SET_DIMENSION, START_PREFIX, AxisValues
-from stoichjax.sweeps.outcome import APERIODIC, CYCLE, EQUILIBRIUM, FAILED, UNRESOLVED
+from stoichjax.sweeps.outcome import CYCLE, EQUILIBRIUM, FAILED, UNRESOLVED
 
 RegimeNumbers: TypeAlias = Int[np.ndarray, "*cell"]
 CellMask: TypeAlias = Bool[np.ndarray, "*cell"]
 
-# A kind keeps its hues from map to map, and they are pale enough to carry curves. The first is for all populations.
-_SHADES = {
-    EQUILIBRIUM: ("#6BAED6", "#BFE3B4", "#B5A6D6", "#4FAE8F", "#D5E5F4", "#A8B86C", "#2F7FAE", "#7F74B5"),
-    CYCLE: ("#F4A259", "#FBE0A6", "#E3B505", "#D9794B", "#F8C4B4", "#B98A55"),
-    APERIODIC: ("#CC79A7", "#EBC3DC", "#A6548A", "#D9A3E0"),
-    UNRESOLVED: ("#999999",),
-    FAILED: ("#333333",),
-}
-_LIFELESS = "#F3F0E8"
 _HATCH = "////"
 _HATCH_COLOUR = "0.15"
 _UNREAL_HATCH = "xx"
 UNREAL = "negative, or outside the region"
+
+_BASIN = " (mean "
 
 # On a map of starts, attractors of one regime are one if their means agree to this, which is well above their error.
 _SAME_MEAN = 5e-3
@@ -62,7 +55,7 @@ def regimes(dataset: xr.Dataset, axes: GivenAxes = None) -> Axes:
     numbers, labels = regimes_of(dataset)
     if all(name.startswith(START_PREFIX) for name in names):
         numbers, labels = _basins(dataset, numbers, labels)
-    colours = _colours(labels, dataset.sizes["population"])
+    colours = regime_colours([one.name.partition(_BASIN)[0] for one in labels], dataset["population"].values.tolist())
     several = dataset["attractors"].values > 1 if "attractors" in dataset else np.zeros(numbers.shape, dtype=bool)
 
     ax = panels(axes, size=(7.5, 4.5 if len(names) == 2 else 1.6))[0, 0]
@@ -83,7 +76,7 @@ def regimes(dataset: xr.Dataset, axes: GivenAxes = None) -> Axes:
         handles.append(Patch(facecolor="none", edgecolor=_HATCH_COLOUR, hatch=hatch, label="several attractors"))
     if unreal.any():
         handles.append(Patch(facecolor="none", edgecolor=_HATCH_COLOUR, hatch=_UNREAL_HATCH, label=UNREAL))
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, frameon=False)
+    key_beside(ax, handles, widen=axes is None)
     return ax
 
 
@@ -139,7 +132,7 @@ def _basins(
         if len(basins) > 1:
             centres = np.array([means[basin][0] for basin in basins])
             state = int(np.argmax(np.ptp(centres, axis=0) / (sizes[cells].max(axis=0) + TINY)))
-            names = [f"{label.name} (mean {dataset['state'].item(state)} = {mean:.3g})" for mean in centres[:, state]]
+            names = [f"{label.name}{_BASIN}{dataset['state'].item(state)} = {mean:.3g})" for mean in centres[:, state]]
         for basin, name in zip(basins, names, strict=True):
             split_numbers[basin] = len(split_labels)
             split_labels.append(label._replace(name=name))
@@ -158,23 +151,6 @@ def _group_by_mean(
         groups.append(left & (np.abs(means - means[left][0]) <= _SAME_MEAN * sizes[left][0]).all(axis=-1))
         left = left & ~groups[-1]
     return groups
-
-
-def _colours(labels: Sequence[RegimeLabel], populations: int) -> list[str]:
-    colours = [""] * len(labels)
-    used = dict.fromkeys(_SHADES, 0)
-    for i, label in sorted(enumerate(labels), key=lambda item: len(item[1].populations)):
-        shades = _SHADES[label.kind]
-        if label.kind == EQUILIBRIUM and populations and not label.populations:
-            colours[i] = _LIFELESS
-        elif len(shades) == 1 or (len(label.populations) == populations and shades[0] not in colours):
-            colours[i] = shades[0]
-        else:
-            used[label.kind] += 1
-            # Neighbours in this palette are alike, so successive regimes take colours far apart.
-            spare = mpl.colors.to_hex(mpl.colormaps["tab20b"]((7 * i) % 20))
-            colours[i] = shades[used[label.kind]] if used[label.kind] < len(shades) else spare
-    return colours
 
 
 def _legend_patches(labels: Sequence[RegimeLabel], colours: Sequence[str]) -> list[Patch]:

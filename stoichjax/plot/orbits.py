@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.plot.maps import UNREAL, axis_label, is_logarithmic, unreal_cells
-from stoichjax.plot.style import GivenAxes, colour, literal, panels
+from stoichjax.plot.style import GivenAxes, colour, key_beside, literal, panels
 from stoichjax.sweeps.outcome import EQUILIBRIUM, UNRESOLVED
 
 # More points than this are drawn small, and as an image, which keeps a vector file light.
@@ -57,8 +57,8 @@ def orbit_diagram(
             ax.set_xscale("log")
     column[-1].set_xlabel(axis_label(along))
     if column[0].lines:
-        for handle in column[0].legend(loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False).legend_handles:
-            handle.set_markersize(8)
+        for handle in key_beside(column[0], column[0].lines, widen=axes is None).legend_handles:
+            handle.set(markersize=8)  # type: ignore[union-attr]
     return column
 
 

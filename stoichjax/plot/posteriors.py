@@ -14,10 +14,9 @@ from stoichjax.inference.study.unknowns import Role
 from stoichjax.plot.smoothed import smoothed_series
 from stoichjax.plot.studies import (
     chosen_names,
-    column_width,
     draw_data,
+    jar_panels,
     scale_axis,
-    series_by_column,
     with_gaps,
     wrapped_panels,
 )
@@ -44,19 +43,20 @@ def predictive(result: Posterior, axes: GivenAxes = None, *, draws: int = 400) -
         return smoothed_series(result.study, result._smoothed, axes)
     likelihood = likelihood_of(result.study)
     study = likelihood.study
-    columns = series_by_column(study)
-    size = (column_width(len(columns)), 2.3)
-    grid = panels(axes, len(study.channels), len(columns), size=size, sharex=True, sharey="row")
+    grid, jars = jar_panels(study.treatments, axes, [1] * len(study.channels), 2.3, study.model.name)
+    treatment = {jar: name for name, members in study.treatments.items() for jar in members}
     values = np.column_stack(list(result.draws(draws).values()))
     curves = likelihood.curves(study.coordinates.of(values), _CURVE_POINTS)
     rng = np.random.default_rng(0)
     for row, channel in enumerate(study.channels):
         scales = study.with_constants(values)[:, study.sources[f"noise.{channel.name}"]] * np.median(channel.error)
-        for ax, members in zip(grid[row], columns.values(), strict=True):
-            # Only series on the same times can share a band.
-            pools: dict[bytes, list[int]] = {}
-            for series in members:
-                pools.setdefault(curves[series].times.tobytes(), []).append(series)
+        for panel in jars:
+            ax = panel.axes[row]
+            # Only jars of one treatment on the same times can share a band.
+            pools: dict[tuple[str, bytes], list[int]] = {}
+            for jar in panel.jars:
+                series = study.data.series_names.index(jar)
+                pools.setdefault((treatment[jar], curves[series].times.tobytes()), []).append(series)
             for pool in pools.values():
                 means = np.concatenate([curves[series].means[:, row] for series in pool])
                 scale = np.broadcast_to(scales[:, pool].T.reshape(-1, 1), means.shape)
@@ -65,12 +65,11 @@ def predictive(result: Posterior, axes: GivenAxes = None, *, draws: int = 400) -
                 for drawn, alpha in ((replicates, _MEASUREMENT_ALPHA), (means, _CURVE_ALPHA)):
                     band = with_gaps(curves[pool[0]].times, *np.nanquantile(drawn, [0.025, 0.975], axis=0))
                     ax.fill_between(*band, color="0.2", alpha=alpha / len(pools) ** 0.5, linewidth=0)
-    draw_data(study, grid, columns)
-    if (corner := grid[-1, 0]).get_legend() is None:
+    for panel in jars:
+        draw_data(study, panel, panel.axes)
+    if (corner := jars[0].axes[-1]).get_legend() is None:
         marks = [Patch(color="0.2", alpha=alpha, linewidth=0) for alpha in (0.4, _MEASUREMENT_ALPHA)]
         corner.legend(marks, ["95% of curves", "95% of measurements"], fontsize="x-small", frameon=False)
-    for ax in grid[-1]:
-        ax.set_xlabel(label(study.model, "time"))
     return grid
 
 

@@ -41,7 +41,7 @@ def run(result: Run, axes: GivenAxes = None, *, show: Sequence[str] | None = Non
     handles = axes[0].get_legend_handles_labels()[0]
     top = 1 + _RIBBON * len(ribboned)
     if ribboned:
-        handles += _ribbons(axes[0], ts, ribboned, sides)
+        handles += _ribbons(axes[0], ts, ribboned, sides, first_colour=len(shaded) + 1 if handles else 0)
     if handles:
         place = {"loc": "lower right", "bbox_to_anchor": (1, top), "ncols": 6 if ribboned else 4}
         axes[0].legend(handles=handles, frameon=False, fontsize="small", **place)
@@ -50,7 +50,9 @@ def run(result: Run, axes: GivenAxes = None, *, show: Sequence[str] | None = Non
     return axes
 
 
-def _ribbons(ax: Axes, ts: np.ndarray, switches: Sequence[Switch], sides: Mapping[str, Array]) -> list[Patch]:
+def _ribbons(
+    ax: Axes, ts: np.ndarray, switches: Sequence[Switch], sides: Mapping[str, Array], first_colour: int
+) -> list[Patch]:
     """Draw them, with each time standing for the span up to halfway to its neighbours. Returns their key."""
     labels = list(dict.fromkeys(side for switch in switches for side in switch.sides))
     edges = np.concatenate([ts[:1], (ts[:-1] + ts[1:]) / 2, ts[-1:]])
@@ -64,10 +66,10 @@ def _ribbons(ax: Axes, ts: np.ndarray, switches: Sequence[Switch], sides: Mappin
         ax.broken_barh(
             [span for _, span in limited],
             (low, _RIBBON * (1 - _RIBBON_GAP)),
-            facecolors=[colour(i) for i, _ in limited],
+            facecolors=[colour(first_colour + i) for i, _ in limited],
             transform=ax.get_xaxis_transform(),
             clip_on=False,
         )
         ax.set_ylim(limits)
         ax.text(-0.01, low, literal(switch.name), transform=ax.transAxes, ha="right", va="bottom", fontsize="x-small")
-    return [Patch(color=colour(i), label=literal(side)) for i, side in enumerate(labels)]
+    return [Patch(color=colour(first_colour + i), label=literal(side)) for i, side in enumerate(labels)]

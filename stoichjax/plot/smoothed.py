@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 
 from stoichjax.inference.smoothed import Smoothed
 from stoichjax.inference.study.study import Study, outline_of
-from stoichjax.plot.studies import column_width, draw_residual_guides, name_series, scale_to_data, treatment_columns
-from stoichjax.plot.style import GivenAxes, colour, label, literal, panels
+from stoichjax.plot.studies import draw_points, draw_residual_guides, jar_panels, label_row, scale_to_data
+from stoichjax.plot.style import GivenAxes, brief, label
 
 # A hidden quantity whose estimate spans more than this factor is drawn on a logarithmic axis.
 _WIDE_SPAN = 30
@@ -20,52 +20,46 @@ def smoothed_series(study: Study, smoothed: Smoothed, axes: GivenAxes) -> np.nda
     outline = outline_of(study)
     channels = outline.channels
     hidden = [name for name in smoothed.quantities if name not in [channel.name for channel in channels]]
-    columns = treatment_columns(outline.treatments)
-    grid = panels(
-        axes,
-        2 * len(channels) + len(hidden),
-        len(columns),
-        size=(column_width(len(columns)), 1.5),
-        sharex=True,
-        sharey="row",
-        height_ratios=[2.6, 1] * len(channels) + [1.8] * len(hidden),
+    heights = [2.6, 1] * len(channels) + [1.8] * len(hidden)
+    title = (
+        f"{study.model.name}: smoothed states with 95% bands" if len(study.data.series_names) == 1 else study.model.name
     )
+    grid, jars = jar_panels(outline.treatments, axes, heights, 1.5, title)
     measured = {name: np.array(values) for name, values in outline.measured.items()}
-    for column, (title, members) in zip(grid.T, columns.items(), strict=True):
-        for k, series in enumerate(members):
-            points = np.array(smoothed.series) == series
+    for panel in jars:
+        count = len(panel.jars)
+        of_hidden = dict(zip(hidden, panel.axes[2 * len(channels) :], strict=True))
+        for jar in panel.jars:
+            shade = panel.colour_of(jar)
+            points = np.array(smoothed.series) == jar
             for row, channel in enumerate(channels):
-                top, bottom = column[2 * row : 2 * row + 2]
-                _draw_band(top, smoothed.time[points], smoothed.expected[:, row, points], k, len(members))
-                own = (measured["series"] == series) & (measured["quantity"] == channel.name)
-                for below, marks in ((False, {"marker": "o"}), (True, {"marker": "v", "markerfacecolor": "none"})):
-                    data = (measured[name][own & (measured["below"] == below)] for name in ("time", "value"))
-                    top.plot(*data, linestyle="", markersize=3, color=colour(k) if members[1:] else "0.15", **marks)
-                bottom.plot(measured["time"][own], smoothed.one_step.residual[own], ".", color=colour(k), markersize=3)
-            for ax, name in zip(column[2 * len(channels) :], hidden, strict=True):
+                top, bottom = panel.axes[2 * row : 2 * row + 2]
+                _draw_band(top, smoothed.time[points], smoothed.expected[:, row, points], shade, count)
+                own = (measured["series"] == jar) & (measured["quantity"] == channel.name)
+                time, value, below = (measured[name][own] for name in ("time", "value", "below"))
+                draw_points(top, time, value, below, shade if count > 1 else "0.15")
+                bottom.plot(time, smoothed.one_step.residual[own], ".", color=shade, markersize=3)
+            for name, ax in of_hidden.items():
                 band = smoothed.states[:, smoothed.quantities.index(name), points]
-                _draw_band(ax, smoothed.time[points], band, k, len(members))
-        for row, channel in enumerate(channels):
-            scale_to_data(column[2 * row], channel.kind, measured["value"][measured["quantity"] == channel.name])
-            draw_residual_guides(column[2 * row + 1])
-        heading = title if len(columns) > 1 else f"{study.model.name}: smoothed states with 95% bands"
-        column[0].set_title(literal(heading), loc="left", fontsize="medium")
-        name_series(column[0], members)
-        column[-1].set_xlabel(label(study.model, "time"))
+                _draw_band(ax, smoothed.time[points], band, shade, count)
 
-    for row, channel in enumerate(channels):
-        grid[2 * row, 0].set_ylabel(literal("\n".join(dict.fromkeys([channel.column, channel.name]))))
-        grid[2 * row + 1, 0].set_ylabel("one-step\nresidual")
-    for ax, name in zip(grid[2 * len(channels) :, 0], hidden, strict=True):
-        ax.set_ylabel(f"{label(study.model, name)}\nnot measured")
-        _scale_hidden(ax, smoothed.states[:, smoothed.quantities.index(name)])
+        for row, channel in enumerate(channels):
+            top, bottom = panel.axes[2 * row : 2 * row + 2]
+            scale_to_data(top, channel.kind, measured["value"][measured["quantity"] == channel.name])
+            label_row(top, "\n".join(map(brief, dict.fromkeys([channel.column, channel.name]))))
+            draw_residual_guides(bottom)
+            label_row(bottom, "one-step\nresidual")
+        for name, ax in of_hidden.items():
+            label_row(ax, f"{label(study.model, name)}\nnot measured")
+            _scale_hidden(ax, smoothed.states[:, smoothed.quantities.index(name)])
+        panel.axes[-1].set_xlabel(label(study.model, "time"))
     return grid
 
 
-def _draw_band(ax: Axes, time: np.ndarray, band: Float[np.ndarray, "band point"], k: int, count: int) -> None:
+def _draw_band(ax: Axes, time: np.ndarray, band: Float[np.ndarray, "band point"], shade: str, count: int) -> None:
     estimate, lower, upper = band
-    ax.fill_between(time, lower, upper, color=colour(k), alpha=_BAND_ALPHA / count**0.5, linewidth=0)
-    ax.plot(time, estimate, color=colour(k), linewidth=1.0)
+    ax.fill_between(time, lower, upper, color=shade, alpha=_BAND_ALPHA / count**0.5, linewidth=0)
+    ax.plot(time, estimate, color=shade, linewidth=1.0)
 
 
 def _scale_hidden(ax: Axes, band: Float[np.ndarray, "band point"]) -> None:

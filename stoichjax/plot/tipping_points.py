@@ -1,19 +1,22 @@
 """The result of `thresholds`: bifurcation diagrams with credible bands, and the probability of each regime."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from stoichjax.analysis.thresholds.result import Threshold, Thresholds, mostly_changes_attractor
 from stoichjax.core.errors import unknown_name
-from stoichjax.plot.diagrams import Caption, captions_above, colour_but_black, shown_states
+from stoichjax.plot.diagrams import Caption, captions_above, shown_states
+from stoichjax.plot.jumps import Curve, band_between, with_borders, with_jumps
 from stoichjax.plot.kinds import LOOKS
-from stoichjax.plot.style import GivenAxes, colour, label, literal, panels
+from stoichjax.plot.regime_colours import regime_colours
+from stoichjax.plot.style import GivenAxes, brief, key_beside, label, literal, panels, wrapped_columns
 
 _BAND = "#3A3A3A"
 _OPACITY_OF_BAND = 0.18
@@ -23,6 +26,11 @@ _FAINTEST = 0.3
 _CERTAIN = 0.995
 # More captions than this do not fit side by side, and are slanted.
 _MOST_LEVEL_CAPTIONS = 2
+_MOST_SIDE_BY_SIDE = 3
+# The probabilities of the regimes sum to one but for rounding, wherever all of them are known.
+_WHOLE = 0.999
+# The probabilities that a map draws as lines.
+_CONTOURS = (0.05, 0.5, 0.95)
 
 
 def thresholds(
@@ -30,7 +38,8 @@ def thresholds(
 ) -> np.ndarray:
     """Along a range: the attractor with 95% bands for each of `states`, the thresholds, and the regimes' probability.
 
-    Over a plane: one map for each regime. Treatments that differ stand side by side, unless `group` picks one.
+    A dotted line is a jump from one attractor to another. Over a plane there is one map for each regime. Treatments
+    that differ get panels of their own, unless `group` picks one.
     """
     groups = result.grid["group"].values.tolist()
     if group is not None and group not in groups:
@@ -39,37 +48,48 @@ def thresholds(
     if len(result.ranges) == 2:
         return _maps(result, axes, groups)
     states = shown_states(result.model, states)
-    size = (9 if len(groups) == 1 else 6.5, 2.4)
-    grid = panels(axes, len(states) + 1, len(groups), size=size, sharex=True, sharey="row")
-    for column, one in zip(grid.T, groups, strict=True):
-        _draw_group(column, result, one, states)
+    size = (9 if len(groups) == 1 else 5.2, 2.4)
+    grid, columns = wrapped_columns(axes, len(groups), _MOST_SIDE_BY_SIDE, [1] * (len(states) + 1), size)
+    regimes: dict[str, Artist] = {}
+    for column, one in zip(columns, groups, strict=True):
+        regimes |= _draw_group(column, result, one, states)
         if len(groups) > 1:
-            column[-1].set_title(literal(one), fontsize="medium")
-    beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False, "fontsize": "small"}
-    title = f"From: {result.basis}"
-    grid[0, -1].legend(handles=_key(result), title=title, title_fontsize="small", alignment="left", **beside)
-    grid[-1, -1].legend(**beside)
+            column[0].annotate(brief(one), (0, 1.45), xycoords="axes fraction", fontweight="bold")
+    last = grid[: len(states) + 1, -1]
+    key_beside(last[0], _key(result, groups), widen=axes is None, title=f"From: {result.basis}")
+    key_beside(last[-1], list(regimes.values()), widen=axes is None)
     return grid
 
 
-def _draw_group(column: Sequence[Axes], result: Thresholds, group: str, states: Sequence[str]) -> None:
-    """A panel for each state, and the regimes below them."""
+def _draw_group(column: np.ndarray, result: Thresholds, group: str, states: Sequence[str]) -> dict[str, Artist]:
+    """A panel for each state, and the regimes below them. Returns the key of the regimes."""
     (name,) = result.ranges
     data = result.grid.sel(group=group)
     shown = [one for one in result.thresholds if one.treatment == group and mostly_changes_attractor(one)]
     for ax, state in zip(column[:-1], states, strict=True):
         for extreme in ("minimum", "maximum"):
-            low, middle, high = data[extreme].sel(state=state).values
-            ax.fill_between(data[name], low, high, color=_BAND, alpha=_OPACITY_OF_BAND, lw=0)
-            ax.plot(data[name], middle, color=_BAND, lw=1.5)
+            quantiles = data[extreme].sel(state=state).values
+            low, middle, high = (with_jumps(data[name].values, values, shown) for values in quantiles)
+            ax.fill(*band_between(low, high).T, color=_BAND, alpha=_OPACITY_OF_BAND, lw=0)
+            _draw_attractor(ax, middle)
         for threshold in shown:
-            ax.axvline(threshold.median, color=LOOKS[threshold.kind].colour, lw=0.8, alpha=_opacity(threshold))
+            look = LOOKS[threshold.kind]
+            ax.axvline(threshold.median, color=look.colour, lw=0.6, alpha=_opacity(threshold) / 2, zorder=1)
         ax.set_ylabel(label(result.model, state))
     _draw_intervals(column[0], shown)
-    _draw_regimes(column[-1], data, name, group)
+    key = _draw_regimes(column[-1], result, group, shown)
     column[-1].set(xlabel=label(result.model, name), xlim=result.ranges[name])
     rotation = 0 if len(shown) <= _MOST_LEVEL_CAPTIONS else 60
     captions_above(column[0], [_caption(threshold) for threshold in shown], rotation)
+    return key
+
+
+def _draw_attractor(ax: Axes, curve: Curve) -> None:
+    """Solid between its jumps, and dotted across them."""
+    jumps = np.flatnonzero(np.diff(curve.x) == 0)
+    ax.plot(*(np.insert(values, jumps + 1, np.nan) for values in curve), color=_BAND, lw=1.5)
+    for i in jumps:
+        ax.plot(curve.x[i : i + 2], curve.y[i : i + 2], color=_BAND, lw=1.5, ls=":")
 
 
 def _opacity(threshold: Threshold) -> float:
@@ -100,46 +120,74 @@ def _caption(threshold: Threshold) -> Caption:
     return Caption(threshold.median, f"{LOOKS[threshold.kind].short}{doubt} {threshold.median:.3g}{chance}", "black")
 
 
-def _draw_regimes(ax: Axes, data: xr.Dataset, name: str, group: str) -> None:
-    """Their probabilities stacked, and a dot at each treatment's fitted value of the parameter."""
-    names = [literal(regime) for regime in data["regime"].values]
-    shades = ["0.75" if regime in ("unresolved", "failed") else colour_but_black(i) for i, regime in enumerate(names)]
-    ax.stackplot(data[name], data["probability"].values.T, labels=names, colors=shades, alpha=0.7, lw=0)
-    members = [one for one in data["treatment"].values.tolist() if group == "all" or one in group.split("; ")]
+def _colours(result: Thresholds) -> dict[str, str]:
+    names = result.grid["regime"].values.tolist()
+    return dict(zip(names, regime_colours(names, result.model.populations), strict=True))
+
+
+def _draw_regimes(ax: Axes, result: Thresholds, group: str, shown: Sequence[Threshold]) -> dict[str, Artist]:
+    """Their probabilities stacked, and a dot at each treatment's fitted value of the parameter. Returns their key."""
+    (name,) = result.ranges
+    data = result.grid.sel(group=group)
+    colours = _colours(result)
+    x, shares = with_borders(data[name].values, data["probability"].values, shown, result.ranges[name])
+    ax.stackplot(x, shares.T, colors=list(colours.values()), lw=0, step="post")
+    key: dict[str, Artist] = {
+        regime: Patch(facecolor=fill, edgecolor="0.6", lw=0.5, label=literal(regime))
+        for (regime, fill), most in zip(colours.items(), shares.max(axis=0), strict=True)
+        if most > 0
+    }
+    if shares.sum(axis=1).min() < _WHOLE:
+        key["gap"] = Patch(facecolor="white", edgecolor="0.6", lw=0.5, label="not run: narrow the range")
+    members = [one for one in data["treatment"].values.tolist() if group == "all" or f"; {one}; " in f"; {group}; "]
     low, middle, high = data[f"fitted_{name}"].sel(treatment=members).values.T
-    heights = np.full(len(members), 0.5)
-    errors = [middle - low, high - middle]
-    ax.errorbar(
-        middle, heights, xerr=errors, fmt="o", color="black", mfc="white", ms=5, label=f"fitted {literal(name)}"
-    )
+    dot: dict[str, Any] = {"marker": "o", "ls": "", "color": "black", "mfc": "white", "ms": 5}
+    ax.errorbar(middle, np.full(len(members), 0.5), xerr=[middle - low, high - middle], **dot)
     ax.set(ylabel="probability", ylim=(0, 1))
+    return key | {"fitted": Line2D([], [], label=literal(f"{name} in the study"), **dot)}
 
 
-def _key(result: Thresholds) -> list[Artist]:
+def _key(result: Thresholds, groups: Sequence[str]) -> list[Artist]:
     handles: list[Artist] = [
-        Line2D([], [], color=_BAND, label="attractor: median of its\nminimum and maximum"),
+        Line2D([], [], color=_BAND, label="trough and peak, median"),
+        Line2D([], [], color=_BAND, ls=":", label="jump"),
         Patch(color=_BAND, alpha=_OPACITY_OF_BAND, lw=0, label="95% band"),
     ]
-    looks = dict.fromkeys(LOOKS[one.kind] for one in result.thresholds if mostly_changes_attractor(one))
+    shown = [one for one in result.thresholds if one.treatment in groups and mostly_changes_attractor(one)]
+    looks = dict.fromkeys(LOOKS[one.kind] for one in shown)
     handles += [Line2D([], [], color=one.colour, lw=5, label=f"{one.short}: {one.name}, 95%") for one in looks]
-    if any(one.undetermined for one in result.thresholds):
+    if any(one.undetermined for one in shown):
         handles.append(Patch(visible=False, label="!: rests on an undetermined\nparameter"))
     return handles
 
 
 def _maps(result: Thresholds, axes: GivenAxes, groups: Sequence[str]) -> np.ndarray:
+    """Each in the colour of its regime, which fades to white with the probability."""
     x, y = result.ranges
     probability = result.grid["probability"]
-    regimes = [name for name in probability["regime"].values.tolist() if probability.sel(regime=name).max() > 0]
-    grid = panels(axes, len(groups), len(regimes), size=(3.2, 2.8), sharex=True, sharey=True)
+    colours = {name: fill for name, fill in _colours(result).items() if probability.sel(regime=name).max() > 0}
+    grid = panels(axes, len(groups), len(colours), size=(3.2, 2.8), sharex=True, sharey=True)
     for row, group in zip(grid, groups, strict=True):
-        for ax, regime in zip(row, regimes, strict=True):
+        for ax, (regime, fill) in zip(row, colours.items(), strict=True):
             values = probability.sel(group=group, regime=regime).values.T
-            image = ax.pcolormesh(result.grid[x], result.grid[y], values, vmin=0, vmax=1, cmap="Blues")
-            title = regime if len(groups) == 1 else f"{group}\n{regime}"
-            ax.plot(*(result.grid[f"fitted_{name}"].sel(quantile=0.5) for name in (x, y)), "o", color=colour(1), ms=4)
+            fading = LinearSegmentedColormap.from_list(regime, ["white", fill])
+            ax.pcolormesh(result.grid[x], result.grid[y], values, vmin=0, vmax=1, cmap=fading, rasterized=True)
+            if crossed := [level for level in _CONTOURS if values.min() < level < values.max()]:
+                styles = ["-" if level == _CONTOURS[1] else ":" for level in crossed]
+                ax.contour(
+                    result.grid[x], result.grid[y], values, crossed, colors="0.2", linewidths=0.8, linestyles=styles
+                )
+            fitted = (result.grid[f"fitted_{name}"].sel(quantile=0.5) for name in (x, y))
+            ax.plot(*fitted, "o", color="black", mfc="white", ms=5)
             ax.set(xlabel=label(result.model, x), xlim=result.ranges[x], ylim=result.ranges[y])
-            ax.set_title(literal(title), fontsize="medium")
+            ax.set_title(
+                literal(regime) if len(groups) == 1 else f"{brief(group)}\n{literal(regime)}", fontsize="medium"
+            )
         row[0].set_ylabel(label(result.model, y))
-    grid[0, 0].figure.colorbar(image, ax=grid, label=f"probability ({result.basis})\ndots: fitted conditions")
+    handles = [
+        Line2D([], [], color="0.2", lw=0.8, label="probability 50%"),
+        Line2D([], [], color="0.2", lw=0.8, ls=":", label="5% and 95%"),
+        Line2D([], [], color="black", mfc="white", marker="o", ls="", label="conditions of the study"),
+    ]
+    key_beside(grid[0, -1], handles, widen=axes is None, title=f"From: {result.basis}")
     return grid
