@@ -1,44 +1,68 @@
-"""Run the examples of the manual, each page in a folder of its own that holds a copy of data/."""
+"""The manual stays true: its examples run and print what it shows, and its lists are whole."""
 
 import re
-import shlex
-import shutil
 
 import pytest
 
+import stoichjax as sj
+from examples import differences, figures_of, run_examples, tolerance_of
+from stoichjax.cli.main import COMMANDS
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^(?:<!-- ([^\n]*?) -->\n)?```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+README = ROOT / "README.md"
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
 
 
 def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=name_of)
-def test_examples_run(page, cli, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "data", tmp_path / "data")
+@pytest.mark.parametrize("page", [page for page in (README, *PAGES) if "```" in text_of(page)], ids=name_of)
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for marker, language, text in BLOCK.findall(page.read_text()):
-        if marker.startswith("file: "):
-            (tmp_path / marker.removeprefix("file: ")).write_text(text)
-        elif marker != "not run" and language == "python":
-            exec(compile(text, page.name, "exec"), namespace)
-        elif marker != "not run" and language == "sh":
-            for line in text.replace("\\\n", " ").splitlines():
-                if line.startswith("stoichjax "):
-                    outcome = cli(*shlex.split(line, comments=True)[1:])
-                    assert outcome.code == 0, f"{line}\n{outcome.err}"
+    for block, printed in run_examples(page):
+        advice = f"If this output is right, run: python tests/examples.py {name_of(page)}\n\n{printed}"
+        assert differences(block["text"], printed, tolerance_of(block)) == [], advice
+    if page.parent.name == "tutorials":
+        assert [drawn for drawn in figures_of(page).values() if not drawn.exists()] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name_of)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", page.read_text()):
-        assert (page.parent / target).exists(), target
+@pytest.mark.parametrize(
+    ("printed", "same"),
+    [
+        ("b   0.3512\nstable in 9 jars. 40 of 48 independent searches", True),
+        ("b 0.36 stable in 9 jars. 8 of 8 independent searches", False),
+        ("b -0.3507 stable in 9 jars. 8 of 8 independent searches", False),
+        ("b 0.3507 unstable in 9 jars. 8 of 8 independent searches", False),
+        ("b 0.3507 stable in 8 jars. 8 of 8 independent searches", False),
+        ("b 0.3507 stable in 9 jars. 8 of 8 independent searches 2", False),
+        ("b 0.3507", False),
+    ],
+)
+def test_outputs_may_differ_only_in_spacing_rounding_and_chance(printed, same):
+    assert (differences("b 0.3507 stable in 9 jars. 8 of 8 independent searches", printed, 0.01) == []) is same
+
+
+def test_links_lead_somewhere():
+    for page in (README, ROOT / "data" / "README.md", *PAGES):
+        for target in re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", text_of(page)):
+            assert (page.parent / target).exists(), (name_of(page), target)
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if name_of(page) not in PAGES[0].read_text()] == []
+    assert [name_of(page) for page in PAGES if name_of(page) not in text_of(README)] == []
+
+
+@pytest.mark.parametrize(("page", "names"), [("commands.md", COMMANDS), ("python.md", sj.__all__)])
+def test_the_reference_names_the_whole_interface(page, names):
+    text = text_of(ROOT / "docs" / "reference" / page)
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {sj.__version__}\n" in text_of(ROOT / "CITATION.cff")

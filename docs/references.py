@@ -1,0 +1,78 @@
+"""A hook of MkDocs that completes the two reference pages from the code, so that they cannot fall behind it."""
+
+import html
+import pkgutil
+import typing
+from collections.abc import Iterator
+
+import typer.main
+from mkdocs.structure.pages import Page
+from typer.core import TyperCommand
+
+import stoichjax
+from stoichjax.cli.main import application
+from stoichjax.results.load import _CLASSES as SAVED_CLASSES
+
+# Users meet these inside results, or as results that are not saved.
+OTHER_CLASSES = (
+    "tables.observations:Observations",
+    "results.notes:Note",
+    "bifurcation.records:Equilibrium",
+    "bifurcation.records:Cycle",
+    "bifurcation.records:Point",
+    "bifurcation.records:Branch",
+    "bifurcation.records:Interval",
+    "bifurcation.records:Curve",
+    "analysis.thresholds.result:Threshold",
+    "inference.diagnostics.intervals:Estimate",
+    "inference.bayes.posterior:Summary",
+)
+CLASS_OPTIONS = {"merge_init_into_class": True}
+# A result is never built by hand, so its signature is left out. Its fields are listed with or without a docstring.
+RESULT_OPTIONS = {"show_if_no_docstring": True, "inherited_members": True, "show_signature_annotations": True}
+
+
+def on_page_markdown(markdown: str, page: Page, **_: typing.Any) -> str:
+    sections = {"reference/commands.md": commands, "reference/python.md": python_interface}.get(page.file.src_uri)
+    return "\n\n".join([markdown, *sections()]) if sections else markdown
+
+
+def commands() -> Iterator[str]:
+    for name, command in typer.main.get_command(application()).commands.items():
+        context = command.context_class(command, info_name=name)
+        yield f"## {name}"
+        yield f"```text\nstoichjax {name} {' '.join(command.collect_usage_pieces(context))}\n```"
+        yield as_text(command.help)
+        yield "\n".join(["| Argument or option | Meaning |", "|---|---|", *option_rows(command)])
+
+
+def option_rows(command: TyperCommand) -> Iterator[str]:
+    context = command.context_class(command)
+    for option in command.params:
+        if record := option.get_help_record(context):
+            spelling, meaning = record
+            yield f"| `{spelling}` | {as_text(meaning)} |"
+
+
+def as_text(help_text: str) -> str:
+    """Help is written for a terminal, where none of these characters is markup."""
+    escaped = html.escape(help_text, quote=False)
+    return "".join(f"\\{character}" if character in "*_|[]" else character for character in escaped)
+
+
+def python_interface() -> Iterator[str]:
+    yield "## Functions and classes"
+    for name in stoichjax.__all__:
+        if name not in ("models", "plot"):
+            yield entry(getattr(stoichjax, name), CLASS_OPTIONS)
+    yield "## Figures"
+    for name in stoichjax.plot.__all__:
+        yield entry(getattr(stoichjax.plot, name), {"heading": f"plot.{name}", "toc_label": f"plot.{name}"})
+    yield "## Results"
+    for path in (*SAVED_CLASSES.values(), *OTHER_CLASSES):
+        yield entry(pkgutil.resolve_name(f"stoichjax.{path}"), RESULT_OPTIONS)
+
+
+def entry(subject: typing.Any, options: dict[str, object]) -> str:
+    """The directive by which mkdocstrings prints a signature and a docstring."""
+    return f"::: {subject.__module__}.{subject.__qualname__}\n    options: {options}"

@@ -1,0 +1,103 @@
+site_name: stoichjax
+site_description: Simulate, map and fit models of ecological stoichiometry
+site_dir: build/site
+# The pages then link to each other as files, so the site opens from a folder without a server.
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: material
+  font: false  # Fonts would be fetched from the network.
+  palette:
+    primary: teal
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+
+hooks:
+  - docs/references.py
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: null
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+# With --strict, each of these fails the build.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start here: index.md
+  - Tutorials:
+      - tutorials/spreadsheet.md
+      - tutorials/desolve.md
+      - tutorials/process-noise.md
+  - Write a model:
+      - guide/desolve.md
+      - guide/own-model.md
+      - guide/resources.md
+      - guide/seasons.md
+  - Explore a model:
+      - guide/simulation.md
+      - guide/bifurcations.md
+      - guide/sweeps.md
+      - guide/clusters.md
+      - guide/sensitivity.md
+  - Fit your data:
+      - guide/tables.md
+      - guide/fitting.md
+      - guide/starts.md
+      - guide/bayesian.md
+      - guide/process-noise.md
+  - Use the result:
+      - guide/thresholds.md
+      - guide/forecasts.md
+      - guide/design.md
+      - guide/results.md
+  - Reference:
+      - reference/commands.md
+      - reference/python.md
+      - reference/catalogue.md
+      - reference/table-formats.md
+      - reference/warnings.md
+      - reference/file-format.md
+      - reference/glossary.md
+      - reference/bibliography.md
+  - Validation:
+      - validation/index.md
+      - validation/generated-models.md
+      - validation/papers.md
+      - validation/accuracy.md
+      - validation/calibration.md
+      - validation/filter.md
+      - validation/studies.md
+      - validation/start-up.md
+      - validation/speed-sweeps.md
+      - validation/speed-bifurcations.md
+      - validation/speed-fitting.md
+  - limits.md
+  - architecture.md
