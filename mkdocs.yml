@@ -1,3 +1,4 @@
+# Zensical builds the manual from this file: `zensical serve`, or `zensical build --strict`.
 site_name: stoichjax
 site_description: Simulate, map and fit models of ecological stoichiometry
 site_dir: build/site
@@ -8,20 +9,21 @@ exclude_docs: |
   __pycache__/
 
 theme:
-  name: material
   font: false  # Fonts would be fetched from the network.
-  palette:
-    primary: teal
   features:
     - content.code.copy
     - navigation.footer
     - navigation.indexes
 
-hooks:
-  - docs/references.py
-
 plugins:
   - search
+  - macros:
+      module_name: docs/references
+      on_error_fail: true
+      on_undefined: strict
+      # A macro is called in a comment, which does not show when the page is read as a plain file.
+      j2_variable_start_string: "<!-- insert"
+      j2_variable_end_string: "-->"
   - mkdocstrings:
       handlers:
         python:
@@ -38,17 +40,11 @@ plugins:
             show_source: false
 
 markdown_extensions:
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc:
       permalink: true
       toc_depth: 3
-
-# With --strict, each of these fails the build.
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
 
 nav:
   - Start here: index.md

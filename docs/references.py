@@ -1,4 +1,4 @@
-"""A hook of MkDocs that completes the two reference pages from the code, so that they cannot fall behind it."""
+"""Macros that complete the two reference pages of the site from the code, so that they cannot fall behind it."""
 
 import html
 import pkgutil
@@ -6,8 +6,8 @@ import typing
 from collections.abc import Iterator
 
 import typer.main
-from mkdocs.structure.pages import Page
 from typer.core import TyperCommand
+from zensical.extensions.macros import MacroEnv
 
 import stoichjax
 from stoichjax.cli.main import application
@@ -32,9 +32,10 @@ CLASS_OPTIONS = {"merge_init_into_class": True}
 RESULT_OPTIONS = {"show_if_no_docstring": True, "inherited_members": True, "show_signature_annotations": True}
 
 
-def on_page_markdown(markdown: str, page: Page, **_: typing.Any) -> str:
-    sections = {"reference/commands.md": commands, "reference/python.md": python_interface}.get(page.file.src_uri)
-    return "\n\n".join([markdown, *sections()]) if sections else markdown
+def define_env(env: MacroEnv) -> None:
+    """Zensical calls this, and a page then writes `<!-- insert commands() -->`."""
+    env.macro(lambda: "\n\n".join(commands()), "commands")
+    env.macro(lambda: "\n\n".join(python_interface()), "python_interface")
 
 
 def commands() -> Iterator[str]:

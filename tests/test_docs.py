@@ -54,8 +54,10 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (name_of(page), target)
 
 
-def test_the_readme_lists_every_page():
-    assert [name_of(page) for page in PAGES if name_of(page) not in text_of(README)] == []
+@pytest.mark.parametrize("contents", ["README.md", "mkdocs.yml"])
+def test_the_contents_list_every_page(contents):
+    listed = re.findall(r"(?:\(docs/|[-:] )([\w/-]+\.md)", text_of(ROOT / contents))
+    assert {page.relative_to(ROOT / "docs").as_posix() for page in PAGES} - set(listed) == set()
 
 
 @pytest.mark.parametrize(("page", "names"), [("commands.md", COMMANDS), ("python.md", sj.__all__)])
