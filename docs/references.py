@@ -27,9 +27,17 @@ OTHER_CLASSES = (
     "inference.diagnostics.intervals:Estimate",
     "inference.bayes.posterior:Summary",
 )
-CLASS_OPTIONS = {"merge_init_into_class": True}
-# A result is never built by hand, so its signature is left out. Its fields are listed with or without a docstring.
-RESULT_OPTIONS = {"show_if_no_docstring": True, "inherited_members": True, "show_signature_annotations": True}
+# A class is shown with the arguments that build it. `Model` has many short members, which need no box each.
+OPTIONS = {"merge_init_into_class": True}
+MODEL_OPTIONS = {"separate_signature": False}
+# A result is never built by hand. All its fields are listed, bar those that only the solvers read.
+RESULT_OPTIONS = {
+    "filters": ["!^_", "!^(mesh|setting|reworded)$"],
+    "inherited_members": True,
+    "separate_signature": False,
+    "show_attribute_values": False,
+    "show_if_no_docstring": True,
+}
 
 
 def define_env(env: MacroEnv) -> None:
@@ -65,7 +73,7 @@ def python_interface() -> Iterator[str]:
     yield "## Functions and classes"
     for name in stoichjax.__all__:
         if name not in ("models", "plot"):
-            yield entry(getattr(stoichjax, name), CLASS_OPTIONS)
+            yield entry(getattr(stoichjax, name), MODEL_OPTIONS if name == "Model" else OPTIONS)
     yield "## Figures"
     for name in stoichjax.plot.__all__:
         yield entry(getattr(stoichjax.plot, name), {"heading": f"plot.{name}", "toc_label": f"plot.{name}"})

@@ -58,6 +58,8 @@ def state_text(state: Mapping[str, float]) -> str:
 
 @record
 class Equilibrium:
+    """A state at which nothing changes. `present` names the populations that live in it."""
+
     state: dict[str, float]
     present: tuple[str, ...]
     stable: bool | None
@@ -91,6 +93,8 @@ class Candidate:
 
 @record
 class Cycle:
+    """An oscillation that repeats itself. `states` holds one period of it, at the times `time`."""
+
     period: float
     present: tuple[str, ...]
     stable: bool | None

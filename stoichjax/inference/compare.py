@@ -67,7 +67,10 @@ class Comparison(Result):
 
 
 def compare(results: Mapping[str, Fit | Posterior] | Sequence[Fit | Posterior]) -> Comparison:
-    """Rank fits by AIC, or posteriors by PSIS-LOO. All must be of the same measurements."""
+    """Rank fits by AIC, or posteriors by how well they predict each measurement from all the others (PSIS-LOO).
+
+    `results` is a list of them, or a dictionary that gives each a name. All must be of the same measurements.
+    """
     members = list(results.values()) if isinstance(results, Mapping) else results
     kinds = {type(one) for one in members} if isinstance(members, Sequence) else set()
     if kinds not in ({Fit}, {Posterior}) or len(members) < 2:

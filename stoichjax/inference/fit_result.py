@@ -93,7 +93,10 @@ class Estimated(Result):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Estimated):
-    """`parameters` holds each estimate with its 95% interval; `effects` the jar effects and segment starts."""
+    """The result of `fit`. `fit["b"]` is one estimate, and `parameters` holds each with its 95% interval.
+
+    `effects` holds the jar effects and the starts of segments in the same way. Read `warnings` before you quote any.
+    """
 
     _plot: ClassVar[str] = "fit"
 

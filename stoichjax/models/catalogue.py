@@ -26,7 +26,10 @@ def in_catalogue(model: Model) -> bool:
 
 
 def model(name: str, /, **parameters: Scalar) -> Model:
-    """A model with the given parameters, by its catalogue name, `"file.py:ClassName"` or `"script.R[:function]"`."""
+    """Get a model by its name in the catalogue, or as `"file.py:ClassName"`, `"script.R"` or `"script.R:function"`.
+
+    Keywords replace the defaults of its parameters, as in `model("lke", K=1.0)`.
+    """
     return model_with(name, parameters, {}, {})
 
 

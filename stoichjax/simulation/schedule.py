@@ -32,10 +32,12 @@ _LEAST_KEPT = 1e-12
 class Event:
     """A sudden change of the state, at one time or at several. A sample at the same time is taken just before it.
 
-    In this order: `dilute` removes that fraction of every state but the quotas, `multiply` scales the named states
-    (a population together with its pools), and `add` adds to them. In a study, leave `time` out and give an amount
-    as "@column" to read times and amounts from the table. Or give `time` as "@column" for the rows that say yes there.
-    An amount such as "pulse" is a name, which the study lists as `free` or `known`.
+    First `dilute` removes that fraction of every state but the quotas. Then `multiply` scales the named states, and the
+    pools of a population with it. Last, `add` adds to the named states, as in `Event(20, add={"C": 0.1})`.
+
+    In a study, the table can give the event. With `time="@column"` it happens on the rows that say yes in that column.
+    With no `time` and an amount of "@column", it happens on the rows that hold an amount there. An amount can also be
+    a name of your own, such as "pulse", which the study then lists as `free` or `known`.
     """
 
     time: Scalar | Numbers | str | None = None
@@ -47,9 +49,10 @@ class Event:
 
 @dataclasses.dataclass(frozen=True)
 class Input:
-    """A parameter's value at increasing times: held until the next time, or joined by lines if `linear`.
+    """A parameter that changes over time, given by its `values` at increasing `times`.
 
-    The last value holds from then on.
+    Each value holds until the next time, or with `linear` the values are joined by straight lines. The last value holds
+    from then on.
     """
 
     times: Numbers

@@ -85,15 +85,19 @@ def simulate(
     seed: int = 0,
     step: float | None = None,
 ) -> Run | Ensemble:
-    """The states of `model` at the times `ts`, from `initial` at `start` (by default the first of `ts`).
+    """Run `model`, and give its states at the times `ts`.
 
-    Populations are integrated as logarithms, so `rtol` holds however rare they are; `atol` is for the other states.
+    The run begins at the time `start`, by default the first of `ts`. `initial` replaces the default starts, as in
+    `{"P": 1.0}`. `inputs` maps parameters to an `Input` each, and `events` is a list of `Event`s.
+
+    Populations are integrated as logarithms, so `rtol` holds however rare they are. `atol` is for the other states.
     `solver` is a name or any diffrax solver. The default is "tsit5", and then "kvaerno5" if that fails, as it does
-    on a stiff model. Under `jit`, `vmap` or `grad` there is no second try, and a failure sets the run's `status` and
-    leaves NaN; otherwise it raises.
+    on a stiff model. A run that fails raises an error. Under `jit`, `vmap` or `grad` there is no second try and no
+    error: the run sets its `status` and holds NaN from then on.
 
-    `process` maps states to the strength s of their noise, `d log X = (rate/X) dt + s dW`. The result is then a number
-    of `runs`. Their `step` is chosen from the rates unless it is given, and takes the place of `atol` and `max_steps`.
+    `process` maps states to the strength s of their noise, `d log X = (rate/X) dt + s dW`. The result then holds this
+    many `runs`, drawn with `seed`. Their `step` is chosen from the rates unless you give it, and takes the place of
+    `atol` and `max_steps`.
     """
     require_model(model)
     ts = _checked_times(ts, start)

@@ -61,10 +61,11 @@ def validate(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Validation:
-    """Score a fit or a posterior on later times and on left-out jars, or with `by` on "times" or "jars" alone.
+    """Test how well a fit or a posterior forecasts data that it has not seen, beside two forecasts without a mechanism.
 
-    The later times are those `after` a time, by default the last quarter of each series. The jars are left out in this
-    many `folds`. Each fold is a whole new `fit` or `sample`, with the result's own number of `starts` unless given.
+    The data are hidden in two ways, and `by="times"` or `by="jars"` chooses one alone. The first hides the times
+    `after` a given one, by default the last quarter of each series. The second leaves the jars out in this many
+    `folds`. Each needs a whole new `fit` or `sample`, with the result's own number of `starts` unless you give one.
     """
     if not isinstance(result, Fit | Posterior):
         raise StoichjaxError(f"validate takes the result of fit or sample, but was given {type(result).__name__}.")

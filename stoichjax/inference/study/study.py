@@ -47,21 +47,26 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """A model, a table, and what is known and unknown about them.
+    """A model, a table from `read_table`, and what is known and unknown about them.
 
-    `free` lists unknowns as NAME[=LO:HI][@COL], and `vary` those that differ at random between series, as
-    NAME[@COL]. `known` (parameters) and `initial` (states) map names to numbers or to "@column". `noise`, `errors`
-    (a column of standard errors) and `limits` (a detection limit) are keyed by the observed quantity. `inputs` maps
-    a parameter to an `Input`, "@column" or "@column,linear". `segment` restarts the state after that much time.
-    `solver` is a diffrax solver or its name. The default, "auto", turns implicit wherever the model is stiff.
-
-    `initial={"B[onlyA]": 0}` fixes a start in one series. The zeros of a population that is absent in this way are no
-    measurements, and its pools and quotas have no starts to estimate, unless `structural_zeros` is turned off.
-
-    `physical` allows only values whose runs stay inside the model's region, with no unsigned state below zero.
-
-    `process` names the states with environmental noise, `d log X = (rate/X) dt + s dW`. Its strength s is the unknown
-    `process.X`, unless `known` sets it.
+    - `free` lists what to estimate: parameters, starts such as "init.P", and factors such as "factor.P". "b=0.1:5"
+      keeps `b` within a range, and "b@light" estimates it for each level of the column `light`.
+    - `known` gives the values of parameters, and `initial` the starts of states, as numbers or as "@column".
+      `initial={"B[onlyA]": 0}` fixes a start in one series.
+    - `noise` maps an observed quantity to "lognormal", "normal", "poisson" or "negbin". `errors` maps it to a column of
+      standard errors, and `limits` to a detection limit.
+    - `vary` lists the unknowns that differ at random between series, or as in "b@shelf" between the levels of a column.
+    - `priors` maps an unknown to a text such as "normal(1,0.5)", or to a distribution of NumPyro, for `sample`.
+    - `inputs` maps a parameter that changes over time to an `Input`, "@column" or "@column,linear". `events` lists the
+      sudden changes of the state, each as an `Event`.
+    - `start` is the time at which all series start, by default the table's earliest, or "each" for their own first.
+    - `process` names the states with environmental noise, `d log X = (rate/X) dt + s dW`. Its strength s is the unknown
+      `process.X`, unless `known` sets it. `segment` instead lets the state jump after each such length of time.
+    - `physical` allows only values whose runs stay inside the model's region, with no unsigned state below zero.
+    - `solver` is a diffrax solver or its name. The default, "auto", turns implicit wherever the model is stiff.
+      `max_steps` limits its steps for one series.
+    - `structural_zeros` says that the zeros of a population that starts at zero are no measurements, and that its pools
+      and quotas have no starts to estimate.
     """
 
     def __init__(
