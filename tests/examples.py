@@ -9,13 +9,12 @@ A comment on the line above a block says what the block is:
     <!-- printed within 0.01 -->  It is what the block before it prints, with numbers right to that relative error.
 
 Any other block of Python, of R or of `stoichjax` commands is run. A figure `images/PAGE-NAME.png` on the page
-`PAGE.md` is the file `NAME.png` that its examples write, or else the top of `NAME.html` as Chromium shows it.
+`PAGE.md` is the file `NAME.png` that its examples write.
 """
 
 import contextlib
 import decimal
 import io
-import os
 import re
 import shlex
 import shutil
@@ -34,7 +33,7 @@ NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 BY_CHANCE = re.compile(r"\d+ of \d+(?= independent searches)|(?<=\+- )[\d.]+(?=, and the Gaussian)")
 PRINTED = "printed within "
 # Longer sentences are wrapped, as a terminal would do, so that the page need not scroll sideways.
-WIDTH = 96
+WIDTH = 100
 
 
 def run_examples(page):
@@ -110,19 +109,7 @@ def differences(shown, printed, tolerance):
 def figures_of(page):
     """Each figure of the page that its examples draw, with the name of the file that they write."""
     links = re.findall(rf"\]\(([./]*images/{page.stem}-([\w-]+\.png))\)", page.read_text(encoding="utf-8"))
-    files = {page.parent / link: Path(name) for link, name in links}
-    return {target: file if file.exists() else file.with_suffix(".html") for target, file in files.items()}
-
-
-def screenshot(web_page):
-    picture = web_page.resolve().with_suffix(".png")
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-    plain = ["--headless", "--disable-gpu", "--no-first-run", "--hide-scrollbars", "--user-data-dir=browser"]
-    # Chromium refuses to start as root with its sandbox.
-    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    view = ["--window-size=1000,900", f"--screenshot={picture}", web_page.resolve().as_uri()]
-    subprocess.run(["chromium", *quiet, *plain, *as_root, *view], check=True, capture_output=True, timeout=120)
-    return picture
+    return {page.parent / link: Path(name) for link, name in links}
 
 
 def wrapped(printed):
@@ -139,9 +126,8 @@ def renew(page):
         for block, printed in reversed(run_examples(page)):
             text = text[: block.start("text")] + wrapped(printed) + text[block.end("text") :]
         for target, drawn in figures_of(page).items():
-            picture = screenshot(drawn) if drawn.suffix == ".html" else drawn
             # A palette keeps the file small.
-            Image.open(picture).convert("RGB").quantize(256, dither=Image.Dither.NONE).save(target, optimize=True)
+            Image.open(drawn).convert("RGB").quantize(256, dither=Image.Dither.NONE).save(target, optimize=True)
     page.write_text(text, encoding="utf-8")
 
 
