@@ -2,7 +2,7 @@
 site_name: stoichjax
 site_description: Simulate, map and fit models of ecological stoichiometry
 site_dir: build/site
-# The pages then link to each other as files, so the site opens from a folder without a server.
+# The pages then link to each other as files, so all but the search works without a server.
 use_directory_urls: false
 exclude_docs: |
   *.py
@@ -14,6 +14,9 @@ theme:
     - content.code.copy
     - navigation.footer
     - navigation.indexes
+
+extra_css:
+  - style.css
 
 plugins:
   - search

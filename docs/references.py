@@ -2,6 +2,7 @@
 
 import html
 import pkgutil
+import re
 import typing
 from collections.abc import Iterator
 
@@ -48,9 +49,9 @@ def define_env(env: MacroEnv) -> None:
 
 def commands() -> Iterator[str]:
     for name, command in typer.main.get_command(application()).commands.items():
-        context = command.context_class(command, info_name=name)
+        arguments = [one.metavar for one in command.params if one.param_type_name == "argument"]
         yield f"## {name}"
-        yield f"```text\nstoichjax {name} {' '.join(command.collect_usage_pieces(context))}\n```"
+        yield f"```text\n{' '.join(['stoichjax', name, *arguments])} [OPTIONS]\n```"
         yield as_text(command.help)
         yield "\n".join(["| Argument or option | Meaning |", "|---|---|", *option_rows(command)])
 
@@ -60,6 +61,8 @@ def option_rows(command: TyperCommand) -> Iterator[str]:
     for option in command.params:
         if record := option.get_help_record(context):
             spelling, meaning = record
+            # Typer names each value's type in Python, as in "<int range>".
+            spelling = re.sub(r" <(int|float)[ \w]*>", " NUMBER", re.sub(r" <(str|path)>", "", spelling))
             yield f"| `{spelling}` | {as_text(meaning)} |"
 
 
