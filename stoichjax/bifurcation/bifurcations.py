@@ -102,5 +102,5 @@ def _plane(family: ModelFamily, cycles: bool) -> Plane:
         cycles=cycles,
         notes=(*_signs(family), *search.notes),
         curves=tuple(piece.curve for piece in pieces),
-        points=tuple(junctions(search.paths, pieces)),
+        points=tuple(junctions(search.paths, pieces, search.true_ends)),
     )

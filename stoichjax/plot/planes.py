@@ -33,6 +33,10 @@ _MARKERS: dict[str, _Marker] = {
     JunctionKind.BOGDANOV_TAKENS: _Marker("s", "Bogdanov-Takens point"),
     JunctionKind.BAUTIN: _Marker("D", "Bautin point"),
     JunctionKind.CUSP: _Marker("^", "cusp"),
+    JunctionKind.CUSP_OF_CYCLES: _Marker("v", "cusp of cycles"),
+    JunctionKind.ZERO_HOPF: _Marker("P", "zero-Hopf point", size=7),
+    JunctionKind.DOUBLE_HOPF: _Marker("*", "double-Hopf point", size=10),
+    JunctionKind.TRANSCRITICAL_HOPF: _Marker("p", "transcritical-Hopf point", size=7),
     JunctionKind.UNFINISHED: _Marker("X", "unfinished curve"),
 }
 _OTHER_JUNCTION = _Marker("o", "curves meet or end", size=4.5)
@@ -51,7 +55,7 @@ def plane(result: Plane, axes: GivenAxes = None, *, over: xr.Dataset | None = No
     x, y = result.ranges if over is None else swept_names(result.model, result.ranges, over)
     handles = [] if over is None else _draw_map(ax, over)
     handles += _draw_curves(ax, [curve for curve in result.curves if harmless or curve.changes_attractor], x, y)
-    handles += _draw_junctions(ax, result.points, x, y)
+    handles += _draw_junctions(ax, [point for point in result.points if _shown(point, harmless)], x, y)
     if handles:
         ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
     ax.set(xlabel=label(result.model, x), ylabel=label(result.model, y))
@@ -78,6 +82,12 @@ def swept_names(model: Model, ranges: Ranges, sweep: xr.Dataset) -> tuple[str, s
     if differing:
         raise StoichjaxError(f"The sweep was made with another model: it differs in {', '.join(differing)}.")
     return names[0], names[1]
+
+
+def _shown(junction: Junction, harmless: bool) -> bool:
+    """Where no attractor changes, only a point with a name is marked, and only if its curves are drawn."""
+    named = harmless and junction.kind in _MARKERS
+    return named or junction.changes_attractor or junction.kind == JunctionKind.UNFINISHED
 
 
 # Each of these returns its entries for the key.
@@ -110,10 +120,9 @@ def _draw_curves(ax: Axes, curves: Sequence[Curve], x: str, y: str) -> list[Arti
 def _draw_junctions(ax: Axes, junctions: Sequence[Junction], x: str, y: str) -> list[Artist]:
     handles: dict[str, Artist] = {}
     for junction in junctions:
-        if junction.changes_attractor or junction.kind == JunctionKind.UNFINISHED:
-            symbol, name, size = _MARKERS.get(junction.kind, _OTHER_JUNCTION)
-            place = (junction.values[x], junction.values[y])
-            (handles[name],) = ax.plot(*place, symbol, color="black", mfc="white", ms=size, zorder=5, label=name)
+        symbol, name, size = _MARKERS.get(junction.kind, _OTHER_JUNCTION)
+        place = (junction.values[x], junction.values[y])
+        (handles[name],) = ax.plot(*place, symbol, color="black", mfc="white", ms=size, zorder=5, label=name)
     return list(handles.values())
 
 

@@ -55,9 +55,9 @@ def lies_on_cycle(fold: Node[SteadyState]) -> bool:
         distance = np.abs(offsets).max(axis=1)
         has_left |= bool(distance.max() > _CLEARLY * _NEAR)
         creeps = np.abs(orbit.rate[-1, resident]).max() < creeping
-        behind_fold = distance[-1] < _NEAR and outward * mode.left.real @ offsets[-1] < 0
-        if has_left and creeps and behind_fold:
-            return True
+        if has_left and creeps and distance[-1] < _NEAR:
+            # An orbit that has come back ahead of the fold is about to leave by the same way again.
+            return bool(outward * mode.left.real @ offsets[-1] < 0)
         passes += len(find_peaks(distance, prominence=_NEAR)[0])
         if has_left and (comes_to_rest(orbit.u[:, resident]) or passes > _MOST_PASSES):
             return False

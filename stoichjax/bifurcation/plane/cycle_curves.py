@@ -4,12 +4,14 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from typing import ClassVar, NamedTuple
+import math
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from scipy.optimize import brentq
 
+from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.continuation.corrector import FROM_AFAR_BRIEFLY, correct
 from stoichjax.bifurcation.continuation.problem import (
     Cause,
@@ -23,20 +25,30 @@ from stoichjax.bifurcation.continuation.problem import (
 )
 from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import CycleProblem
-from stoichjax.bifurcation.cycles.saddles import saddles_of
+from stoichjax.bifurcation.cycles.saddles import Saddle, saddles_of
 from stoichjax.bifurcation.cycles.shooting import multiplier_condition, multiplier_gaps
+from stoichjax.bifurcation.equilibria.stability import Spectrum
 from stoichjax.bifurcation.kinds import Kind
-from stoichjax.bifurcation.plane.problem import CurveProblem
+from stoichjax.bifurcation.plane.problem import CurveProblem, real_pairs
 from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
+
+Multipliers: TypeAlias = Complex[np.ndarray, " multiplier"]
 
 SMALLEST_ON_CURVE = 10 * SMALLEST
 """The size at which a curve ends. Conditions on multipliers degenerate faster than the cycle as it shrinks."""
 
+# Curves end sooner than branches, since a condition degenerates before its solution does. A multiplier differs from 1
+# in proportion to the rarest peak, and at this peak that is down to its noise.
+_RAREST_PEAK = math.log(2e-4)
+# Likewise they count as having reached infinite period much earlier.
+_SETTLED = 1e-2
 # A node of a curve is known to its tolerance, so its tests are noisier than those of a branch.
 _NOISE = 1e-4
 # Each difference costs an integration, so a gradient is kept within this distance, which covers the iterations of a
 # step.
 _REUSE_GRADIENT = 0.01
+# The wall of a torus curve: the squared sine of the angle of its multipliers.
+_RESONANCE = Label(Cause.MULTIPLIER)
 
 # A hop looks for the curve on three circles in turn. The first is at most this large, the second is also at most this
 # share of the cycle's size, and each is at most a third of the one before.
@@ -63,6 +75,11 @@ _MOST_RETIMINGS = 6
 _LONGEST_PERIOD = 20_000
 # A curve that moves further than this with the period is a mere contour of it. This is about a thousandth of an axis.
 _MOST_DRIFT = 0.01
+
+
+def for_curves(branch: CycleProblem) -> CycleProblem:
+    """The problem of a branch of cycles, with the ends that suit a curve."""
+    return dataclasses.replace(branch, folds=(), rarest=_RAREST_PEAK, settled=_SETTLED)
 
 
 @dataclasses.dataclass
@@ -174,15 +191,16 @@ class CycleCurve(CurveProblem[PeriodicOrbit]):
 class MultiplierCurve(CycleCurve):
     """A multiplier lies on the unit circle, at the place that the `kind` says."""
 
-    critical_multipliers: ClassVar[int] = 1
-
     def condition(self, x: Unknowns) -> float:
         return float(multiplier_condition(self.kind, self.base.shoot(self.base.unpack(x))))
 
+    def critical(self, multipliers: Multipliers) -> list[int]:
+        """Which multipliers lie on the unit circle all along the curve."""
+        return [int(np.abs(multiplier_gaps(self.kind, multipliers)).argmin())]
+
     def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
         view = super().view(x, linear)
-        gaps = np.abs(multiplier_gaps(self.kind, view.solution.multipliers))
-        others = np.delete(view.solution.resident_growth, np.argsort(gaps)[: self.critical_multipliers])
+        others = np.delete(view.solution.resident_growth, self.critical(view.solution.multipliers))
         view.tests = {label: value for label, value in view.tests.items() if label.cause != Cause.MULTIPLIER}
         view.tests |= labelled(Cause.MULTIPLIER, others)
         return view
@@ -197,8 +215,34 @@ class PeriodDoublingCurve(MultiplierCurve):
 
 
 class TorusCurve(MultiplierCurve):
+    """The product of two multipliers is 1.
+
+    That also holds where they are real, and nothing bifurcates. So the curve ends where they meet at 1 or at -1, on a
+    curve of folds of cycles or of period doubling.
+    """
+
     kind = Kind.TORUS
-    critical_multipliers = 2
+
+    def condition(self, x: Unknowns) -> float:
+        multipliers = np.asarray(self.base.normal_maps(self.base.shoot(self.base.unpack(x))).multipliers())
+        return _excess_of_product(multipliers[self.critical(multipliers)])
+
+    def critical(self, multipliers: Multipliers) -> list[int]:
+        return min(real_pairs(multipliers), key=lambda pair: abs(_excess_of_product(multipliers[pair])))
+
+    def view(self, x: Unknowns, linear: Linearisation) -> View[PeriodicOrbit]:
+        view = super().view(x, linear)
+        multipliers = view.solution.multipliers
+        cosine = multipliers[self.critical(multipliers)].mean().real
+        # With a symmetry the two pass through each other and stay complex, which noise must not turn into an end.
+        view.walls[_RESONANCE] = 1 - cosine**2 + _NOISE
+        return view
+
+
+def _excess_of_product(pair: Multipliers) -> float:
+    """A bounded number that is zero where the product is 1."""
+    product = pair.prod().real
+    return float((product - 1) / (abs(product) + 1))
 
 
 class TranscriticalOfCyclesCurve(CycleCurve):
@@ -234,7 +278,21 @@ class HomoclinicCurve(CycleCurve):
         saddles = saddles_of(self.family, self.face, self.base.unpack(x).position, view.solution.orbit)
         same_loop = saddles and (len(saddles) > 1) == self.heteroclinic
         view.walls[Label(Cause.NO_SADDLE)] = 1.0 if same_loop and self._drift(x, linear) < _MOST_DRIFT else -1.0
+        if same_loop and not self.heteroclinic and saddles[0].face == self.face:
+            view.tests |= self._tests_at(saddles[0], self.base.unpack(x).position)
         return view
+
+    def _tests_at(self, saddle: Saddle, position: Position) -> dict[Label, float]:
+        """A loop spends all its time at its saddle, which so decides its stability and who can invade it.
+
+        The cycle's own multipliers and invasion rates err by one over its period.
+        """
+        spectrum = Spectrum.of(self.family, self.face, self.family.examine(self.face, position, saddle.u))
+        leading = spectrum.eigenvalues.real[:2]
+        # The saddle quantity stands for the leading multiplier, and the others lie inside it.
+        growth = np.full(len(spectrum.eigenvalues) - 1, -1.0)
+        growth[0] = leading.sum() / np.abs(leading).sum()
+        return labelled(Cause.MULTIPLIER, growth) | labelled(Cause.INVASION, spectrum.invasion, self.face)
 
     def _drift(self, x: Unknowns, linear: Linearisation) -> float:
         """How far the curve would move in the plane if the period grew by a factor of e, to first order."""

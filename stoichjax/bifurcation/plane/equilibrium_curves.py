@@ -4,8 +4,7 @@ Each has the tests and walls of a branch of equilibria, less what is zero all al
 """
 
 import dataclasses
-import itertools
-from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -16,9 +15,11 @@ from stoichjax.bifurcation.equilibria.normal_forms import DEGENERATE, NormalForm
 from stoichjax.bifurcation.equilibria.problem import EquilibriumProblem
 from stoichjax.bifurcation.equilibria.stability import NEUTRAL_RATE, Spectrum, SteadyState
 from stoichjax.bifurcation.kinds import Kind
-from stoichjax.bifurcation.plane.problem import CurveProblem
+from stoichjax.bifurcation.plane.problem import CurveProblem, real_pairs
 from stoichjax.core.evaluation import alternatives, gates
-from stoichjax.numerics.thresholds import ON_BOUNDARY
+from stoichjax.numerics.thresholds import ON_BOUNDARY, TINY
+
+Eigenvalues: TypeAlias = Complex[np.ndarray, " resident"]
 
 # A curve goes on beyond a switch only if its node is a solution there too. That shows in a few iterations, and by
 # moving it no more than this.
@@ -43,7 +44,19 @@ class EquilibriumCurve(CurveProblem[SteadyState]):
     def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
         view = self.base.view(x, linear)
         view.noise = max(view.noise, NEUTRAL_RATE)
+        # The others are numbered without a gap, so that each keeps its label along the curve.
+        view.tests = {label: value for label, value in view.tests.items() if label.cause != Cause.EIGENVALUE}
+        view.tests |= labelled(Cause.EIGENVALUE, self.others(view.solution).real)
         return view
+
+    def critical(self, eigenvalues: Eigenvalues) -> list[int]:
+        """Which of the residents' eigenvalues lie on the imaginary axis all along the curve."""
+        return []
+
+    def others(self, steady: SteadyState) -> Eigenvalues:
+        """The remaining eigenvalues, whose real parts are the tests."""
+        eigenvalues = steady.spectrum.eigenvalues
+        return np.delete(eigenvalues, self.critical(eigenvalues))
 
     def renew(self, node: Node[SteadyState]) -> Node[SteadyState]:
         return dataclasses.replace(node, problem=dataclasses.replace(self, base=self.base.based_on(node)))
@@ -125,31 +138,48 @@ class FoldCurve(EquilibriumCurve):
     def condition(self, x: Unknowns) -> float:
         return float(np.linalg.det(self.jacobian(x)))
 
-    def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
-        view = super().view(x, linear)
-        _leave_out_eigenvalues(view, [int(np.abs(view.solution.spectrum.eigenvalues).argmin())])
-        return view
+    def critical(self, eigenvalues: Eigenvalues) -> list[int]:
+        return [int(np.abs(eigenvalues).argmin())]
 
 
+@dataclasses.dataclass(frozen=True)
 class HopfCurve(EquilibriumCurve):
     """Two eigenvalues sum to zero.
 
     That also holds at a neutral saddle, where they are real. Their product, the squared frequency, then turns negative,
-    and the curve ends at a Bogdanov-Takens point.
+    and the curve ends at a Bogdanov-Takens point. At a double-Hopf point another pair sums to zero as well, and the
+    product tells which of the two belongs to this curve.
     """
+
+    product: float | None = None
+    """Of the pair at the last node, if there has been one."""
 
     kind = Kind.HOPF
 
     def condition(self, x: Unknowns) -> float:
-        return float(np.prod([a + b for a, b in itertools.combinations(np.linalg.eigvals(self.jacobian(x)), 2)]).real)
+        eigenvalues = np.linalg.eigvals(self.jacobian(x))
+        return float(eigenvalues[self.critical(eigenvalues)].sum().real)
+
+    def critical(self, eigenvalues: Eigenvalues) -> list[int]:
+        def misfit(pair: list[int]) -> float:
+            first, second = eigenvalues[pair]
+            if self.product is None:
+                return float(abs(first + second) / (abs(first) + abs(second) + TINY))
+            return float(abs(first + second) ** 2 + abs(first * second - self.product))
+
+        return min(real_pairs(eigenvalues), key=misfit)
+
+    def renew(self, node: Node[SteadyState]) -> Node[SteadyState]:
+        product = self._squared_frequency(node.solution)
+        return dataclasses.replace(
+            node, problem=dataclasses.replace(self, base=self.base.based_on(node), product=product)
+        )
 
     def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
         view = super().view(x, linear)
-        eigenvalues = view.solution.spectrum.eigenvalues
-        critical = _critical_pair(eigenvalues)
         # The dynamics here may be far slower than the model's pace, which must not pass for a frequency of zero.
         slowness = min(np.abs(self.family.among_residents(self.face, view.solution.local.jacobian)).max(), 1.0)
-        squared_frequency = eigenvalues[critical].prod().real / slowness**2
+        squared_frequency = self._squared_frequency(view.solution) / slowness**2
         view.walls[Label(Cause.BOGDANOV_TAKENS)] = squared_frequency
         coefficient = 0.0
         if squared_frequency > ON_BOUNDARY:
@@ -157,17 +187,8 @@ class HopfCurve(EquilibriumCurve):
             coefficient = NormalForm(self.family, self.face, position, view.solution).lyapunov_coefficient()
         # The coefficient has poles, and a test must stay bounded.
         view.tests[Label(Cause.BAUTIN)] = np.tanh(coefficient) if abs(coefficient) > DEGENERATE else 0.0
-        _leave_out_eigenvalues(view, critical)
         return view
 
-
-def _critical_pair(eigenvalues: Complex[np.ndarray, " resident"]) -> list[int]:
-    """The two eigenvalues whose sum is nearest to zero, for their size."""
-    pairs = map(list, itertools.combinations(range(len(eigenvalues)), 2))
-    return min(pairs, key=lambda pair: abs(eigenvalues[pair].sum()) / np.abs(eigenvalues[pair]).sum())
-
-
-def _leave_out_eigenvalues(view: View[SteadyState], critical: Sequence[int]) -> None:
-    """Drop their tests, and number the others without a gap, so that each keeps its label along the curve."""
-    view.tests = {label: value for label, value in view.tests.items() if label.cause != Cause.EIGENVALUE}
-    view.tests |= labelled(Cause.EIGENVALUE, np.delete(view.solution.spectrum.eigenvalues, critical).real)
+    def _squared_frequency(self, steady: SteadyState) -> float:
+        eigenvalues = steady.spectrum.eigenvalues
+        return float(eigenvalues[self.critical(eigenvalues)].prod().real)

@@ -1,4 +1,4 @@
-"""Mark the cusps of a curve of folds, and the points at which it joins or leaves a cycle.
+"""Mark the cusps of a curve of folds or of folds of cycles, and the points at which a fold joins or leaves a cycle.
 
 Neither is the zero of a test. At a cusp the curve reverses in the plane, and whether a fold lies on a cycle is a matter
 of yes or no. So both are found by bisection, once the curve has been followed.
@@ -6,55 +6,93 @@ of yes or no. So both are found by bisection, once the curve has been followed.
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeAlias
 
-from stoichjax.bifurcation.continuation.corrector import correct
+import numpy as np
+from jaxtyping import Float
+
+from stoichjax.bifurcation.continuation.corrector import Solution, correct
 from stoichjax.bifurcation.continuation.problem import Cause, Label, Node
+from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
 from stoichjax.bifurcation.equilibria.stability import SteadyState
-from stoichjax.bifurcation.plane.junctions import clear_of_edges
+from stoichjax.bifurcation.plane.marks import SAME_PLACE, clear_of_edges
 
 Fold: TypeAlias = Node[SteadyState]
 
-# A cusp is located to a millionth of a step. Each test for a cycle integrates an orbit and is only approximate near the
-# end of a SNIC, so that is located to a thirtieth, and is tested on only every eighth node.
-_CUSP_BISECTIONS = 20
-_SNIC_BISECTIONS = 5
+# The parameters stand still at a cusp, so their error is the square of that along the curve. These bisections reach the
+# accuracy of the nodes.
+_CUSP_BISECTIONS = 16
+_CUSP_OF_CYCLES_BISECTIONS = 9
+# Each test for a cycle integrates an orbit, so it is made on only every eighth node. The end of a SNIC is then located
+# to about a millionth of an axis.
 _SNIC_STRIDE = 8
-# The parameters also come to rest as a population vanishes, and their direction is then noise. So no cusp is taken
-# within this much, in logarithms, of where a curve would end for that reason.
+_SNIC_BISECTIONS = 14
+# The parameters also come to rest as a population vanishes, and their direction is then noise. Orbits take too long to
+# return as well. So nothing is marked within this much, in logarithms, of where a curve would end for that reason.
 _NEAR_EXTINCTION = 5.0
+# At a cusp of cycles the parameters move at less than this share of the curve's speed. At a corner, where a cycle
+# starts to touch a switch, the curve can reverse without slowing down.
+_STANDING_STILL = 0.02
+# An arc is at most this many times as long as its chord.
+_ARC_OVER_CHORD = 1.1
 
 
-class _Mark(NamedTuple):
+class _Mark(NamedTuple, Generic[Solution]):
     after: int
-    node: Fold
+    node: Node[Solution]
 
 
-def with_marks(nodes: Sequence[Fold], on_cycle: Callable[[Fold], bool]) -> list[Fold]:
+def marked_folds(nodes: Sequence[Fold], on_cycle: Callable[[Fold], bool]) -> list[Fold]:
+    cusps = (_cusp_after(i, nodes, _CUSP_BISECTIONS) for i in _reversals(nodes))
+    return _inserted(nodes, [*cusps, *_snic_ends(nodes, on_cycle)])
+
+
+def marked_folds_of_cycles(nodes: Sequence[Node[PeriodicOrbit]]) -> list[Node[PeriodicOrbit]]:
+    hairpins = (i for i in _reversals(nodes) if _is_hairpin(nodes, i) or _is_hairpin(nodes, i + 1))
+    cusps = (_cusp_after(i, nodes, _CUSP_OF_CYCLES_BISECTIONS) for i in hairpins)
+    return _inserted(nodes, [cusp for cusp in cusps if np.linalg.norm(cusp.node.heading) < _STANDING_STILL])
+
+
+def _inserted(nodes: Sequence[Node[Solution]], marks: Iterable[_Mark[Solution]]) -> list[Node[Solution]]:
     marked = list(nodes)
-    for after, node in sorted([*_cusps(nodes), *_snic_ends(nodes, on_cycle)], key=lambda mark: -mark.after):
+    for after, node in sorted(marks, key=lambda mark: -mark.after):
         marked.insert(after + 1, node)
     return marked
 
 
-def _cusps(nodes: Sequence[Fold]) -> Iterator[_Mark]:
+def _reversals(nodes: Sequence[Node[object]]) -> Iterator[int]:
     for i, (near, far) in enumerate(itertools.pairwise(nodes)):
         meaningful = near.event is None and not far.near_extinction(_NEAR_EXTINCTION) and clear_of_edges(near.position)
         if meaningful and not _heads_same_way(near, far):
-            yield _Mark(i, _bisect(near, far, _heads_same_way, Cause.CUSP, _CUSP_BISECTIONS))
+            yield i
 
 
-def _heads_same_way(one: Fold, other: Fold) -> bool:
+def _heads_same_way(one: Node[object], other: Node[object]) -> bool:
     return bool(one.heading @ other.heading >= 0)
 
 
-def _snic_ends(nodes: Sequence[Fold], on_cycle: Callable[[Fold], bool]) -> Iterator[_Mark]:
+def _is_hairpin(nodes: Sequence[Node[object]], i: int) -> bool:
+    """Whether the curve visibly goes back the way that it came. Where it merely stands still, its heading is noise."""
+
+    def first_visible(arm: Sequence[Node[object]]) -> Float[np.ndarray, " 2"]:
+        offsets = (node.position - nodes[i].position for node in arm)
+        return next((offset for offset in offsets if np.abs(offset).max() > SAME_PLACE), np.zeros(2))
+
+    return bool(first_visible(nodes[i::-1]) @ first_visible(nodes[i:]) > 0)
+
+
+def _cusp_after(i: int, nodes: Sequence[Node[Solution]], bisections: int) -> _Mark[Solution]:
+    return _Mark(i, _bisect(nodes[i], nodes[i + 1], _heads_same_way, Cause.CUSP, bisections))
+
+
+def _snic_ends(nodes: Sequence[Fold], on_cycle: Callable[[Fold], bool]) -> Iterator[_Mark[SteadyState]]:
     def alike(one: Fold, other: Fold) -> bool:
         return on_cycle(one) == on_cycle(other)
 
     # The tips and the events are degenerate, and are not tested.
-    plain = [i for i, node in enumerate(nodes[1:-1], 1) if node.event is None]
+    inner = enumerate(nodes[1:-1], 1)
+    plain = [i for i, node in inner if node.event is None and not node.near_extinction(_NEAR_EXTINCTION)]
     for low, high in itertools.pairwise([*plain[:-1:_SNIC_STRIDE], *plain[-1:]]):
         if not alike(nodes[low], nodes[high]):
             i = next(i for i in range(low, high) if not alike(nodes[low], nodes[i + 1]))
@@ -62,15 +100,26 @@ def _snic_ends(nodes: Sequence[Fold], on_cycle: Callable[[Fold], bool]) -> Itera
                 yield _Mark(i, _bisect(nodes[i], nodes[i + 1], alike, Cause.SNIC_END, _SNIC_BISECTIONS))
 
 
-def _bisect(first: Fold, far: Fold, alike: Callable[[Fold, Fold], bool], cause: Cause, times: int) -> Fold:
-    """The node just beyond the place where the curve stops being like `first`."""
+def _bisect(
+    first: Node[Solution],
+    far: Node[Solution],
+    alike: Callable[[Node[Solution], Node[Solution]], bool],
+    cause: Cause,
+    times: int,
+) -> Node[Solution]:
+    """The node just beyond the place where the curve stops being like `first`.
+
+    It walks on from `first` in ever shorter steps, since two cycles may lie on different meshes and have no midpoint.
+    """
+    chord = np.linalg.norm(first.problem.weights(first.x) * (far.x - first.x))
+    length = _ARC_OVER_CHORD * min(float(chord), max(node.problem.longest_step(node) for node in (first, far)))
     near = first
     for _ in range(times):
-        middle = correct(far.problem, (near.x + far.x) / 2, far.x - near.x)
-        if middle is None:
-            break
+        length /= 2
+        if (middle := correct(near.problem, near.x + length * near.tangent, near.tangent)) is None:
+            continue
         if alike(first, middle):
-            near = middle
+            near = middle.problem.renew(middle)
         else:
             far = middle
     return dataclasses.replace(far, event=Label(cause))

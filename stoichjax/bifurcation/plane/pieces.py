@@ -1,7 +1,7 @@
 """Cut each followed curve into the pieces over which it keeps its nature. These are the `Curve` records."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from stoichjax.core.evaluation import switch_of
 class CurvePiece(NamedTuple):
     curve: Curve
     nodes: Sequence[Node[Invariant]]
+    """With the junction of equilibria at which a curve of cycles ends."""
 
 
 class _Nature(NamedTuple):
@@ -36,10 +37,19 @@ class _Nature(NamedTuple):
     heteroclinic: bool | None = None
 
 
-def pieces_of(path: Path[Invariant], on_cycle: Callable[[Node[SteadyState]], bool]) -> Iterator[CurvePiece]:
+def pieces_of(
+    path: Path[Invariant],
+    on_cycle: Callable[[Node[SteadyState]], bool],
+    true_ends: Mapping[Node[Invariant], Node[Invariant]],
+) -> Iterator[CurvePiece]:
+    """`true_ends` holds the junction that a tip runs into, where the curve had to stop short of it."""
     family = path.nodes[0].family
     for nature, group in itertools.groupby(path.pieces(), lambda piece: _nature(representative(piece), on_cycle)):
         nodes = [node for piece in group for node in piece]
+        if nodes[0] in true_ends:
+            nodes.insert(0, true_ends[nodes[0]])
+        if nodes[-1] in true_ends:
+            nodes.append(true_ends[nodes[-1]])
         positions = np.array([node.position for node in nodes])
         distinct = np.append(True, np.any(np.diff(positions, axis=0) != 0, axis=1))
         points = {axis.name: axis.value(along) for axis, along in zip(family.axes, positions[distinct].T, strict=True)}

@@ -15,7 +15,7 @@ from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.continuation.path import Path
 from stoichjax.bifurcation.diagram.points import Invariant
 from stoichjax.bifurcation.kinds import Kind
-from stoichjax.bifurcation.plane.junctions import clear_of_edges, marks
+from stoichjax.bifurcation.plane.marks import clear_of_edges, marks
 from stoichjax.bifurcation.plane.pieces import CurvePiece
 
 
@@ -61,7 +61,7 @@ class _WantedCut(NamedTuple):
 
 
 def cuts_between_junctions(paths: Sequence[Path[Invariant]], made: Sequence[CutLine]) -> list[CutLine]:
-    places = np.array([node.position for node, _ in marks(paths)]).reshape(-1, 2)
+    places = np.array([mark.node.position for mark in marks(paths)]).reshape(-1, 2)
     return [
         CutLine(held, low + _OFF_CENTRE * (high - low))
         for held in (0, 1)

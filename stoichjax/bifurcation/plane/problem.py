@@ -7,10 +7,11 @@ derivative of its own.
 
 import dataclasses
 import functools
+import itertools
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from stoichjax.bifurcation.continuation.problem import (
     EvaluationFailure,
@@ -113,3 +114,13 @@ def curve_of(node: Node[Solution_co]) -> CurveProblem[Solution_co]:
     """The problem of a node in a plane."""
     assert isinstance(node.problem, CurveProblem)
     return node.problem
+
+
+def real_pairs(roots: Complex[np.ndarray, " root"]) -> list[list[int]]:
+    """The pairs of a real matrix's eigenvalues that have a real sum and product: two real ones, or conjugates."""
+    values = roots.tolist()
+    return [
+        [i, j]
+        for (i, first), (j, second) in itertools.combinations(enumerate(values), 2)
+        if first == second.conjugate() or first.imag == second.imag == 0
+    ]

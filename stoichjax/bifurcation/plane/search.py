@@ -1,12 +1,11 @@
 """Find and follow all bifurcation curves of a plane.
 
 Cuts across the plane are diagrams along one parameter. Each of their points that lies on no known curve starts one.
-A fold of cycles also starts at each Bautin point, since it can hug the Hopf curve too closely for a cut to show it.
+Curves of cycles also start at the junctions where they are born.
 """
 
 import dataclasses
 import functools
-import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -16,24 +15,20 @@ from stoichjax.bifurcation.continuation.arclength import trace
 from stoichjax.bifurcation.continuation.corrector import FROM_AFAR_BRIEFLY, correct
 from stoichjax.bifurcation.continuation.path import Path
 from stoichjax.bifurcation.continuation.problem import LOOK_CLOSER, UNFINISHED, Cause, Label, Node, Signature, Unknowns
-from stoichjax.bifurcation.cycles.branches import newborn_cycle
 from stoichjax.bifurcation.cycles.connections import lies_on_cycle
-from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
+from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import CycleProblem
 from stoichjax.bifurcation.diagram.cut import Cut
 from stoichjax.bifurcation.diagram.points import Invariant, is_cycle, is_equilibrium
 from stoichjax.bifurcation.equilibria.problem import EquilibriumProblem
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.family import ModelFamily
-from stoichjax.bifurcation.kinds import BRANCH_POINTS, Kind
+from stoichjax.bifurcation.kinds import BRANCH_POINTS, JunctionKind, Kind
 from stoichjax.bifurcation.plane import cycle_curves, equilibrium_curves, placement
-from stoichjax.bifurcation.plane.folds import with_marks
-from stoichjax.bifurcation.plane.junctions import (
-    at_junction_of_equilibria,
-    bautin_points,
-    beside_curve_of_equilibria,
-    clear_of_edges,
-)
+from stoichjax.bifurcation.plane.births import BORN_AT, first_cycle, is_birthplace
+from stoichjax.bifurcation.plane.ends import REACH_OF_CYCLES, true_ends
+from stoichjax.bifurcation.plane.folds import marked_folds, marked_folds_of_cycles
+from stoichjax.bifurcation.plane.marks import SAME_PLACE, Mark, clear_of_edges, distance, marks
 from stoichjax.bifurcation.plane.pieces import CurvePiece, pieces_of
 from stoichjax.bifurcation.plane.placement import CutLine
 from stoichjax.bifurcation.plane.problem import CurveProblem, curve_of
@@ -46,18 +41,10 @@ _ROUNDS_OF_CUTS = 3
 _MOST_CUTS = 60
 _MOST_CURVES = 300
 
-# Curves end sooner than branches, since a condition degenerates before its solution does. A multiplier differs from 1
-# in proportion to the rarest peak, and at this peak that is down to its noise.
-_RAREST_PEAK = math.log(2e-4)
-# Likewise they count as having reached infinite period much earlier.
-_SETTLED = 1e-2
 # A curve that starts from a very small cycle may go on down to this share of its size.
 _SHARE_OF_FIRST_SIZE = 0.6
 # Two loops differ if their maxima do so by more than this, in logarithms, which exceeds the longest step of a curve.
 _OTHER_LOOP = 0.5
-# The fold of cycles of a Bautin point starts at the first of these radii that converges. Its multiplier moves with the
-# fourth power of the radius, so a small one is lost in noise, and a large one is far from an ellipse.
-_RADII_BESIDE_BAUTIN = (0.1, 0.05, 0.2, 0.02, 0.4)
 
 _EQUILIBRIUM_CURVES: dict[str, type[equilibrium_curves.EquilibriumCurve]] = {
     Kind.TRANSCRITICAL: equilibrium_curves.TranscriticalCurve,
@@ -81,6 +68,8 @@ class CurveSearch:
     def __init__(self, family: ModelFamily, *, cycles: bool) -> None:
         self.family = family
         self.paths: list[Path[Invariant]] = []
+        self.true_ends: dict[Node[Invariant], Mark] = {}
+        """For the tips of curves of cycles, the junction that they run into."""
         self._notes: dict[tuple[str, Hashable], Note] = {}
         self._cuts: list[CutLine] = []
         self._on_cycle = functools.cache(lies_on_cycle)
@@ -91,20 +80,36 @@ class CurveSearch:
             for line in placement.cuts_between_junctions(self.paths, self._cuts)[: _MOST_CUTS - len(self._cuts)]:
                 self._cut(line, cycles=False, thorough=False)
         if cycles:
-            further = placement.further_cuts_with_cycles(self.pieces())
-            for bautin in bautin_points(self.paths):
-                self._from_bautin(bautin)
-            for line in placement.FIRST_CUTS_WITH_CYCLES:
-                self._cut(line, cycles=True, thorough=True)
-            for line in further:
-                self._cut(line, cycles=True, thorough=False)
+            self._add_curves_of_cycles()
+        for path in self.paths:
+            for tip, end in path.tips():
+                self._account_for(tip, end)
+
+    def _add_curves_of_cycles(self) -> None:
+        further = placement.further_cuts_with_cycles(self.pieces())
+        barren = []
+        for birthplace in list(filter(is_birthplace, marks(self.paths))):
+            if (seed := first_cycle(birthplace)) is None:
+                barren.append(birthplace)
+            elif not self._known(curve_of(seed), seed.view.signature):
+                self._follow(seed)
+        for line in placement.FIRST_CUTS_WITH_CYCLES:
+            self._cut(line, cycles=True, thorough=True)
+        for line in further:
+            self._cut(line, cycles=True, thorough=False)
+        self.true_ends = true_ends(self.paths)
+        for node, _, kind in barren:
+            reached = any(distance(node, end.node) < SAME_PLACE for end in self.true_ends.values())
+            if not reached and kind != JunctionKind.ZERO_HOPF:
+                self._not_started(BORN_AT[kind].kind, node.position)
 
     @property
     def notes(self) -> list[Note]:
         return list(self._notes.values())
 
     def pieces(self) -> list[CurvePiece]:
-        return [piece for path in self.paths for piece in pieces_of(path, self._on_cycle)]
+        ends = {tip: mark.node for tip, mark in self.true_ends.items()}
+        return [piece for path in self.paths for piece in pieces_of(path, self._on_cycle, ends)]
 
     def _note(self, note: Note, subject: Hashable = None) -> None:
         """Keep the first note of each code and subject. Many cuts run into the same trouble."""
@@ -146,11 +151,12 @@ class CurveSearch:
 
     def _curve_of_cycles(self, point: Point, which: int, node: Node[PeriodicOrbit]) -> CurveProblem[PeriodicOrbit]:
         assert isinstance(node.problem, CycleProblem)
-        base = dataclasses.replace(node.problem, family=self.family, folds=(), rarest=_RAREST_PEAK, settled=_SETTLED)
-        smallest = min(cycle_curves.SMALLEST_ON_CURVE, _SHARE_OF_FIRST_SIZE * node.solution.size)
+        base = cycle_curves.for_curves(dataclasses.replace(node.problem, family=self.family))
         if point.kind == Kind.HOMOCLINIC:
+            # Its condition is on the period alone, and holds up for as long as the cycle does.
             period = node.solution.period
-            return cycle_curves.HomoclinicCurve(base, 0, smallest, period=period, heteroclinic=bool(point.heteroclinic))
+            return cycle_curves.HomoclinicCurve(base, 0, SMALLEST, period=period, heteroclinic=bool(point.heteroclinic))
+        smallest = min(cycle_curves.SMALLEST_ON_CURVE, _SHARE_OF_FIRST_SIZE * node.solution.size)
         return _CYCLE_CURVES[point.kind](base, which, smallest)
 
     def _known(self, problem: CurveProblem[Invariant], signature: Signature) -> bool:
@@ -162,64 +168,52 @@ class CurveSearch:
             samples = (old.nodes[0], old.nodes[len(old.nodes) // 2], old.nodes[-1])
             if all(_on_path(curve_of(node), node.view.signature, whole) for node in samples):
                 self.paths.remove(old)
-                for tip, end in old.tips():
-                    self._notes.pop(
-                        (f"curve_{end.cause}", (curve_of(tip).kind, old.face, self._at(tip.position))), None
-                    )
 
     def _from_cut(self, problem: CurveProblem[Invariant], guess: Unknowns, line: CutLine) -> None:
         across_cut = _in_plane(np.zeros(len(guess) - 1), line._replace(position=1.0))
         seed = correct(problem, guess, across_cut, FROM_AFAR_BRIEFLY)
         if seed is None or seed.view.walls.get(Label(Cause.NO_SADDLE), 0.0) < 0:
-            self._not_started(problem, guess[-2:])
+            self._not_started(problem.name, guess[-2:])
         else:
             self._follow(seed)
 
-    def _from_bautin(self, bautin: Node[SteadyState]) -> None:
-        """Follow the fold of cycles. Its cycles grow out of the equilibrium, while the parameters at first stay."""
-        base = CycleProblem(self.family, bautin.face, bautin.solution.local.u, rarest=_RAREST_PEAK, settled=_SETTLED)
-        problem = cycle_curves.FoldOfCyclesCurve(base)
-        centre, outward = newborn_cycle(base, bautin)
-        for radius in _RADII_BESIDE_BAUTIN:
-            seed = correct(problem, centre + radius * outward, outward, FROM_AFAR_BRIEFLY)
-            if seed is not None and seed.within_walls:
-                if not self._known(problem, seed.view.signature):
-                    self._follow(seed)
-                return
-        self._not_started(problem, bautin.position)
-
-    def _not_started(self, problem: CurveProblem[Invariant], position: Position) -> None:
-        text = f"A {problem.name} curve could not be started at {self._at(position)}. {LOOK_CLOSER}"
-        self._note(Note("curve_not_started", text), problem.kind)
+    def _not_started(self, name: str, position: Position) -> None:
+        text = f"A {name} curve could not be started at {self._at(position)}. {LOOK_CLOSER}"
+        self._note(Note("curve_not_started", text), name)
 
     def _follow(self, seed: Node[Invariant]) -> None:
         problem = curve_of(seed)
         if len(self.paths) >= _MOST_CURVES:
-            self._not_started(problem, seed.position)
+            self._not_started(problem.name, seed.position)
             return
         if not seed.within_walls or (problem.finished(seed) and problem.finished(seed.reversed())):
             return
         traced = trace(seed, problem.most_nodes)
         nodes = traced.nodes
         if problem.kind == Kind.FOLD:
-            nodes = [*with_marks([node for node in nodes if is_equilibrium(node)], self._on_cycle)]
-        first, last = (self._true_end(tip, end) for tip, end in traced.tips())
-        path = Path(nodes, (first, last))
+            nodes = [*marked_folds([node for node in nodes if is_equilibrium(node)], self._on_cycle)]
+        elif problem.kind == Kind.FOLD_OF_CYCLES:
+            nodes = [*marked_folds_of_cycles([node for node in nodes if is_cycle(node)])]
+        path = Path(nodes, traced.ends)
         self._drop_parts_of(path)
         self.paths.append(path)
-        for tip, end in path.tips():
-            lost = end.cause == Cause.NO_SADDLE and not beside_curve_of_equilibria(tip, self.paths)
-            if (lost or end.cause in UNFINISHED) and clear_of_edges(tip.position):
-                what = self.family.of_community(f"{problem.name} curve", path.face)
-                where = self._at(tip.position)
-                reason = "the cycles that stand for it no longer touch a saddle" if lost else UNFINISHED[end.cause]
-                text = f"A {what} is unfinished at {where}: {reason}. {LOOK_CLOSER}"
-                self._note(Note(f"curve_{end.cause}", text), (problem.kind, path.face, where))
 
-    def _true_end(self, tip: Node[Invariant], end: Label) -> Label:
-        """A curve of cycles that stalls where they degenerate is not unfinished."""
-        degenerate = end.cause == Cause.STALLED and is_cycle(tip) and at_junction_of_equilibria(tip, self.paths)
-        return Label(Cause.SHRUNK) if degenerate else end
+    def _account_for(self, tip: Node[Invariant], end: Label) -> None:
+        """Write a note if a curve ends through a failure of the method, and at no junction."""
+        if tip in self.true_ends or not clear_of_edges(tip.position):
+            return
+        lost = end.cause == Cause.NO_SADDLE and not self._beside_curve_of_saddles(tip)
+        if lost or end.cause in UNFINISHED:
+            what = self.family.of_community(f"{curve_of(tip).name} curve", tip.face)
+            reason = "the cycles that stand for it no longer touch a saddle" if lost else UNFINISHED[end.cause]
+            text = f"A {what} is unfinished at {self._at(tip.position)}: {reason}. {LOOK_CLOSER}"
+            self._note(Note(f"curve_{end.cause}", text), text)
+
+    def _beside_curve_of_saddles(self, tip: Node[Invariant]) -> bool:
+        """Whether a curve of cycles ends within reach of one on which saddles appear or vanish."""
+        firsts = ((path, path.nodes[0]) for path in self.paths)
+        curves = (path for path, first in firsts if is_equilibrium(first) and curve_of(first).kind != Kind.HOPF)
+        return any(path.holds(path.face, tip.view.signature, REACH_OF_CYCLES, slice(-2, None)) for path in curves)
 
 
 def _on_path(problem: CurveProblem[Invariant], signature: Signature, path: Path[Invariant]) -> bool:
