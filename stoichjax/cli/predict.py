@@ -30,13 +30,11 @@ def command(
 
     from stoichjax.analysis.forecast.predict import predict
 
+    changes = schedule_options.changes(set_, init, input_, event)
     result = predict(
         options.load_result(source, model, trust),
         until=until,
-        parameters=options.numbers(set_, "--set NAME=VALUE"),
-        initial=options.initial(init),
-        inputs=schedule_options.inputs_without_table(input_),
-        events=schedule_options.events(event),
+        **changes,
         new=new,
         points=points,
         runs=runs,

@@ -47,8 +47,8 @@ def command(
 
     from stoichjax.analysis.forecast.risk import risk
 
-    parameters = options.numbers(set_, "--set NAME=VALUE")
-    varied: dict[str, Iterable[float]] = {**over, **{name: [value] for name, value in parameters.items()}}
+    changes = schedule_options.changes(set_, init, input_, event)
+    varied: dict[str, Iterable[float]] = {**over, **{name: [value] for name, value in changes["parameters"].items()}}
     result = risk(
         options.load_result(path, model, trust)
         if saved
@@ -56,10 +56,7 @@ def command(
         over,
         below=levels,
         until=until,
-        parameters=parameters,
-        initial=options.initial(init),
-        inputs=schedule_options.inputs_without_table(input_),
-        events=schedule_options.events(event),
+        **changes,
         runs=runs,
         seed=seed,
         solver=solver,

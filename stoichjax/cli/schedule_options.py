@@ -1,13 +1,13 @@
-"""The options for timed events and for parameters that change over time."""
+"""The options for timed events and for parameters that change over time, alone or with --set and --init."""
 
 import dataclasses
 import re
 import shlex
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 import typer
 
-from stoichjax.cli.options import number, pairs
+from stoichjax.cli.options import initial, number, numbers, pairs
 from stoichjax.core.errors import StoichjaxError
 
 if TYPE_CHECKING:
@@ -37,6 +37,26 @@ Inputs = Annotated[
         help="A parameter that steps over time, or NAME=@COL with a table. End with ',linear' to join by lines.",
     ),
 ]
+
+
+class Changes(TypedDict):
+    """How the jars of a forecast differ from those of its source, as the arguments of `predict` and `risk`."""
+
+    parameters: dict[str, float]
+    initial: dict[str, float]
+    inputs: dict[str, "Input"]
+    events: list["Event"]
+
+
+def changes(
+    set_: list[str] | None, init: list[str] | None, input_: list[str] | None, event: list[str] | None
+) -> Changes:
+    return Changes(
+        parameters=numbers(set_, "--set NAME=VALUE"),
+        initial=initial(init),
+        inputs=inputs_without_table(input_),
+        events=events(event),
+    )
 
 
 def events(items: list[str] | None) -> list["Event"]:
