@@ -1,6 +1,6 @@
 """Fit a chemostat with eggs, juveniles and process noise to measured rotifer cycles, and check what it gives.
 
-    python experiments/studies/rotifers.py FOLDER [--out output] [--runs C1 C2 C6] [--death free counted]
+    python experiments/studies/rotifers.py FOLDER [--out output] [--runs C1 C2 C6] [--set felt=0 ...]
 
 FOLDER holds rotifers/C1.csv and the others; docs/validation/studies.md says where they come from.
 """
@@ -8,73 +8,65 @@ FOLDER holds rotifers/C1.csv and the others; docs/validation/studies.md says whe
 import argparse
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import signal, stats
+from rhythm import Rhythm, autoregressive_runs, residuals, spread_of_rhythms, weekday_p_value
+from scipy import stats
 
 import stoichjax as sj
+from stoichjax.cli.options import numbers
 from stoichjax.cli.output import save_figure
 from stoichjax.inference.fit_result import Fit, estimated_position
 from stoichjax.inference.study.study import likelihood_of
 
 COLUMNS = ["day", "algae", "rotifers", "egg_ratio", "eggs", "dead", "inflow"]
-OBSERVE = {"algae": "algae", "rotifers": "rotifers", "E": "eggs"}
-SCORED = ["algae", "rotifers"]
+OBSERVED = ["algae", "rotifers", "eggs"]
+SCORED = OBSERVED[:2]
 # Eggs count as taken this many days late, so that a day's algae and rotifers are predicted without that day's eggs.
 INSTANT = 1e-6
 # One egg in the counted volume, per ml.
 LEAST_EGGS = 0.2
 RANGES = {
-    "r": "0.6:6",
+    "r": "0.6:8",
     "q": "5:150",
-    "g": "0.01:2",
-    "k_A": "0.05:5",
-    "h": "0.02:4",
+    "g": "0.01:5",
+    "h_A": "0.01:5",
+    "k_E": "0.05:5",
+    "h_E": "0.1:15",
     "hatch": "0.5:10",
-    "mature": "0.2:20",
+    "mature": "0.1:10",
+    "felt": "0:1",
+    "tau_A": "0.1:30",
+    "tau_R": "0.1:30",
 }
-# The data cannot separate measurement noise from process noise. So it is set, at about twice the error of counting.
-NOISE = {"noise.algae": 0.15, "noise.rotifers": 0.2, "noise.E": 0.4}
-# The first guesses, since the default ones are slow to leave.
-PROCESS = {"process.A": 0.6, "process.B": 0.35, "process.E": 1.0}
-# Spectra are averaged over windows of this many days, and searched for periods above the second number.
-WINDOW = 40
-SHORTEST_PERIOD = 3.3
+# The data cannot separate the error of counting from the other kinds of noise, so it is set.
+NOISE = {"noise.algae": 0.1, "noise.rotifers": 0.25, "noise.eggs": 0.4}
+PROCESS = {"process.E": 0.9, "process.u_A": 0.7, "process.u_R": 0.4}
+# First guesses that differ from the model's defaults.
+GUESSES = {
+    "C1": {},
+    "C2": {"r": 4.0, "q": 35, "h_A": 0.3, "process.E": 0.5, "process.u_R": 0.55},
+    "C6": {"r": 1.2, "g": 0.16, "h_A": 1.5, "k_E": 2.0, "h_E": 4.0, "felt": 0.07, "tau_A": 6.0, "process.E": 1.3},
+}
 SIMULATED_RUNS = 100
 
 
-def read_run(path: Path) -> pd.DataFrame:
-    return pd.read_csv(path, header=0, names=COLUMNS)
-
-
-def study_of(table: pd.DataFrame, *, inedible: bool, death: str) -> sj.Study:
-    """The first complete row is the start. `death` is "free", or "counted" to take it from the dead animals."""
+def study_of(table: pd.DataFrame, guesses: dict[str, float], settings: dict[str, float]) -> sj.Study:
+    """The first complete row is the start. The `settings` are not estimated."""
     first = table.dropna().iloc[0]
-    model = sj.model("rotifer_chemostat", N_in=first.inflow)
-    initial = {"A": first.algae, "E": max(first.eggs, LEAST_EGGS), "J": first.rotifers / 2, "B": first.rotifers / 2}
-    ranges = RANGES | {"crowding": "0.001:0.5"}
-    process = PROCESS
-    if inedible:
-        model = sj.model("rotifer_chemostat_inedible", N_in=first.inflow, crowding=0, q=30, g=0.08, r=1.8, mature=0.8)
-        ranges = RANGES | {"c": "0.1:1"}
-        process = PROCESS | {"process.U": 0.4}
-    if death == "free":
-        ranges["m"] = "0.01:2"
-    else:
-        # The dead leave with the outflow, so they stand to the living as death does to dilution.
-        model = model.replace(m=model.D * table.dead.mean() / table.rotifers.mean())
     later = table[table.day > first.day]
     rows = pd.concat([later[["day", *SCORED]], later[["eggs"]].assign(day=later.day + INSTANT)])
-    data = sj.read_table(rows.sort_values("day"), time="day", observe=OBSERVE)
     return sj.Study(
-        model,
-        data,
-        free=[*(f"{name}={ends}" for name, ends in ranges.items()), *process],
-        known=NOISE | process,
-        initial=initial,
-        limits={"E": LEAST_EGGS},
+        sj.model("rotifer_chemostat_patchy", N_in=first.inflow),
+        sj.read_table(rows.sort_values("day"), time="day", observe={name: name for name in OBSERVED}),
+        free=[
+            *(f"{name}={ends}" for name, ends in RANGES.items() if name not in settings),
+            *(name for name in PROCESS if name not in settings),
+        ],
+        known=NOISE | PROCESS | guesses | settings,
+        initial={"A": first.algae, "E": max(first.eggs, LEAST_EGGS), "J": first.rotifers / 2, "B": first.rotifers / 2},
+        limits={"eggs": LEAST_EGGS},
         start=first.day,
     )
 
@@ -90,8 +82,7 @@ def scores(fit: Fit, table: pd.DataFrame) -> dict[str, float]:
     assert len(scored) == len(SCORED) * rows.sum()
 
     def regression(*predictors: pd.DataFrame) -> float:
-        design = np.column_stack([np.ones(rows.sum()), *(one[rows] for one in predictors)])
-        errors = logs[rows].to_numpy() - design @ np.linalg.lstsq(design, logs[rows], rcond=None)[0]
+        errors, _ = residuals(logs[rows].to_numpy(), *(one[rows] for one in predictors))
         return stats.multivariate_normal(cov=np.cov(errors.T, bias=True)).logpdf(errors).mean() / len(SCORED)
 
     eggs_before = np.log(table[["eggs"]].ffill().bfill().clip(lower=LEAST_EGGS)).shift()
@@ -106,67 +97,54 @@ def scores(fit: Fit, table: pd.DataFrame) -> dict[str, float]:
     }
 
 
-class Rhythm(NamedTuple):
-    """In days, but for the last."""
-
-    period: float
-    after_algae: float
-    after_eggs: float
-    """The rotifers follow the algae, and the eggs, by these lags."""
-    memory: float
-    """The correlation of the rotifers with themselves one such period later."""
-
-    @classmethod
-    def of(cls, logs: np.ndarray) -> "Rhythm":
-        """From daily logarithms of algae, rotifers and eggs. The period holds the most variance for each octave."""
-        algae, rotifers, eggs = (logs - logs.mean(axis=0)).T
-
-        def spectrum(other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return signal.csd(other, rotifers, nperseg=WINDOW, nfft=32 * WINDOW)
-
-        frequencies, power = spectrum(rotifers)
-        peak = np.argmax(power.real * frequencies * (frequencies < 1 / SHORTEST_PERIOD))
-        period = 1 / frequencies[peak]
-        lags = (-np.angle(spectrum(other)[1][peak]) / (2 * np.pi) * period for other in (algae, eggs))
-        days = round(period)
-        return cls(period, *lags, np.corrcoef(rotifers[days:], rotifers[:-days])[0, 1])
-
-
-def rhythms(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
-    """That of the data, beside those of simulated runs of the same length with the fitted measurement noise."""
+def daily_logs(table: pd.DataFrame) -> pd.DataFrame:
+    """Interpolated to whole days, across gaps and zeros."""
     days = np.arange(np.ceil(table.dropna().day.iloc[0]), table.day.iloc[-1])
-    columns = [table[["day", column]].dropna().query(f"{column} > 0") for column in OBSERVE.values()]
-    measured = np.column_stack([np.interp(days, one.day, np.log(one.iloc[:, 1])) for one in columns])
+    columns = {name: table[table[name] > 0] for name in OBSERVED}
+    return pd.DataFrame({name: np.interp(days, rows.day, np.log(rows[name])) for name, rows in columns.items()}, days)
+
+
+def rhythms(fit: Fit, measured: pd.DataFrame, settings: dict[str, float]) -> pd.DataFrame:
+    """That of the data, beside those of simulated runs of the same length: the model's, and three regressions'."""
+    rng = np.random.default_rng(0)
     model, start = fit.study.at(fit.estimates)
-    process = {name.removeprefix("process."): fit[name] for name in fit.parameters if name.startswith("process.")}
+    values = NOISE | settings | fit.estimates
+    process = {name.removeprefix("process."): values[name] for name in PROCESS}
+    days = measured.index.to_numpy()
     runs = sj.simulate(model, days, initial=start, process=process, runs=SIMULATED_RUNS, step=0.05, rtol=1e-4)
-    logs = np.log(np.stack([runs[name] for name in OBSERVE], axis=-1))
-    logs += np.random.default_rng(0).normal(size=logs.shape) * [NOISE[f"noise.{name}"] for name in OBSERVE]
-    simulated = pd.DataFrame(map(Rhythm.of, logs)).quantile([0.5, 0.05, 0.95])
-    simulated.index = ["simulated median", "5%", "95%"]
-    return pd.concat([pd.DataFrame([Rhythm.of(measured)], index=["measured"]), simulated])
+    logs = np.log(np.stack([runs[name] for name in OBSERVED], axis=-1))
+    logs += rng.normal(size=logs.shape) * [values[f"noise.{name}"] for name in OBSERVED]
+    rows = {"measured": {name: f"{value:.2f}" for name, value in Rhythm.of(measured.to_numpy())._asdict().items()}}
+    rows["model"] = spread_of_rhythms(logs)
+    for order in (1, 2, 5):
+        rows[f"VAR({order})"] = spread_of_rhythms(autoregressive_runs(measured.to_numpy(), order, SIMULATED_RUNS, rng))
+    return pd.DataFrame(rows).T
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, default=Path("output"))
-    parser.add_argument("--runs", nargs="+", default=["C1", "C2", "C6"])
-    parser.add_argument("--death", nargs="+", choices=("free", "counted"), default=["free", "counted"])
+    parser.add_argument("--runs", nargs="+", choices=GUESSES, default=list(GUESSES))
+    parser.add_argument("--set", nargs="+", metavar="NAME=VALUE", help="values that are then not estimated")
     parser.add_argument("--starts", type=int, default=1)
     options = parser.parse_args()
     options.out.mkdir(exist_ok=True)
+    settings = numbers(options.set, "--set NAME=VALUE")
     # Each printed result ends with its own warnings.
     warnings.simplefilter("ignore", sj.StoichjaxWarning)
     for run in options.runs:
-        table = read_run(options.folder / "rotifers" / f"{run}.csv")
-        for death in options.death:
-            study = study_of(table, inedible=run == "C6", death=death)
-            fit = sj.fit(study, starts=options.starts, intervals="curvature")
-            fit.save(options.out / f"rotifers_{run}_{death}.nc")
-            print(f"\n== {run}, death {death}\n{fit}\n\n{pd.Series(scores(fit, table)).round(3).to_string()}")
-            print(f"\n{rhythms(fit, table).round(2)}", flush=True)
-            save_figure(fit.plot, options.out / f"rotifers_{run}_{death}.png")
+        table = pd.read_csv(options.folder / "rotifers" / f"{run}.csv", header=0, names=COLUMNS)
+        fit = sj.fit(study_of(table, GUESSES[run], settings), starts=options.starts, intervals="curvature")
+        stem = "_".join(["rotifers", run, *settings])
+        fit.save(options.out / f"{stem}.nc")
+        print(f"\n== {run}\n{fit}\n\n{pd.Series(scores(fit, table)).round(3).to_string()}", flush=True)
+        logs = daily_logs(table)
+        print(f"\n{rhythms(fit, logs, settings).to_string()}\n")
+        print(f"The day of the week: p = {weekday_p_value(logs.to_numpy()):.2g}")
+        # The dead leave with the outflow, so they stand to the living as death does to dilution.
+        print(f"Death by the dead animals: {fit.study.model.D * table.dead.mean() / table.rotifers.mean():.3f} a day")
+        save_figure(fit.plot, options.out / f"{stem}.png")
 
 
 if __name__ == "__main__":

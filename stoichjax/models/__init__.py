@@ -16,7 +16,7 @@ from stoichjax.models.lin_variants import (
 from stoichjax.models.lke import LKE, LKETwoGrazers
 from stoichjax.models.mrl import MRL
 from stoichjax.models.peace import KnifeEdge
-from stoichjax.models.rotifers import RotiferChemostat, RotiferChemostatInedible
+from stoichjax.models.rotifers import RotiferChemostat, RotiferChemostatPatchy
 from stoichjax.models.wkl import WKL, WKLQSS, WKLFull, WKLLinear
 from stoichjax.models.zhang import Zhang, Zhang4D, Zhang5D
 from stoichjax.models.zimmermann import Zimmermann, Zimmermann5D
@@ -47,7 +47,7 @@ __all__ = [
     "LotkaVolterra",
     "RosenzweigMacArthur",
     "RotiferChemostat",
-    "RotiferChemostatInedible",
+    "RotiferChemostatPatchy",
     "WKLFull",
     "WKLLinear",
     "Zhang",

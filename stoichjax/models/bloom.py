@@ -30,6 +30,7 @@ class Bloom(Model):
     a: float = parameter(3.0, CARBON, "half saturation of the grazer", positive=True, ours=True)
     e: float = parameter(0.5, "", "maximal efficiency", range=(0, 1), ours=True)
     d: float = parameter(0.05, RATE, "grazer loss", ours=True)
+    s: float = parameter(0.003, "", "share of the detritus that a sample counts as algae", range=(0, 1), ours=True)
 
     def _limits(self, state: Sequence[Array]) -> tuple[Array, Array | float]:
         """The shares of the producer's maximal growth and of the grazer's maximal efficiency that are reached."""
@@ -42,6 +43,10 @@ class Bloom(Model):
         eaten = self.c * x / (self.a + x) * y
         grazer = self.e * quality * eaten - self.d * y
         return growth - self.m * x - eaten, grazer, self.rho * Z - growth, self.m * x + eaten - grazer - self.rho * Z
+
+    def derived(self, state: Sequence[Array]) -> Mapping[str, Array]:
+        x, _, _, Z = state
+        return {"algae": x + self.s * Z}
 
 
 class BloomPhosphorus(Bloom):
@@ -67,7 +72,7 @@ class BloomPhosphorus(Bloom):
         )
 
     def derived(self, state: Sequence[Array]) -> Mapping[str, Array]:
-        return {"Q": self._quota(state), "C:P": 1 / self._quota(state)}
+        return {**super().derived(state), "Q": self._quota(state), "C:P": 1 / self._quota(state)}
 
     def domain(self, state: Sequence[Array]) -> Mapping[str, Array]:
         return {"P - theta*y": self.P - self.theta * state[1]}

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from stoichjax.core.declarations import State, parameter
@@ -12,6 +13,12 @@ from stoichjax.models.aquatic import RATE
 _NITROGEN = "umol N/l"
 _CELLS = "1e6 cells/ml"
 _ANIMALS = "1/ml"
+
+
+def _saturation(food: Array, half: float, steepness: float) -> Array:
+    """Hill's function, which is Holling's type II for a steepness of 0, and type III for 1."""
+    relative = (food / half) ** (1 + steepness)
+    return relative / (1 + relative)
 
 
 class RotiferChemostat(Model):
@@ -24,7 +31,7 @@ class RotiferChemostat(Model):
     _staged = ("B",)
     states: ClassVar[tuple[State, ...]] = (
         State("N", 40.0, _NITROGEN, "dissolved nitrogen"),
-        State("A", 0.5, _CELLS, "edible algae", population=True),
+        State("A", 0.5, _CELLS, "algae", population=True),
         State("B", 10.0, _ANIMALS, "adults", population=True),
         State("E", 5.0, _ANIMALS, "eggs", pool_of="B"),
         State("J", 5.0, _ANIMALS, "juveniles", pool_of="B"),
@@ -32,53 +39,65 @@ class RotiferChemostat(Model):
 
     D: float = parameter(0.55, RATE, "dilution", ours=True)
     N_in: float = parameter(80.0, _NITROGEN, "nitrogen in the medium", ours=True)
-    r: float = parameter(2.3, RATE, "maximal algal growth", ours=True)
+    r: float = parameter(2.2, RATE, "maximal algal growth", ours=True)
     k_N: float = parameter(4.3, _NITROGEN, "half saturation of algae", positive=True, ours=True)
-    q: float = parameter(45.0, "fmol N/cell", "nitrogen in an algal cell", ours=True)
-    g: float = parameter(0.2, "1e6 cells/day", "maximal ingestion of an adult", ours=True)
-    k_A: float = parameter(0.65, _CELLS, "half saturation of a lone rotifer", positive=True, ours=True)
-    crowding: float = parameter(0.02, "1e6 cells", "rise of that with each animal in a ml", ours=True)
-    h: float = parameter(0.7, "", "0 for a functional response of type II, and 1 for type III", ours=True)
+    q: float = parameter(28.0, "fmol N/cell", "nitrogen in an algal cell", ours=True)
+    g: float = parameter(0.7, "1e6 cells/day", "maximal ingestion of an adult", ours=True)
+    k_A: float = parameter(2.0, _CELLS, "half saturation of ingestion", positive=True, ours=True)
+    h_A: float = parameter(0.7, "", "steepness of ingestion: 0 for type II, and 1 for type III", ours=True)
     w: float = parameter(0.2, "", "ingestion of a juvenile, as a share of an adult's", range=(0, 1), ours=True)
     b: float = parameter(8.0, RATE, "maximal egg laying", ours=True)
-    hatch: float = parameter(2.5, RATE, "hatching", ours=True)
-    mature: float = parameter(1.5, RATE, "maturation", ours=True)
+    k_E: float = parameter(0.57, _CELLS, "half saturation of egg laying", positive=True, ours=True)
+    h_E: float = parameter(3.0, "", "steepness of egg laying, likewise", ours=True)
+    hatch: float = parameter(2.3, RATE, "hatching", ours=True)
+    mature: float = parameter(0.4, RATE, "maturation", ours=True)
     m: float = parameter(0.15, RATE, "death of juveniles and adults", ours=True)
 
-    def _growth(self, N: Array) -> Array:
-        return self.r * N / (self.k_N + N)
+    def _food(self, state: Sequence[Array]) -> Array:
+        """The density of algae that the laying of eggs responds to."""
+        return state[1]
 
     def rates(self, state: Sequence[Array]) -> Sequence[Array]:
-        N, A, B, E, J = state
-        food = (A / (self.k_A + self.crowding * (J + B))) ** (1 + self.h)
-        satiation = food / (1 + food)
-        growth = self._growth(N)
+        N, A, B, E, J = state[:5]
+        growth = self.r * N / (self.k_N + N)
+        ingestion = self.g * _saturation(A, self.k_A, self.h_A)
+        laying = self.b * _saturation(self._food(state), self.k_E, self.h_E)
         return (
             self.D * (self.N_in - N) - self.q * growth * A,
-            (growth - self.D) * A - self.g * satiation * (B + self.w * J),
+            (growth - self.D) * A - ingestion * (B + self.w * J),
             self.mature * J - (self.m + self.D) * B,
-            self.b * satiation * B - (self.hatch + self.D) * E,
+            laying * B - (self.hatch + self.D) * E,
             self.hatch * E - (self.mature + self.m + self.D) * J,
         )
 
     def derived(self, state: Sequence[Array]) -> Mapping[str, Array]:
         _, A, B, E, J = state[:5]
-        return {"algae": A, "rotifers": J + B, "egg_ratio": E / (J + B)}
+        return {"algae": A, "rotifers": J + B, "eggs": E, "egg_ratio": E / (J + B)}
 
 
-class RotiferChemostatInedible(RotiferChemostat):
-    """rotifer_chemostat with a second kind of algae, which grows more slowly and is not eaten."""
+class RotiferChemostatPatchy(RotiferChemostat):
+    """rotifer_chemostat whose samples stray from the vessel's mean for days, under process noise on u_A and u_R."""
 
-    name = "rotifer_chemostat_inedible"
-    states = (*RotiferChemostat.states, State("U", 0.5, _CELLS, "inedible algae", population=True))
+    name = "rotifer_chemostat_patchy"
+    states = (
+        *RotiferChemostat.states,
+        State("u_A", 0.0, "", "log of the algae in a sample over their mean", signed=True),
+        State("u_R", 0.0, "", "log of the rotifers and eggs in a sample over their mean", signed=True),
+    )
 
-    c: float = parameter(0.35, "", "growth of inedible algae, as a share of edible ones'", range=(0, 1), ours=True)
+    tau_A: float = parameter(1.2, "day", "time in which u_A fades", positive=True, ours=True)
+    tau_R: float = parameter(2.0, "day", "time in which u_R fades", positive=True, ours=True)
+    felt: float = parameter(0.45, "", "share of u_A that egg laying responds to", range=(0, 1), ours=True)
+
+    def _food(self, state: Sequence[Array]) -> Array:
+        return state[1] * jnp.exp(self.felt * state[5])
 
     def rates(self, state: Sequence[Array]) -> Sequence[Array]:
-        *others, U = state
-        nitrogen, *rest = super().rates(others)
-        growth = self.c * self._growth(state[0])
-        return nitrogen - self.q * growth * U, *rest, (growth - self.D) * U
+        u_A, u_R = state[5:]
+        return *super().rates(state), -u_A / self.tau_A, -u_R / self.tau_R
 
     def derived(self, state: Sequence[Array]) -> Mapping[str, Array]:
-        return {**super().derived(state), "algae": state[1] + state[5]}
+        u_A, u_R = state[5:]
+        mean = super().derived(state)
+        strays = {"algae": u_A, "rotifers": u_R, "eggs": u_R}
+        return {**mean, **{name: mean[name] * jnp.exp(u) for name, u in strays.items()}}

@@ -168,21 +168,23 @@ def droop_chemostat(v, N, x, Q):
     return v.D * v.N_in - v.D * N - rho * x, (mu - v.D) * x, rho - mu * Q
 
 
-def rotifer_chemostat_inedible(v, N, A, B, E, J, U):
+def rotifer_chemostat_patchy(v, N, A, B, E, J, u_A, u_R):
     mu = v.r / (1 + v.k_N / N)
-    f = A * A**v.h / (A * A**v.h + (v.k_A + v.crowding * J + v.crowding * B) ** (v.h + 1))
+    eaten = v.g / (1 + (v.k_A / A) ** (v.h_A + 1))
+    laid = v.b / (1 + (v.k_E / A * np.exp(-v.felt * u_A)) ** (v.h_E + 1))
     return (
-        v.D * v.N_in - v.D * N - v.q * mu * (A + v.c * U),
-        mu * A - v.g * f * B - v.w * v.g * f * J - v.D * A,
+        v.D * v.N_in - v.D * N - v.q * mu * A,
+        mu * A - eaten * B - v.w * eaten * J - v.D * A,
         v.mature * J - v.m * B - v.D * B,
-        v.b * f * B - v.hatch * E - v.D * E,
+        laid * B - v.hatch * E - v.D * E,
         v.hatch * E - v.mature * J - v.m * J - v.D * J,
-        v.c * mu * U - v.D * U,
+        -u_A / v.tau_A,
+        -u_R / v.tau_R,
     )
 
 
-def rotifer_chemostat(v, N, A, B, E, J):
-    return rotifer_chemostat_inedible(types.SimpleNamespace(**vars(v), c=0), N, A, B, E, J, 0)[:5]
+def rotifer_chemostat(v, *state):
+    return rotifer_chemostat_patchy(types.SimpleNamespace(**vars(v), felt=0, tau_A=1, tau_R=1), *state, 0, 0)[:5]
 
 
 def bloom_terms(v, x, y, Z, mu, e):
@@ -264,6 +266,15 @@ def test_rates_follow_the_equations_on_both_sides_of_every_switch(name, scattere
             assert not np.allclose(rates(model.on_branch(**{switch: side})), expected) or (
                 model.branch.get(switch) == side
             ), f"the sample never leaves {side}"
+
+
+def test_what_a_sample_holds():
+    patchy = sj.model("rotifer_chemostat_patchy").derived((40.0, 0.5, 6.0, 5.0, 4.0, np.log(3), -np.log(2)))
+    assert {name: float(value) for name, value in patchy.items()} == pytest.approx(
+        {"algae": 1.5, "rotifers": 5, "eggs": 2.5, "egg_ratio": 0.5}
+    )
+    for name in ("bloom", "bloom_phosphorus"):
+        assert sj.model(name, s=0.01).derived((2.0, 1.0, 7.0, 50.0))["algae"] == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize("name", ["lin", "lin_two_producers"])

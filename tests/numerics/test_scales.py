@@ -75,7 +75,8 @@ def test_the_terms_bear_out_the_starts_of_the_papers(name):
     if name == "huisman_weissing_5x5":
         start[5:] = model.K.mean(axis=1)  # Its resources start at their supply, far above where they limit.
     sizes = balance(model, np.full(len(start), 1e-9)).sizes
-    assert np.all(np.abs(np.log10(sizes / start)) < 1.5)
+    # A signed state may start at zero, which tells nothing of its size.
+    assert np.all(np.abs(np.log10(sizes[start != 0] / start[start != 0])) < 1.5)
 
 
 def test_a_linear_model_takes_its_size_from_the_start_that_it_has():
