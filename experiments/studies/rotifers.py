@@ -1,23 +1,20 @@
 """Fit a chemostat with eggs, juveniles and process noise to measured rotifer cycles, and check what it gives.
 
-    python experiments/studies/rotifers.py FOLDER [--out output] [--runs C1 C2 C6] [--set felt=0 ...]
+    python experiments/studies/rotifers.py FOLDER [--out output] [--runs C1 C2 C6] [--set felt=0 ...] [--quick]
 
 FOLDER holds rotifers/C1.csv and the others; docs/validation/studies.md says where they come from.
 """
 
-import argparse
-import warnings
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
+from common import fitted, parser_for
 from rhythm import Rhythm, autoregressive_runs, residuals, spread_of_rhythms, weekday_p_value
 from scipy import stats
 
 import stoichjax as sj
 from stoichjax.cli.options import numbers
-from stoichjax.cli.output import save_figure
 from stoichjax.inference.fit_result import Fit, estimated_position
+from stoichjax.inference.study.outline import measured_columns
 from stoichjax.inference.study.study import likelihood_of
 
 COLUMNS = ["day", "algae", "rotifers", "egg_ratio", "eggs", "dead", "inflow"]
@@ -46,7 +43,7 @@ PROCESS = {"process.E": 0.9, "process.u_A": 0.7, "process.u_R": 0.4}
 # First guesses that differ from the model's defaults.
 GUESSES = {
     "C1": {},
-    "C2": {"r": 4.0, "q": 35, "h_A": 0.3, "process.E": 0.5, "process.u_R": 0.55},
+    "C2": {"r": 4.0, "q": 40, "h_A": 0.2, "h_E": 4.0, "tau_A": 2.0, "tau_R": 1.2, "process.u_R": 0.55},
     "C6": {"r": 1.2, "g": 0.16, "h_A": 1.5, "k_E": 2.0, "h_E": 4.0, "felt": 0.07, "tau_A": 6.0, "process.E": 1.3},
 }
 SIMULATED_RUNS = 100
@@ -76,7 +73,7 @@ def scores(fit: Fit, table: pd.DataFrame) -> dict[str, float]:
     logs = np.log(table[SCORED].where(table[SCORED] > 0))
     before = logs.shift()
     rows = logs.notna().all(axis=1) & before.notna().all(axis=1)
-    measured = fit.residuals()
+    measured = pd.DataFrame(measured_columns(fit.study.channels, fit.study.data.series_names))
     measured["density"] = likelihood_of(fit.study).pointwise(estimated_position(fit), 1e-8).log_density
     scored = measured[measured.quantity.isin(SCORED) & measured.time.isin(table.day[rows])]
     assert len(scored) == len(SCORED) * rows.sum()
@@ -122,29 +119,21 @@ def rhythms(fit: Fit, measured: pd.DataFrame, settings: dict[str, float]) -> pd.
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--out", type=Path, default=Path("output"))
+    parser = parser_for(__doc__)
     parser.add_argument("--runs", nargs="+", choices=GUESSES, default=list(GUESSES))
     parser.add_argument("--set", nargs="+", metavar="NAME=VALUE", help="values that are then not estimated")
-    parser.add_argument("--starts", type=int, default=1)
     options = parser.parse_args()
-    options.out.mkdir(exist_ok=True)
     settings = numbers(options.set, "--set NAME=VALUE")
-    # Each printed result ends with its own warnings.
-    warnings.simplefilter("ignore", sj.StoichjaxWarning)
     for run in options.runs:
         table = pd.read_csv(options.folder / "rotifers" / f"{run}.csv", header=0, names=COLUMNS)
-        fit = sj.fit(study_of(table, GUESSES[run], settings), starts=options.starts, intervals="curvature")
-        stem = "_".join(["rotifers", run, *settings])
-        fit.save(options.out / f"{stem}.nc")
-        print(f"\n== {run}\n{fit}\n\n{pd.Series(scores(fit, table)).round(3).to_string()}", flush=True)
+        fit = fitted(study_of(table, GUESSES[run], settings), "_".join(["rotifers", run, *settings]), options)
+        print(f"{pd.Series(scores(fit, table)).round(3).to_string()}\n", flush=True)
         logs = daily_logs(table)
-        print(f"\n{rhythms(fit, logs, settings).to_string()}\n")
+        print(f"{rhythms(fit, logs, settings).to_string()}\n")
         print(f"The day of the week: p = {weekday_p_value(logs.to_numpy()):.2g}")
         # The dead leave with the outflow, so they stand to the living as death does to dilution.
-        print(f"Death by the dead animals: {fit.study.model.D * table.dead.mean() / table.rotifers.mean():.3f} a day")
-        save_figure(fit.plot, options.out / f"{stem}.png")
+        death = fit.study.model.D * table.dead.mean() / table.rotifers.mean()
+        print(f"Death by the dead animals: {death:.3f} a day", flush=True)
 
 
 if __name__ == "__main__":
