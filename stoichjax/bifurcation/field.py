@@ -19,7 +19,7 @@ an absent population itself, or a pivot.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -34,8 +34,8 @@ from stoichjax.core.evaluation import Sides, stacked
 from stoichjax.core.model import Model
 from stoichjax.core.roles import StateRoles, state_roles
 from stoichjax.numerics.conservation import amounts, law_weights
-from stoichjax.numerics.coordinates import PerState, from_ratios, to_ratios
-from stoichjax.numerics.field import Field
+from stoichjax.numerics.coordinates import PerState, dot, from_ratios, to_ratios
+from stoichjax.numerics.field import Field, Rates
 from stoichjax.numerics.sensitivities import with_jacobian
 from stoichjax.numerics.thresholds import LOG_FLOOR, SMALL, TINY
 
@@ -60,7 +60,7 @@ class ModelStructure(NamedTuple):
     tree: PyTreeDef
     pivots: tuple[int, ...]
 
-    def model(self, values: Float[AnyArray, " leaf"]) -> Model:
+    def model(self, values: Float[AnyArray, " leaf"] | Sequence[Scalar]) -> Model:
         return jax.tree.unflatten(self.tree, list(values))
 
 
@@ -76,6 +76,13 @@ class FaceRates(NamedTuple):
     change: Float[Array, " state"]
     """du/dt."""
     margins: Float[Array, " switch"]
+
+
+class Coefficients(NamedTuple):
+    """What the rates take from the parameters, number by number, so that a loop need not unpack them at each step."""
+
+    values: tuple[Scalar, ...]
+    laws: tuple[tuple[Scalar, ...], ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,6 +148,15 @@ class FaceField:
         return field
 
     @property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(tuple(self.values), tuple(map(tuple, self.laws)))
+
+    def with_coefficients(self, coefficients: Coefficients) -> "FaceField":
+        """A field that serves for rates and states alone."""
+        model = self.structure.model(coefficients.values)
+        return dataclasses.replace(self, model=model, laws=coefficients.laws)  # type: ignore[arg-type]
+
+    @property
     def without_totals(self) -> "FaceField":
         """The field in which a pivot is a state like any other."""
         return dataclasses.replace(self, structure=self.structure._replace(pivots=()), laws=self.laws[:0])
@@ -174,8 +190,14 @@ class FaceField:
         """The ratios and quotas of absent populations. They follow the residents and do not act on them."""
         return self.absent & ~self.roles.population
 
-    def __call__(self, u: Float[AnyArray, " state"], sides: Sides | None = None, lift: Scalar = 0.0) -> FaceRates:
+    def __call__(
+        self, u: Float[AnyArray, " state"], sides: Sides | None = None, lift: PerState | None = None
+    ) -> FaceRates:
         """With `sides`, the kinks are held. `lift` is added to the logarithms of the absent populations."""
+        return FaceRates(*map(stacked, self.per_state(u, sides, lift)))
+
+    def per_state(self, u: PerState, sides: Sides | None = None, lift: PerState | None = None) -> Rates:
+        """The same in tuples of numbers, which are faster in a loop."""
         field = self._in_logarithms
         z = self._coordinates_of_field(u, lift)
         rates = field(0.0, z, sides)
@@ -185,11 +207,11 @@ class FaceField:
                 change[i] = 0.0
             else:
                 change[i] = change[i] / jnp.sqrt(z[i] ** 2 + self._unit(i) ** 2)
-        return FaceRates(stacked(change) / self.pace, stacked(rates.margins))
+        return Rates(tuple(jnp.asarray(one / self.pace) for one in change), rates.margins)
 
-    def state(self, u: Float[AnyArray, " state"]) -> Float[Array, " state"]:
+    def state(self, u: PerState) -> Float[Array, " state"]:
         """The state that the model sees at u. Absent biomass is vanishingly small in it, and not zero."""
-        return jnp.stack(self._in_logarithms.state(self._coordinates_of_field(u, 0.0)))
+        return jnp.stack(self._in_logarithms.state(self._coordinates_of_field(u)))
 
     def linearised(
         self, u: Float[AnyArray, " state"], sides: Sides | None = None
@@ -232,17 +254,19 @@ class FaceField:
     def _in_logarithms(self) -> Field:
         return _RelativeField(self.model, self.roles.biomass.tolist(), scale=self.scale)
 
-    def _coordinates_of_field(self, u: Float[AnyArray, " state"], lift: Scalar) -> list[Scalar]:
+    def _coordinates_of_field(self, u: PerState, lift: PerState | None = None) -> list[Scalar]:
         """The change of variables itself: the coordinates z of `Field` at u."""
         field = self._in_logarithms
-        levels = jnp.where(self.absent & self.roles.population, LOG_FLOOR + lift, u)
+        levels = list(u)
+        for i in np.flatnonzero(self.roles.population).tolist():
+            levels[i] = jnp.where(self.absent[i], LOG_FLOOR if lift is None else LOG_FLOOR + lift[i], u[i])
         z = [
             level if field.logged[i] else self._unit(i) * _sinh(u[i])
             for i, level in enumerate(from_ratios(self.model, levels, field.logged))
         ]
         for pivot, weights in zip(self.structure.pivots, self.laws, strict=True):
-            wanted, held = (jnp.stack(amounts(self.model, y)) for y in (self.start, field.state(z)))
-            z[pivot] = z[pivot] + weights @ (wanted - held)
+            wanted, held = (amounts(self.model, y) for y in (self.start, field.state(z)))
+            z[pivot] = z[pivot] + dot(weights, [all_of - some for all_of, some in zip(wanted, held, strict=True)])
         return z
 
 

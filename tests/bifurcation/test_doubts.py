@@ -6,7 +6,7 @@ import pytest
 from coded_notes import codes, numbers_in, only
 
 import stoichjax as sj
-from stoichjax.bifurcation.cycles import branches
+from stoichjax.bifurcation.cycles import branches, stiffness
 from toys import population
 
 pytestmark = [pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning"), pytest.mark.slow]
@@ -78,12 +78,17 @@ def test_trials_that_all_run_away_are_named():
     assert (len(cycles), codes(cycles.notes)) == (0, ["trials_failed"])
 
 
-def test_a_stiff_cycle_is_found():
-    cycles = sj.cycles(Stiffened(speed=2e4))
+@pytest.mark.parametrize("speed", [2e4, 1e7])
+def test_a_stiff_cycle_is_found(speed):
+    cycles = sj.cycles(Stiffened(speed=speed))
     assert ([one.period for one in cycles], codes(cycles.notes)) == ([pytest.approx(2 * math.pi, rel=1e-7)], [])
+    assert cycles[0].maximum["w"] == pytest.approx(1, rel=1e-6)
+    # The radius returns at the rate 2.
+    assert cycles[0].multipliers[0] == pytest.approx(math.exp(-4 * math.pi), rel=1e-4)
 
 
-def test_a_cycle_that_is_too_stiff_to_shoot_is_named():
+def test_a_cycle_that_cannot_be_shot_is_named(monkeypatch):
+    monkeypatch.setattr(stiffness, "_MOST_TIME_SCALES", math.inf)
     cycles = sj.cycles(Stiffened(speed=1e7))
     assert (len(cycles), codes(cycles.notes)) == (0, ["cycle_not_converged"])
 

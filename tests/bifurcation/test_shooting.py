@@ -54,3 +54,16 @@ def test_the_equations_on_the_host_and_traced(traced):
     assert_allclose(np.asarray(jacobian) @ np.asarray(moves).T, 0, atol=1e-13)
     assert np.linalg.matrix_rank(moves) == 5
     assert_allclose(multipliers, [np.exp(-4 * np.pi * P)], rtol=1e-12)
+
+
+@pytest.mark.parametrize("growth", [1e3, 1e12, 1e40, 1e250])
+def test_multipliers_near_one_survive_beside_a_huge_one(growth):
+    """The maps are made from their multipliers, in a random frame at each node."""
+    count = 64
+    turn = 0.3 / count
+    each = np.diag(np.array([growth, 1.5, 0.8, 0.8, 1e-30]) ** (1 / count))
+    each[2:4, 2:4] = each[2, 2] * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    frames = np.linalg.qr(np.random.default_rng(0).normal(size=(count, 5, 5))).Q @ (np.eye(5) + 0.5 * np.eye(5, k=1))
+    maps = np.roll(frames, -1, axis=0) @ each @ np.linalg.inv(frames)
+    found = np.sort_complex(NormalMaps(frames, maps).multipliers())
+    assert found == pytest.approx([0, 0.8 * np.exp(-0.3j), 0.8 * np.exp(0.3j), 1.5, growth], rel=1e-7, abs=1e-9)

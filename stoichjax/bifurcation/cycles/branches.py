@@ -4,6 +4,7 @@ A branch starts at a Hopf point or from a cycle that trial orbits find. Others b
 can just invade and where the period doubles.
 """
 
+import dataclasses
 import enum
 import functools
 import itertools
@@ -19,6 +20,7 @@ from stoichjax.bifurcation.continuation.problem import Cause, Label, Node, Signa
 from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import RAREST_PEAK, SEGMENTS, CycleProblem
 from stoichjax.bifurcation.cycles.search import CycleSearch, Doubt, SearchEffort, may_cycle
+from stoichjax.bifurcation.cycles.stiffness import is_stiff
 from stoichjax.bifurcation.equilibria.branches import INVADER_HEAD_START
 from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
 from stoichjax.bifurcation.equilibria.roots import Root, find_roots_from
@@ -82,8 +84,10 @@ class CycleBranches:
         """Follow the cycles that grow out of a Hopf point."""
         problem = self._problem(hopf.face, hopf.solution.local.u)
         centre, outward = newborn_cycle(problem, hopf)
-        if not self._ends_near(hopf.face, hopf.position[0], problem.unpack(centre).durations.sum()):
-            self._grow(problem, centre, outward, Unfollowed.HOPF_CYCLES_FAILED)
+        period = problem.unpack(centre).durations.sum()
+        if not self._ends_near(hopf.face, hopf.position[0], period):
+            stiff = is_stiff(self._family, hopf.face, hopf.position, problem.u[None], np.array([period]))
+            self._grow(dataclasses.replace(problem, stiff=stiff), centre, outward, Unfollowed.HOPF_CYCLES_FAILED)
 
     def from_trials(self, position: float, effort: SearchEffort) -> None:
         """Follow every cycle that trial orbits find at `position`."""
@@ -131,6 +135,7 @@ class CycleBranches:
         face = tuple(i for i in node.face if i != invader)
         orbit = node.solution.orbit
         problem, x = self._problem(face, orbit.u[0]).on_orbit(orbit, node.position, len(node.solution.durations))
+        problem = dataclasses.replace(problem, stiff=_is_stiff(node))
         _, nodes, durations = problem.unpack(x)
         # The orbit holds the invader's accumulated growth, which is its logarithm up to a constant.
         nodes[:, invader] += RAREST_PEAK + INVADER_HEAD_START - orbit.u[:, invader].max()
@@ -158,7 +163,7 @@ class CycleBranches:
         for move, basis, onwards in zip(moves, cycle.normal_maps.bases, cycle.normal_maps.maps, strict=True):
             move[self._family.resident(node.face)] = basis @ vector
             vector = onwards @ vector
-        problem = self._problem(node.face, nodes[0])
+        problem = dataclasses.replace(self._problem(node.face, nodes[0]), stiff=_is_stiff(node))
         centre = problem.pack(node.position, np.vstack([nodes, nodes]), np.tile(cycle.durations, 2))
         outward = problem.direction(np.vstack([moves, -moves]) / np.abs(moves).max())
         self._grow(problem, centre, outward, Unfollowed.DOUBLED_CYCLES_FAILED)
@@ -233,6 +238,10 @@ def newborn_cycle(problem: CycleProblem, hopf: Node[SteadyState]) -> tuple[Unkno
     ellipse[:, hopf.family.resident(hopf.face)] = np.outer(phases, mode.right).real
     centre = problem.pack(hopf.position, np.tile(u, (SEGMENTS, 1)), np.full(SEGMENTS, period / SEGMENTS))
     return centre, problem.direction(ellipse)
+
+
+def _is_stiff(node: Node[PeriodicOrbit]) -> bool:
+    return isinstance(node.problem, CycleProblem) and node.problem.stiff
 
 
 def _clear_of_walls(node: Node[PeriodicOrbit]) -> bool:

@@ -13,6 +13,7 @@ from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import CycleProblem
 from stoichjax.bifurcation.cycles.refine import refine
 from stoichjax.bifurcation.cycles.search import CycleSearch, Doubt, SearchEffort, may_cycle
+from stoichjax.bifurcation.cycles.shooting import LARGEST_EXPONENT
 from stoichjax.bifurcation.equilibria.search import find_equilibria
 from stoichjax.bifurcation.family import Face, ModelFamily
 from stoichjax.bifurcation.forced.problem import ForcedProblem
@@ -38,8 +39,6 @@ _SAMPLES_PER_STEP = 4
 _FORCED_SAMPLES_PER_STEP = 32
 # It has no focus to start trials around, and so gets more scattered ones.
 _FORCED_STARTS = 24
-# The exponential of a larger number would overflow.
-_LARGEST_EXPONENT = 700
 
 
 @on_host
@@ -104,7 +103,7 @@ def _describe(node: Node[PeriodicOrbit]) -> Cycle:
     u = cycle.orbit.at(times)
     y = family.state(node.face, (), u)
     shares = _shares_of_sides(family.model, times, np.asarray(distances(family, node.face, (), u, times).margins))
-    of_invaders = np.exp(np.minimum(cycle.invasion * cycle.period, _LARGEST_EXPONENT))
+    of_invaders = np.exp(np.minimum(cycle.invasion * cycle.period, LARGEST_EXPONENT))
     multipliers = np.concatenate([cycle.multipliers, of_invaders])
     return Cycle(
         period=cycle.period / family.pace,

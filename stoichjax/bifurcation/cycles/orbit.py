@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.interpolate import CubicHermiteSpline
+from scipy.interpolate import PPoly
 
 from stoichjax.bifurcation.axes import Position
-from stoichjax.bifurcation.cycles.flow import MOST_STEPS, RECORDED_STEPS, RecordedSteps, recorded_flow
+from stoichjax.bifurcation.cycles.flow import MOST_STEPS, RECORDED_STEPS, SEGMENTS, RecordedSteps, recorded_flow
 from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
 from stoichjax.bifurcation.field import FaceField
 from stoichjax.core.arrays import AnyArray
 from stoichjax.core.moments import at_time
-from stoichjax.numerics.batching import in_blocks
+from stoichjax.numerics.batching import in_blocks, padded
 
 
 class Orbit:
@@ -34,18 +34,24 @@ class Orbit:
     def joined(cls, parts: Sequence["Orbit"]) -> "Orbit":
         """The parts one after another in time. Each begins where the one before ends."""
         rows = np.concatenate([parts[0].rows[:1], *(part.rows[1:] for part in parts)])
-        rows[1:, 0] = rows[0, 0] + np.cumsum(np.concatenate([part.t[1:] - part.t[:-1] for part in parts]))
+        if len(parts) > 1:
+            rows[1:, 0] = rows[0, 0] + np.cumsum(np.concatenate([part.t[1:] - part.t[:-1] for part in parts]))
         # A very short step can be lost in the rounding of a late time, and the interpolant needs times that rise.
-        return cls(rows[np.diff(rows[:, 0], prepend=-np.inf) > 0])
+        lost = rows[1:, 0] <= rows[:-1, 0]
+        return cls(rows[np.append(True, ~lost)] if lost.any() else rows)
 
     @property
     def duration(self) -> float:
         return float(self.t[-1])
 
     @functools.cached_property
-    def at(self) -> CubicHermiteSpline:
-        """`at(t)` gives u, and `at(t, 1)` its rate."""
-        return CubicHermiteSpline(self.t, self.u, self.rate)
+    def at(self) -> PPoly:
+        """`at(t)` gives u, and `at(t, 1)` its rate. This is SciPy's cubic Hermite spline, without its slow checks."""
+        dt = (self.t[1:] - self.t[:-1])[:, None]
+        chord = (self.u[1:] - self.u[:-1]) / dt
+        rate = self.rate[:-1]
+        bend = (rate + self.rate[1:] - 2 * chord) / dt
+        return PPoly.construct_fast(np.array([bend / dt, (chord - rate) / dt - bend, rate, self.u[:-1]]), self.t.copy())
 
     def fine_times(self, parts: int) -> Float[np.ndarray, " time"]:
         """Times that cut each step into `parts`."""
@@ -82,17 +88,38 @@ def integrate(
 
     With `stiff` the steps are implicit, by a kernel that is compiled only for the models that need it.
     """
+    return through_nodes(family, face, position, u[None], np.array([duration]), tolerance, most_steps, stiff)
+
+
+def through_nodes(
+    family: ModelFamily,
+    face: Face,
+    position: Position,
+    nodes: Float[np.ndarray, "segment state"],
+    durations: Float[np.ndarray, " segment"],
+    tolerance: float,
+    most_steps: int,
+    stiff: bool,
+) -> Orbit:
+    """As `integrate`, with the residents starting each segment at its node. The absent populations are carried on."""
     parts: list[Orbit] = []
-    left = np.float64(duration)
-    for _ in range(0, most_steps, RECORDED_STEPS):
-        steps = family.call(_record_stiff if stiff else _record, face, position, u, left, np.float64(tolerance))
+    # A row for each segment that is left: the time until its end, and its start.
+    ahead = np.column_stack([np.cumsum(durations), nodes])
+    while most_steps > 0:
+        rows = min(most_steps, RECORDED_STEPS)
+        group = padded(ahead[:SEGMENTS], SEGMENTS)
+        steps = family.call(_record_stiff if stiff else _record, face, position, group, np.array([tolerance, rows]))
         part = Orbit(np.asarray(steps.rows)[: np.asarray(steps.filled)])
         parts.append(part)
-        u = part.u[-1]
-        left -= part.duration
-        if left <= 0 or len(part.t) < RECORDED_STEPS:
+        most_steps -= len(part.t)
+        passed = np.searchsorted(ahead[:, 0], part.duration, side="right")
+        if passed == len(ahead) or (len(part.t) < rows and passed < SEGMENTS):
             break
-    return Orbit.joined(parts) if len(parts) > 1 else parts[0]
+        at_node = passed > 0 and ahead[passed - 1, 0] == part.duration
+        ahead = ahead[passed:].copy()
+        ahead[:, 0] -= part.duration
+        ahead[0, 1:] = np.where(at_node & ~family.absent(face), ahead[0, 1:], part.u[-1])
+    return Orbit.joined(parts)
 
 
 class Distances(NamedTuple):
@@ -114,12 +141,14 @@ def distances(
     return in_blocks(functools.partial(family.call, _distances, face, position), RECORDED_STEPS, u, times)
 
 
-def _record(field: FaceField, u: Array, duration: Array, tolerance: Array) -> RecordedSteps:
-    return recorded_flow(lambda u: field(u).change, u, duration, tolerance)
+def _record(field: FaceField, segments: Array, settings: Array, stiff: bool = False) -> RecordedSteps:
+    """The arguments come packed, since each adds to the cost of a call."""
+    tolerance, most_steps = settings
+    return recorded_flow(field, segments[:, 1:], segments[:, 0], tolerance, most_steps, stiff)
 
 
-def _record_stiff(field: FaceField, u: Array, duration: Array, tolerance: Array) -> RecordedSteps:
-    return recorded_flow(lambda u: field(u).change, u, duration, tolerance, stiff=True)
+def _record_stiff(field: FaceField, segments: Array, settings: Array) -> RecordedSteps:
+    return _record(field, segments, settings, stiff=True)
 
 
 def _distances(field: FaceField, points: Float[Array, "point state"], times: Float[Array, " point"]) -> Distances:

@@ -20,8 +20,9 @@ MULTIPLIER_NOISE = 2e-6
 
 # A cycle whose leading direction grows by less than this is taken for one of a family of neutral cycles.
 _NEUTRAL = 1e-6
-# The size of a cycle is sampled at this many even times, besides its steps, which are sparse where it is slow.
+# The size of a cycle is sampled at this many even times, and at some of its steps, which crowd where it is fast.
 _EVEN_SAMPLES = 64
+_SAMPLED_STEPS = 128
 # An orbit is magnified about a million times in passing its saddle, and less than twice in one of this many parts.
 _PARTS_OF_PERIOD = 24
 
@@ -97,7 +98,7 @@ def speeds(family: ModelFamily, face: Face, orbit: Orbit) -> Float[np.ndarray, "
 
 def cycle_size(family: ModelFamily, face: Face, orbit: Orbit) -> float:
     half = orbit.duration / 2
-    times = np.concatenate([np.linspace(0, half, _EVEN_SAMPLES), orbit.t % half])
+    times = np.concatenate([np.linspace(0, half, _EVEN_SAMPLES), orbit.t[:: 1 + len(orbit.t) // _SAMPLED_STEPS] % half])
     return float(np.abs(orbit.at(times + half) - orbit.at(times))[:, family.resident(face)].max())
 
 

@@ -23,9 +23,9 @@ from stoichjax.bifurcation.continuation.problem import (
     View,
     labelled,
 )
-from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS, sensitive_flow
+from stoichjax.bifurcation.cycles.flow import MOST_STEPS, RECORDED_STEPS, SEGMENTS, Rows, sensitive_flow
 from stoichjax.bifurcation.cycles.loops import FEWEST_POPULATIONS, Resonance, resonance
-from stoichjax.bifurcation.cycles.orbit import Orbit, distances, integrate
+from stoichjax.bifurcation.cycles.orbit import Orbit, distances, through_nodes
 from stoichjax.bifurcation.cycles.periodic import (
     MULTIPLIER_NOISE,
     SMALLEST,
@@ -36,14 +36,12 @@ from stoichjax.bifurcation.cycles.periodic import (
 )
 from stoichjax.bifurcation.cycles.saddles import saddles_of
 from stoichjax.bifurcation.cycles.shooting import NormalMaps, Segments, matching_conditions, slides
+from stoichjax.bifurcation.cycles.stiffness import FEWEST_STIFF_STEPS, is_stiff_lap
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
 from stoichjax.bifurcation.field import UNBOUNDED, FaceField
 from stoichjax.numerics.batching import in_blocks
 from stoichjax.numerics.thresholds import LOG_RARE
-
-SEGMENTS = 16
-"""Segments are integrated in groups of this many, so that one compilation serves any mesh."""
 
 RAREST_PEAK = LOG_RARE - math.log(10)
 """A population whose peak is below this is absent from a cycle. It is rare all the time, with a decade to spare. Down
@@ -51,6 +49,10 @@ at LOG_VANISHED, its effect on the others would be lost in the error of the inte
 
 OUTSIDE_REGION = 1e-6
 """A cycle has left the region at this negative clearance. That is the tolerance of its nodes."""
+
+# An implicit step may err by this many times the `accuracy`. Most of its error lies in fast directions and dies away,
+# so that periods and multipliers still come out to about 1e-8.
+_IMPLICIT_LEEWAY = 1e3
 
 # The transverse states are made periodic by running laps, until they or the invasion rates repeat to these. Both are a
 # little above the error of a lap.
@@ -72,6 +74,9 @@ _NOISIER_BELOW = 0.01
 _LONGEST_STEP = 0.4
 _SHARE_OF_SIZE = 0.2
 _SLOWEST_NODES = 0.02
+# A cycle that grows is in no such danger. Its opposite nodes then move apart, to within the angle of this cosine.
+_SHARE_OF_GROWING_SIZE = 0.6
+_ALIGNED = 0.9
 # An extra lap doubles an orbit's length for its extent, so a factor of about the square root of 2 tells the two cases
 # apart. Troughs below the given coordinate are left out, since they would outweigh all else.
 _EXTRA_LAP = 1.4
@@ -150,6 +155,8 @@ class CycleProblem(Problem[PeriodicOrbit]):
     """The curve ends where a population's peak falls to this coordinate."""
     settled: float = 2e-6
     """A branch has reached infinite period once the parameters move less than this as the period grows by e."""
+    stiff: bool = False
+    """Whether the steps are implicit. It is decided anew for each cycle."""
 
     # Each evaluation is an integration, with noise of its own and a far higher cost. So all is coarser than for
     # equilibria. Newton's method squares the last step, which leaves an error well below the tolerance.
@@ -197,14 +204,18 @@ class CycleProblem(Problem[PeriodicOrbit]):
 
     def shoot(self, mesh: Mesh) -> Segments:
         """The segments among the residents, with a shift for each axis."""
-        return self._shot_by(_shoot, mesh, mesh.durations)
+        return self._shot_by(_shoot_stiff if self.stiff else _shoot, mesh, mesh.durations)
+
+    @property
+    def _step_error(self) -> np.float64:
+        return np.float64(self.accuracy * (_IMPLICIT_LEEWAY if self.stiff else 1))
 
     def _shot_by(self, kernel: Callable[..., Segments], mesh: Mesh, times: Float[np.ndarray, " segment"]) -> Segments:
         position, nodes, _ = mesh
         slopes = self.family.slopes(position)
 
         def group(nodes: np.ndarray, times: np.ndarray) -> Segments:
-            return self.family.call(kernel, self.face, position, nodes, times, slopes, np.float64(self.accuracy))
+            return self.family.call(kernel, self.face, position, nodes, times, slopes, self._step_error)
 
         resident = self.family.resident(self.face)
         segments = in_blocks(group, SEGMENTS, nodes, times).select(resident, resident)
@@ -228,20 +239,24 @@ class CycleProblem(Problem[PeriodicOrbit]):
         invaders = list(self.face)
         u = self.u.copy()
         growth = np.full(len(invaders), np.inf)
+        most_steps = MOST_STEPS * len(nodes)
         for _ in range(_MOST_LAPS):
             u[invaders] = 0.0
-            parts = []
-            for node, duration in zip(nodes, durations, strict=True):
-                part = integrate(self.family, self.face, position, np.where(absent, u, node), duration, self.accuracy)
-                if part.duration < duration * (1 - _SHORTFALL):
-                    raise EvaluationFailure
-                parts.append(part)
-                u = part.u[-1].copy()
-            drift = np.abs(u - parts[0].u[0])[transverse].max(initial=0.0)
+            nodes[0, absent] = u[absent]
+            orbit = through_nodes(
+                self.family, self.face, position, nodes, durations, self._step_error, most_steps, self.stiff
+            )
+            if orbit.duration < durations.sum() * (1 - _SHORTFALL):
+                raise EvaluationFailure
+            u = orbit.u[-1].copy()
+            drift = np.abs(u - orbit.u[0])[transverse].max(initial=0.0)
             if drift < _STATES_REPEAT or np.abs(u[invaders] - growth).max() < _GROWTH_REPEATS:
                 break
             growth = u[invaders]
-        return Lap(Orbit.joined(parts), u[invaders] / durations.sum())
+        if self.stiff:
+            # The rate at a node magnifies its error, and an implicit step gives a better one.
+            orbit.rate[0] = orbit.rate[-1]
+        return Lap(orbit, u[invaders] / durations.sum())
 
     def normal_maps(self, segments: Segments) -> NormalMaps:
         return NormalMaps.of(segments)
@@ -288,8 +303,12 @@ class CycleProblem(Problem[PeriodicOrbit]):
     # Step control.
 
     def longest_step(self, node: Node[PeriodicOrbit]) -> float:
-        speed = float(np.linalg.norm(self.parts(self.weights(node.x) * node.tangent).nodes))
-        return min(_LONGEST_STEP, _SHARE_OF_SIZE * node.solution.size / max(speed, _SLOWEST_NODES))
+        moves = self.parts(self.weights(node.x) * node.tangent).nodes
+        spread, spreading = (one - np.roll(one, len(one) // 2, axis=0) for one in (self.parts(node.x).nodes, moves))
+        speed = float(np.linalg.norm(moves))
+        grows = np.vdot(spread, spreading) > _ALIGNED * np.linalg.norm(spread) * np.linalg.norm(spreading)
+        share = _SHARE_OF_GROWING_SIZE if grows else _SHARE_OF_SIZE
+        return min(_LONGEST_STEP, share * node.solution.size / max(speed, _SLOWEST_NODES))
 
     def follows(self, node: Node[PeriodicOrbit], new: Node[PeriodicOrbit]) -> bool:
         """Refuse two false steps that the unknowns hardly show.
@@ -360,7 +379,7 @@ class CycleProblem(Problem[PeriodicOrbit]):
     def on_orbit(self, orbit: Orbit, position: Position, segments: int) -> tuple["CycleProblem", Unknowns]:
         """The problem and the unknowns for an even mesh on `orbit`."""
         times = self._even_times(orbit, segments)
-        problem = self._based_on(orbit)
+        problem = self._fit_for(orbit, position, may_be_stiff=True)
         return problem, problem.pack(position, orbit.at(times[:-1]), np.diff(times))
 
     def remeshed(self, node: Node[PeriodicOrbit]) -> Remeshed:
@@ -369,16 +388,17 @@ class CycleProblem(Problem[PeriodicOrbit]):
         durations = node.solution.durations
         old_times = np.append(0.0, np.cumsum(durations))
         shares = np.diff(np.interp(old_times, orbit.t, self._progress(orbit))) * len(durations)
+        problem = self._fit_for(orbit, node.position, self.stiff or len(orbit.t) > FEWEST_STIFF_STEPS)
         least, most = _EVEN_ENOUGH
         if shares.min() > least and shares.max() < most:
-            return Remeshed(self._based_on(orbit), node.x, None)
+            return Remeshed(problem, node.x, None)
 
         times = self._even_times(orbit, len(durations))
         old = self.parts(node.tangent)
         moves = [np.interp(times[:-1], old_times[:-1], column, period=old_times[-1]) for column in old.nodes.T]
         delays = np.interp(times, old_times, np.append(0.0, np.cumsum(old.log_durations * durations)))
         tangent = np.concatenate([np.column_stack(moves).ravel(), np.diff(delays) / np.diff(times), old.position])
-        return Remeshed(*self.on_orbit(orbit, node.position, len(durations)), tangent)
+        return Remeshed(problem, problem.pack(node.position, orbit.at(times[:-1]), np.diff(times)), tangent)
 
     def renew(self, node: Node[PeriodicOrbit]) -> Node[PeriodicOrbit]:
         problem, x, tangent = self.remeshed(node)
@@ -388,6 +408,11 @@ class CycleProblem(Problem[PeriodicOrbit]):
     def _based_on(self, orbit: Orbit) -> Self:
         """The problem with the transverse states at the end of `orbit` as the next guess."""
         return dataclasses.replace(self, u=np.where(self.family.absent(self.face), orbit.u[-1], orbit.u[0]))
+
+    def _fit_for(self, orbit: Orbit, position: Position, may_be_stiff: bool) -> Self:
+        """The same, with the kind of steps that suits `orbit`."""
+        stiff = may_be_stiff and is_stiff_lap(self.family, self.face, position, orbit)
+        return dataclasses.replace(self._based_on(orbit), stiff=stiff)
 
     def _even_times(self, orbit: Orbit, segments: int) -> Float[np.ndarray, " segment+1"]:
         return np.interp(np.linspace(0, 1, segments + 1), self._progress(orbit), orbit.t)
@@ -400,10 +425,14 @@ class CycleProblem(Problem[PeriodicOrbit]):
         return _WEIGHT_OF_ARCLENGTH * of_length + (1 - _WEIGHT_OF_ARCLENGTH) * orbit.t / orbit.duration
 
 
-def _shoot(field: FaceField, nodes: Array, durations: Array, slopes: Array, tolerance: Array) -> Segments:
-    shifted = field.shifted(slopes)
+def _shoot(
+    field: FaceField, nodes: Array, durations: Array, slopes: Array, tolerance: Array, stiff: bool = False
+) -> Segments:
+    def of_residents(field: FaceField, u: Rows) -> Rows:
+        return tuple(jnp.where(field.absent[i], 0.0, change) for i, change in enumerate(field.per_state(u).change))
 
-    def rate(u: Array, shift: Array) -> Array:
-        return jnp.where(field.resident, shifted(shift)(u).change, 0.0)
+    return sensitive_flow(of_residents, field, slopes, nodes, durations, tolerance, stiff)
 
-    return sensitive_flow(rate, nodes, durations, len(slopes), tolerance)
+
+def _shoot_stiff(field: FaceField, nodes: Array, durations: Array, slopes: Array, tolerance: Array) -> Segments:
+    return _shoot(field, nodes, durations, slopes, tolerance, stiff=True)

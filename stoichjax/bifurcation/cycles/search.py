@@ -5,13 +5,14 @@ radii from a focus, or on the edge between two basins, which bisection finds. No
 shooting equations have converged on it.
 """
 
+import dataclasses
 import enum
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.continuation.problem import Cause, Label, Node, Signature
@@ -129,13 +130,14 @@ class CycleSearch:
     def search(self, equilibria: Sequence[LocalAnalysis], effort: SearchEffort) -> None:
         family = self._family
         starts = [family.coordinates(family.start), *scattered_starts(family, 1, effort.scattered)]
+        sinks = [one.u for one in equilibria if _growth_rates(family, self._face, one).real.max() < -NEUTRAL_RATE]
+        self._trials = dataclasses.replace(self._trials, sinks=sinks)
         for equilibrium in equilibria:
             starts += self._trials.starts_around(equilibrium, effort.radii)
         basins: list[_Basin] = []
         any_ended = False
-        for wanted in starts:
-            start = self._trials.inside_region(np.where(family.absent(self._face), self._problem.u, wanted))
-            if start is None or (orbit := self._run(start)) is None:
+        for start in self._trials.inside_region(np.where(family.absent(self._face), self._problem.u, starts)):
+            if (orbit := self._run(start)) is None:
                 continue
             ended = self._trials.has_ended(orbit)
             any_ended |= ended
@@ -280,5 +282,9 @@ def may_cycle(family: ModelFamily, face: Face, equilibria: Sequence[LocalAnalysi
         return False
     if not family.lifeless(face):
         return True
-    growth = np.concatenate([np.linalg.eigvals(family.among_residents(face, one.jacobian)) for one in equilibria])
+    growth = np.concatenate([_growth_rates(family, face, one) for one in equilibria])
     return bool(np.any((growth.real > NEUTRAL_RATE) | (np.abs(growth.imag) > _LEAST_FREQUENCY)))
+
+
+def _growth_rates(family: ModelFamily, face: Face, equilibrium: LocalAnalysis) -> Complex[np.ndarray, " resident"]:
+    return np.linalg.eigvals(family.among_residents(face, equilibrium.jacobian))

@@ -11,6 +11,8 @@ The columns of every Jacobian here are the nodes, then the logarithms of the dur
 The functions work on NumPy arrays, for searches and continuation, and on traced ones, for `track`.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,17 @@ from jaxtyping import Complex, Float, Int
 
 from stoichjax.bifurcation.kinds import Kind
 from stoichjax.core.arrays import AnyArray
+from stoichjax.numerics.thresholds import TINY
+
+LARGEST_EXPONENT = 700
+"""Of a multiplier. The exponential of a larger number would overflow."""
+
+# Up to this size of the monodromy matrix, its rounding is below the error of a multiplier near 1.
+_TAME = 1e8
+# Directions are sorted once they mix by less than the second value in a lap. That takes the given number of laps if
+# their multipliers differ by a factor of 1000, and nearer ones can share a block.
+_SORTING_LAPS = 4
+_SORTED = 1e-9
 
 
 class Segments(NamedTuple):
@@ -95,7 +108,36 @@ class NormalMaps(NamedTuple):
         return maps[0]
 
     def multipliers(self) -> Complex[AnyArray, " state-1"]:
-        return self.maps.__array_namespace__().linalg.eigvals(self.monodromy()).astype(complex)
+        with np.errstate(over="ignore", invalid="ignore"):
+            monodromy = self.monodromy()
+        if isinstance(self.maps, np.ndarray) and not np.abs(monodromy).max(initial=0.0) < _TAME:
+            return _graded_multipliers(self.maps)
+        return self.maps.__array_namespace__().linalg.eigvals(monodromy).astype(complex)
+
+
+def _graded_multipliers(maps: Float[np.ndarray, "segment n n"]) -> Complex[np.ndarray, " n"]:
+    """For a cycle on which one direction grows so much that the others are lost in the rounding of the monodromy.
+
+    An orthogonal frame is carried round the cycle a few times, which sorts its directions by their growth and makes
+    each map triangular. The multipliers of each size then come from a block of their own.
+    """
+    size = maps.shape[1]
+    # No axis lies in an invariant plane by chance in this frame.
+    frame = np.linalg.qr(np.vander(np.arange(1.0, size + 1)).T).Q
+    triangles = np.empty_like(maps)
+    for _ in range(_SORTING_LAPS):
+        first = frame
+        for i, onwards in enumerate(maps):
+            frame, triangles[i] = np.linalg.qr(onwards @ frame)
+    turn = first.T @ frame
+    cuts = [k for k in range(1, size) if np.abs(turn[k:, :k]).max() < _SORTED]
+    multipliers = []
+    for block in itertools.starmap(slice, itertools.pairwise([0, *cuts, size])):
+        parts = triangles[:, block, block]
+        scales = np.abs(parts).max(axis=(1, 2)) + TINY
+        product = functools.reduce(np.matmul, (parts / scales[:, None, None])[::-1], turn[block, block])
+        multipliers.append(np.linalg.eigvals(product) * np.exp(min(np.log(scales).sum(), LARGEST_EXPONENT)))
+    return np.concatenate(multipliers).astype(complex)
 
 
 def multiplier_gaps(kind: Kind, multipliers: Complex[AnyArray, " multiplier"]) -> Complex[AnyArray, " multiplier"]:

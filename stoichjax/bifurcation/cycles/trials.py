@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS
 from stoichjax.bifurcation.cycles.orbit import Orbit, distances, integrate
+from stoichjax.bifurcation.cycles.stiffness import fastest_rate
 from stoichjax.bifurcation.family import Face, FaceCoordinates, LocalAnalysis, ModelFamily
 from stoichjax.numerics.thresholds import ON_BOUNDARY
 
@@ -21,14 +22,19 @@ ENOUGH_PEAKS = 18
 FOREVER = 1e9
 """The duration of an orbit that is ended by its number of steps."""
 
-# A trial runs in stretches of a fixed number of steps, since the model's time scale is not known.
+# A trial runs in stretches of a fixed number of steps, since the model's time scale is not known. Most trials come to a
+# stable equilibrium early in their first, so that one is run in parts. They have arrived within the last distance.
 _STEPS_IN_STRETCH = 3 * RECORDED_STEPS
 _MOST_STRETCHES = 24
+_PARTS_OF_FIRST_STRETCH = (RECORDED_STEPS // 2, RECORDED_STEPS, 3 * RECORDED_STEPS // 2)
+_ARRIVED = 2e-4
 # A trial that is still open after this many stretches goes on in implicit steps, if its explicit ones are held back by
 # stability. They then span about 3.5 times the fastest time scale, and accuracy alone would allow less than 1.
 _EXPLICIT_STRETCHES = 4
 _STIFF_STEP = 2.0
 _LAST_STEPS = 16
+# The error of an implicit step lies mostly in directions in which it dies away at once.
+_IMPLICIT_ACCURACY = 1e-5
 # It has run away at e^25 times the typical size, or once a state that cannot be negative is clearly so.
 _RUNAWAY = 25.0
 _NEGATIVE = -3.0
@@ -55,6 +61,8 @@ class Trials:
     family: ModelFamily
     face: Face
     position: Position
+    sinks: Sequence[FaceCoordinates] = ()
+    """Equilibria that are stable within the face."""
 
     @property
     def resident(self) -> Int[np.ndarray, " resident"]:
@@ -76,14 +84,16 @@ class Trials:
             start[self.resident] += move
             yield start
 
-    def inside_region(self, start: FaceCoordinates) -> FaceCoordinates | None:
-        """`start`, shrunk as far as is needed to lie in the model's region."""
+    def inside_region(self, starts: Float[np.ndarray, "start state"]) -> list[FaceCoordinates]:
+        """Each start, shrunk as far as is needed to lie in the model's region. One that never does is left out."""
         signed = self.family.roles.signed
         shrinking = ~self.family.absent(self.face) & ~self.family.roles.pool
-        shrunk = start - np.outer(_SHRINKAGE, shrinking & ~signed)
-        shrunk[:, signed] = np.arcsinh(np.outer(np.exp(-_SHRINKAGE), np.sinh(start[signed])))
-        inside = np.all(distances(self.family, self.face, self.position, shrunk).clearance > -ON_BOUNDARY, axis=1)
-        return shrunk[inside.argmax()] if inside.any() else None
+        given = starts[:, None]
+        shrunk = given - np.outer(_SHRINKAGE, shrinking & ~signed)
+        shrunk[..., signed] = np.arcsinh(np.exp(-_SHRINKAGE)[:, None] * np.sinh(given[..., signed]))
+        clearance = distances(self.family, self.face, self.position, np.concatenate(shrunk)).clearance
+        inside = np.all(clearance > -ON_BOUNDARY, axis=1).reshape(shrunk.shape[:2])
+        return [tries[fits.argmax()] for tries, fits in zip(shrunk, inside, strict=True) if fits.any()]
 
     def run(self, start: FaceCoordinates) -> Orbit | None:
         """An orbit that is long enough to show its fate, or None if it runs away or breaks down."""
@@ -94,9 +104,7 @@ class Trials:
         stiff = False
         for _ in range(_MOST_STRETCHES):
             stiff = stiff or (len(parts) >= _EXPLICIT_STRETCHES and self._ends_stiff(parts[-1]))
-            part = integrate(
-                self.family, self.face, self.position, start, FOREVER, TRIAL_ACCURACY, _STEPS_IN_STRETCH, stiff
-            )
+            part = self._stretch(start, (_STEPS_IN_STRETCH,) if parts else _PARTS_OF_FIRST_STRETCH, stiff)
             parts.append(part)
             start = part.u[-1]
             end = start[self.resident]
@@ -104,13 +112,31 @@ class Trials:
                 return None
             if len(part.t) < _FEWEST_STEPS or not np.abs(end).max() < _DEEPEST:
                 return Orbit.joined(parts) if part.duration > _LASTED and len(part.t) > _FEWEST_STEPS else None
-            if comes_to_rest(part.u[:, self.resident]) or len(self.peak_times(Orbit.joined(parts))) > ENOUGH_PEAKS:
+            still = self._has_arrived(start) or self._rests(part)
+            if still or len(self.peak_times(Orbit.joined(parts))) > ENOUGH_PEAKS:
                 break
         return Orbit.joined(parts)
 
+    def _stretch(self, start: FaceCoordinates, lengths: Sequence[int], stiff: bool) -> Orbit:
+        accuracy = _IMPLICIT_ACCURACY if stiff else TRIAL_ACCURACY
+        parts = []
+        for steps in lengths:
+            parts.append(integrate(self.family, self.face, self.position, start, FOREVER, accuracy, steps, stiff))
+            start = parts[-1].u[-1]
+            if len(parts[-1].t) < steps // 2 or self._has_arrived(start):
+                break
+        return Orbit.joined(parts)
+
+    def _has_arrived(self, u: FaceCoordinates) -> bool:
+        return any(np.abs(u - sink)[self.resident].max() < _ARRIVED for sink in self.sinks)
+
+    def _rests(self, orbit: Orbit) -> bool:
+        """A population that is recovering from a crash, however deep, is not at rest."""
+        recovering = (orbit.u[-1] < _DEAD) & (orbit.rate[-1] > _RESTING)
+        return comes_to_rest(orbit.u[:, self.resident]) and not recovering[self.resident].any()
+
     def _ends_stiff(self, orbit: Orbit) -> bool:
-        jacobian = self.family.examine(self.face, self.position, orbit.u[-1]).jacobian
-        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(self.family.among_residents(self.face, jacobian)))).max()
+        fastest = fastest_rate(self.family, self.face, self.position, orbit.u[-1])
         return bool(fastest * np.median(np.diff(orbit.t[-_LAST_STEPS:])) > _STIFF_STEP)
 
     def has_ended(self, orbit: Orbit) -> bool:

@@ -8,8 +8,7 @@ import dataclasses
 
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float
-from scipy.linalg import block_diag
+from jaxtyping import Float
 
 from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.continuation.problem import (
@@ -36,24 +35,6 @@ _MOST_LAPS = 60
 _REPEATS = 1e-8
 # Every third lap leaps to where the last two point (Aitken's extrapolation), but by no more than this.
 _LONGEST_LEAP = 2.0
-# Up to this size of the monodromy matrix, its rounding is below the error of a multiplier near 1.
-_TAME = 1e8
-_TURNED = 1e-6
-
-
-class _StretchingMaps(NormalMaps):
-    """Over a long season one direction can grow so much that the others are lost in the rounding of the product."""
-
-    def multipliers(self) -> Complex[np.ndarray, " state"]:
-        """Each has as many roots as there are segments among the eigenvalues of all maps in a ring, which are tame."""
-        if np.abs(self.monodromy()).max(initial=0.0) < _TAME:
-            return np.asarray(super().multipliers())
-        count, size, _ = self.maps.shape
-        roots = np.linalg.eigvals(np.roll(block_diag(*self.maps), size, axis=0))
-        # One root of each lies in a wedge around the positive axis. It is turned a little, as a negative multiplier has
-        # roots on both its edges.
-        chosen = roots[np.argsort(np.abs(np.angle(roots) * count - _TURNED) + np.pi * (roots == 0))[:size]]
-        return chosen**count
 
 
 @dataclasses.dataclass
@@ -152,7 +133,7 @@ class ForcedProblem(CycleProblem):
         return orbit
 
     def normal_maps(self, segments: Segments) -> NormalMaps:
-        return _StretchingMaps.whole(segments)
+        return NormalMaps.whole(segments)
 
     def size_of(self, orbit: Orbit, segments: int) -> float:
         """The distance from the nearest cycle of a shorter period. The shortest has none to shrink into."""

@@ -92,9 +92,9 @@ class ForcedSearch:
         trials = Trials(family, self._face, self._position)
         basins: list[_Basin] = []
         any_ended = False
-        for wanted in [family.coordinates(family.start), *scattered_starts(family, 1, scattered)]:
-            start = trials.inside_region(np.where(family.absent(self._face), self._problem.u, wanted))
-            if start is None or (orbit := self._until_settled(start)) is None:
+        wanted = [family.coordinates(family.start), *scattered_starts(family, 1, scattered)]
+        for start in trials.inside_region(np.where(family.absent(self._face), self._problem.u, wanted)):
+            if (orbit := self._until_settled(start)) is None:
                 continue
             any_ended = True
             if all(np.abs(self._fate(orbit) - basin.fate).max() > _OTHER_FATE for basin in basins):

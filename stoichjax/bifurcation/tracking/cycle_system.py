@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from stoichjax.bifurcation.cycles.flow import sensitive_flow
+from stoichjax.bifurcation.cycles.flow import Rows, sensitive_flow
 from stoichjax.bifurcation.cycles.problem import OUTSIDE_REGION
 from stoichjax.bifurcation.cycles.shooting import (
     Segments,
@@ -116,15 +116,13 @@ class CycleSystem:
         """With `integrated`, the outputs go on with the integral of each state over its scale."""
         nodes, durations, values = parts
         size = nodes.shape[1]
-        shifted = self.field.at(values).shifted(jnp.diag(self.units))
 
-        def rate(y: Array, shift: Array) -> Array:
-            field = shifted(shift)
-            change = field(y[:size]).change
-            return jnp.append(change, field.state(y[:size]) / field.scale) if integrated else change
+        def rate(field: FaceField, y: Rows) -> Rows:
+            change = field.per_state(y[:size]).change
+            return (*change, *(field.state(y[:size]) / field.scale)) if integrated else change
 
         starts = jnp.hstack([nodes, jnp.zeros_like(nodes)]) if integrated else nodes
-        return sensitive_flow(rate, starts, durations, len(values), ACCURACY)
+        return sensitive_flow(rate, self.field.at(values), jnp.diag(self.units), starts, durations, ACCURACY)
 
     def equations(self, variables: Variables) -> tuple[WithJacobian, WithJacobian]:
         """One equation for each free variable. For a plain cycle, also the integrals that `shoot` gives."""
