@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
+from stoichjax.core.arrays import library_of
 from stoichjax.core.declarations import as_float
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
@@ -19,7 +21,7 @@ Ranges: TypeAlias = Mapping[str, Sequence[float]]
 Position: TypeAlias = Sequence[float] | Float[np.ndarray, " axis"]
 """One coordinate for each axis. It is empty where no parameter varies."""
 
-Numbers = TypeVar("Numbers", float, np.ndarray)
+Numbers = TypeVar("Numbers", float, np.ndarray, Array)
 
 SPAN = 8.0
 """The length of each parameter range in continuation coordinates, in which a state's factor of e has length 1."""
@@ -31,12 +33,15 @@ _KNEE = 0.05
 _INSET = 1e-6
 
 
-class _SinhMap(NamedTuple):
-    """A value is `knee * sinh(offset + rate * position)`."""
+class SinhMap(NamedTuple):
+    """From a position to a value of the parameter."""
 
     knee: float
     offset: float
     rate: float
+
+    def value(self, position: Numbers) -> Numbers:
+        return self.knee * library_of(position).sinh(self.offset + self.rate * position)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,22 +69,21 @@ class Axis:
         return cls(name, low, high, inner)
 
     @functools.cached_property
-    def _sinh_map(self) -> _SinhMap:
+    def sinh_map(self) -> SinhMap:
         knee = _KNEE * max(abs(self.low), abs(self.high))
         first, last = (math.asinh(end / knee) for end in self.inner)
-        return _SinhMap(knee, first, (last - first) / SPAN)
+        return SinhMap(knee, first, (last - first) / SPAN)
 
     def value(self, position: Numbers) -> Numbers:
-        knee, offset, rate = self._sinh_map
-        return knee * np.sinh(offset + rate * position)
+        return self.sinh_map.value(position)
 
     def slope(self, position: float) -> float:
         """The derivative of `value`."""
-        knee, offset, rate = self._sinh_map
+        knee, offset, rate = self.sinh_map
         return knee * rate * math.cosh(offset + rate * position)
 
     def position(self, value: Numbers) -> Numbers:
-        knee, offset, rate = self._sinh_map
+        knee, offset, rate = self.sinh_map
         return (np.arcsinh(value / knee) - offset) / rate
 
 

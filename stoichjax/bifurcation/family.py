@@ -17,10 +17,10 @@ from stoichjax.bifurcation.field import FaceField, ModelStructure, frame_of, lin
 from stoichjax.bifurcation.kernels import Output, compiled
 from stoichjax.bifurcation.records import SearchSetting, of_community
 from stoichjax.bifurcation.transverse import settle
-from stoichjax.core.arrays import Scalar
+from stoichjax.core.arrays import Flag, Scalar, library_of
 from stoichjax.core.declarations import is_traced
 from stoichjax.core.errors import StoichjaxError
-from stoichjax.core.evaluation import active_sides, alternatives, crossed, gates, kinks, side_names
+from stoichjax.core.evaluation import ArrayT, active_sides, alternatives, crossed, gates, kinks, side_names
 from stoichjax.core.model import Initial, Model, require_model
 from stoichjax.core.moments import require_no_jump_along, require_no_state_jump
 from stoichjax.core.roles import StateRoles, state_roles
@@ -160,9 +160,13 @@ class ModelFamily:
 
     # Sides.
 
+    @functools.cached_property
+    def _of_many_sides(self) -> Bool[np.ndarray, " gate"]:
+        return alternatives(self.model).diagonal()
+
     def exits(self, sides: HeldSides) -> Bool[np.ndarray, " gate"]:
         """One gate for each way to leave `sides`. Of many sides, the one in force gives way only as another opens."""
-        return ~(sides & alternatives(self.model).diagonal())
+        return ~(sides & self._of_many_sides)
 
     def across(self, sides: HeldSides, through: Iterable[int]) -> HeldSides:
         """The sides beyond the zeros of these gates' margins. Of several gates of one switch, the first counts."""
@@ -286,6 +290,10 @@ class ModelFamily:
             clearance=distances[len(held) :],
         )
 
+    def laws(self, *arguments: np.ndarray) -> Float[np.ndarray, "pivot state"]:
+        """The weights of the conserved totals, for the values, the frame and the absent states of any member."""
+        return np.asarray(compiled(_laws, self.structure)(*arguments))
+
     # From coordinates to what a user reads, and back.
 
     def state(
@@ -298,7 +306,7 @@ class ModelFamily:
             other = linear_ranges(roles) * np.sinh(np.where(np.abs(u) < _ZERO, 0.0, u))
         y = self.scale * np.where(roles.biomass, np.where(self.absent(face), 0.0, biomass), other)
         if self.pivots:
-            laws = np.asarray(self.call(_laws, face, position))
+            laws = self.laws(self.values(position), self.frame, self.absent(face))
             wanted, held = (np.stack(amounts(self.model, np.moveaxis(one, -1, 0)), axis=-1) for one in (self.start, y))
             y[..., self.pivots] += (wanted - held) @ laws.T
             rest = y[..., self.pivots]
@@ -344,9 +352,18 @@ class ModelFamily:
         }
 
 
-def depth_weights(coordinates: np.ndarray, of_population: Bool[np.ndarray, "..."]) -> np.ndarray:
+def depth_weights(coordinates: ArrayT, of_population: Bool[np.ndarray, "..."]) -> ArrayT:
     """1 for each coordinate, and less for a population that is below FULL_WEIGHT_DEPTH."""
-    return 1 / (1 + of_population * np.maximum(-FULL_WEIGHT_DEPTH - coordinates, 0.0))
+    return 1 / (1 + of_population * library_of(coordinates).maximum(-FULL_WEIGHT_DEPTH - coordinates, 0.0))
+
+
+def local_analysis(field: FaceField, u: Array, sides: Array, free_sides: Flag) -> LocalAnalysis:
+    """`ModelFamily.examine` in compiled code."""
+    u = settle(field, u, sides, free_sides)
+    margins = field(u, jnp.where(free_sides, field.true_sides(u), sides)).margins
+    sides = jnp.where(free_sides, margins < 0, sides)
+    parts = (u, *field.linearised(u, sides), margins, field.clearance(u), field.invasion_rates(u, sides))
+    return LocalAnalysis._make(parts)
 
 
 def with_values(model: Model, values: Mapping[str, Scalar]) -> Model:
@@ -370,11 +387,10 @@ def _rates_and_slopes(
 
 def _examine(field: FaceField, u: Array, sides: Array, free_sides: Array) -> Float[Array, " entry"]:
     """The fields of a `LocalAnalysis`, end to end."""
-    u = settle(field, u, sides, free_sides)
-    margins = field(u, jnp.where(free_sides, field.true_sides(u), sides)).margins
-    sides = jnp.where(free_sides, margins < 0, sides)
-    rate, jacobian = field.linearised(u, sides)
-    return jnp.concatenate([u, rate, field.invasion_rates(u, sides), jacobian.ravel(), margins, field.clearance(u)])
+    local = local_analysis(field, u, sides, free_sides)
+    return jnp.concatenate(
+        [local.u, local.rate, local.invasion, local.jacobian.ravel(), local.margins, local.clearance]
+    )
 
 
 def _laws(field: FaceField) -> Float[Array, "pivot state"]:

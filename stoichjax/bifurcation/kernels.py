@@ -5,6 +5,7 @@ and the sides are their arguments, so one compilation serves every diagram of a 
 """
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -15,11 +16,14 @@ from jaxtyping import Bool, Float, PyTree
 
 from stoichjax.bifurcation.field import FaceField, ModelStructure
 from stoichjax.numerics.batching import in_blocks
+from stoichjax.numerics.compilation import serial_loop_options
+from stoichjax.numerics.kept import kept
 
 Output = TypeVar("Output")
 
 # Lanes in one call. More would spread the cost of the call further, and waste more on the padding of small searches.
 _BLOCK = 128
+_BLOCK_SIDE_BY_SIDE = 16384
 
 
 class FaceBatch(NamedTuple):
@@ -48,7 +52,16 @@ def in_lanes(
     Lanes that are not `vectorised` run one after another. That suits a loop that most leave early, since in a
     vectorised loop they would wait for the slowest.
     """
-    return in_blocks(_compiled_lanes(function, structure, vectorised), _BLOCK, lanes, arguments, threaded=True)
+    if side_by_side():
+        return in_blocks(_compiled_lanes(function, structure, True), _BLOCK_SIDE_BY_SIDE, lanes, arguments)
+    # The chunks of a scan have a thread each already.
+    alone = threading.current_thread() is threading.main_thread()
+    return in_blocks(_compiled_lanes(function, structure, vectorised), _BLOCK, lanes, arguments, threaded=alone)
+
+
+def side_by_side() -> bool:
+    """Whether this thread computes on an accelerator, where all lanes are vectorised."""
+    return jax.device_put(0).device.platform != "cpu"
 
 
 @functools.cache
@@ -61,4 +74,4 @@ def _compiled_lanes(
     def serial(lanes: FaceBatch, arguments: PyTree) -> Output:
         return jax.lax.map(lambda row: one(*row), (lanes, arguments))
 
-    return jax.jit(jax.vmap(one) if vectorised else serial)
+    return jax.jit(kept(jax.vmap(one))) if vectorised else jax.jit(kept(serial), compiler_options=serial_loop_options())

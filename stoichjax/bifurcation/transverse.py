@@ -7,12 +7,14 @@ with a trust region for each of them.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from stoichjax.bifurcation.field import UNBOUNDED, FaceField
 from stoichjax.core.arrays import AnyArray, Flag
+from stoichjax.numerics.linear import solve_with_sign
 from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
 
 # A ratio that has no rest walks to UNBOUNDED by at most one unit a step, and the cap leaves room for that.
@@ -48,7 +50,7 @@ def settle(
         slope = jnp.diag(jacobian)
         repelling = field.roles.pool & free_sides & (slope > 0)
         shift = jnp.where(repelling, 2 * slope, 0.0) + jnp.where(moving, _REGULARISATION, 1.0)
-        wanted = jnp.nan_to_num(jnp.linalg.solve(jnp.diag(shift) - jacobian, rate))
+        wanted = jnp.nan_to_num(solve_with_sign(jnp.diag(shift) - jacobian, rate[:, None])[0][:, 0])
 
         radius, last_step = now.detail
         turned = wanted * last_step < 0
@@ -57,7 +59,10 @@ def settle(
         step = jnp.where(moving, reached - now.x, 0.0)
         return Correction(step, jnp.abs(step).max(), _TrustRegion(radius, step))
 
-    return jnp.asarray(newton(correct, u, _POLICY, _TrustRegion(jnp.ones_like(u), jnp.zeros_like(u))).x)
+    def solve(u: Array) -> Array:
+        return jnp.asarray(newton(correct, u, _POLICY, _TrustRegion(jnp.ones_like(u), jnp.zeros_like(u))).x)
+
+    return jax.lax.cond(moving.any(), solve, lambda u: u, u)
 
 
 def _transverse_system(

@@ -5,8 +5,10 @@ time.
 """
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,3 +23,8 @@ Numbers: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | AnyArray
 
 Flag: TypeAlias = bool | np.bool_ | AnyArray
 """One truth value, which may be traced."""
+
+
+def library_of(value: Scalar) -> ModuleType:
+    """JAX's NumPy for its own arrays and else NumPy, for a formula that serves compiled code and the host alike."""
+    return jnp if isinstance(value, Array) else np

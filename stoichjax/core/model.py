@@ -260,7 +260,8 @@ class Model(eqx.Module):
     @property
     def switches(self) -> tuple[Switch, ...]:
         """The name and the sides of each switch, in the order in which `rates` meets them."""
-        return self._anatomy().switches
+        # Equinox builds a module for each bound method, which would take longer than the rest.
+        return type(self)._anatomy(self).switches
 
     @property
     def jumps(self) -> tuple[Jump, ...]:

@@ -12,14 +12,34 @@ from jaxtyping import Float
 def solve_pivoted(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
     """Gauss-Jordan elimination with row pivoting."""
     rows = jnp.column_stack([matrix, right])
-    index = np.arange(len(right))
-    for k in index.tolist():
-        chosen = (index == jnp.where(index >= k, jnp.abs(rows[:, k]), -1.0).argmax())[:, None]
-        pivot = jnp.sum(jnp.where(chosen, rows, 0.0), axis=0)
-        rows = jnp.where(chosen, rows[k], rows)
-        pivot = pivot / pivot[k]
-        rows = jnp.where((index == k)[:, None], pivot, rows - rows[:, k : k + 1] * pivot)
+    for k in range(len(right)):
+        rows, _ = _eliminated(rows, k)
     return rows[:, -1]
+
+
+def solve_with_sign(
+    matrix: Float[Array, "n n"], right: Float[Array, "n column"]
+) -> tuple[Float[Array, "n column"], Float[Array, ""]]:
+    """The same in a loop, which is quicker to compile, for several right sides and with the determinant's sign."""
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, sign = _eliminated(state[0], k)
+        return rows, state[1] * sign
+
+    rows, sign = jax.lax.fori_loop(0, len(matrix), eliminate, (jnp.hstack([matrix, right]), jnp.ones(())))
+    return rows[:, len(matrix) :], sign
+
+
+def _eliminated(rows: Float[Array, "n column"], k: int | Array) -> tuple[Float[Array, "n column"], Float[Array, ""]]:
+    """The rows with column k cleared, and the sign that this step takes out of the determinant."""
+    index = np.arange(len(rows))
+    largest = jnp.where(index >= k, jnp.abs(rows[:, k]), -1.0).argmax()
+    chosen = (index == largest)[:, None]
+    pivot = jnp.sum(jnp.where(chosen, rows, 0.0), axis=0)
+    rows = jnp.where(chosen, rows[k], rows)
+    sign = jnp.where((largest == k) == (pivot[k] > 0), 1.0, -1.0)
+    pivot = pivot / pivot[k]
+    return jnp.where((index == k)[:, None], pivot, rows - rows[:, k][:, None] * pivot), sign
 
 
 def factorise(matrix: Sequence[Sequence[Array]]) -> Callable[[Sequence[Array]], list[Array]]:

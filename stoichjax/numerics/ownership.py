@@ -47,7 +47,7 @@ def unreported(model: Model, absent: Iterable[int]) -> Bool[np.ndarray, " switch
 
 def itemised(model: Model) -> Bool[np.ndarray, " switch"]:
     """The switches that have more than two sides, or are elements of an array. Results name these by species."""
-    elements = {one for name, shape in model._anatomy().arrays.items() for one in element_names(name, shape)}
+    elements = {one for name, shape in type(model)._anatomy(model).arrays.items() for one in element_names(name, shape)}
     return np.array([len(sides) > 2 or name in elements for name, sides in model.switches], dtype=bool)
 
 

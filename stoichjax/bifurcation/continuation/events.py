@@ -7,16 +7,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
+from stoichjax.bifurcation.continuation import control
 from stoichjax.bifurcation.continuation.corrector import Solution, correct
 from stoichjax.bifurcation.continuation.problem import EvaluationFailure, Label, Node
 from stoichjax.numerics.thresholds import ON_BOUNDARY
-
-# A zero is located to this share of the corrector's tolerance, so that the search adds no error of its own...
-_SHARE_OF_TOLERANCE = 0.1
-# ...and to this share of the step, however short that is.
-_SHARE_OF_STEP = 1e-3
-# Bisection alone reaches the finest tolerance within this many.
-_MOST_ITERATIONS = 40
 
 
 def signs_of_tests(node: Node[object]) -> dict[Label, float]:
@@ -65,9 +59,9 @@ def _locate(
 
     def value(share: float) -> float:
         if share not in nodes:
-            # The guess lies on the cubic that has the tangents of both ends.
-            bend = (1 - share) * (length * near.tangent - chord) - share * (length * far.tangent - chord)
-            node = correct(problem, near.x + share * chord + share * (1 - share) * bend, chord)
+            node = correct(
+                problem, near.x + control.guess_within(share, length, chord, near.tangent, far.tangent), chord
+            )
             if node is None:
                 raise EvaluationFailure
             nodes[share] = node
@@ -77,6 +71,6 @@ def _locate(
         return dataclasses.replace(near, event=label)
     # SciPy raises a ValueError at a value that is not a number.
     with contextlib.suppress(EvaluationFailure, ArithmeticError, ValueError):
-        accuracy = min(_SHARE_OF_STEP, _SHARE_OF_TOLERANCE * problem.tolerance / length)
-        brentq(value, 0.0, 1.0, xtol=accuracy, maxiter=_MOST_ITERATIONS, disp=False)
+        accuracy = control.accuracy_of_zero(problem, length)
+        brentq(value, 0.0, 1.0, xtol=accuracy, maxiter=control.MOST_TRIES_AT_ZERO, disp=False)
     return dataclasses.replace(nodes[min(nodes, key=lambda share: abs(value(share)))], event=label)

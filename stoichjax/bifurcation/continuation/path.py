@@ -9,16 +9,15 @@ from typing import Generic
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.bifurcation.continuation.control import distance_to_chord
 from stoichjax.bifurcation.continuation.corrector import Solution, correct
 from stoichjax.bifurcation.continuation.problem import Label, Node, Signature, Solution_co
 from stoichjax.bifurcation.family import Face
 from stoichjax.numerics.thresholds import TINY
 
-# An arc that turns by an angle a leaves its chord by a/2 * length * share * (1 - share). So this allows for a turn of
-# 0.6 in a step, which is the most that a branch of cycles takes.
-_BULGE = 0.3
-# Events that coincide, such as the two nodes on either side of a kink, have no piece between them.
-_SHORTEST_PIECE = 1e-9
+SHORTEST_PIECE = 1e-9
+"""Events that coincide, such as the two nodes on either side of a kink, have no piece between them."""
+
 # A walk along a curve towards a solution begins with a step of this length, which gives the slope. It starts from this
 # many of the nearest nodes, since a curve that has folded passes twice. It has arrived when its next step would move it
 # by less than the last share of the tolerance.
@@ -64,7 +63,7 @@ class Path(Generic[Solution_co]):
         last = len(self.nodes) - 1
         marks = [i for i, node in enumerate(self.nodes) if node.event is not None or i in (0, last)]
         for low, high in itertools.pairwise(marks):
-            if np.abs(self._signatures[low : high + 1] - self._signatures[low]).max() > _SHORTEST_PIECE:
+            if np.abs(self._signatures[low : high + 1] - self._signatures[low]).max() > SHORTEST_PIECE:
                 yield self.nodes[low : high + 1]
 
 
@@ -115,10 +114,5 @@ def _walks_to(node: Node[object], target: Signature, tolerance: float, part: sli
 
 def distance_to(point: Signature, polyline: Float[np.ndarray, "node feature"]) -> float:
     """The distance from a point to a polyline, less what the curve can bulge from each of its chords."""
-    starts = polyline[:-1]
-    chords = np.diff(polyline, axis=0)
-    squares = np.maximum((chords**2).sum(axis=1), TINY)
-    share = np.clip(((point - starts) * chords).sum(axis=1) / squares, 0, 1)
-    gaps = np.linalg.norm(starts + share[:, None] * chords - point, axis=1)
-    bulge = _BULGE * np.sqrt(squares) * share * (1 - share)
-    return float(np.min(gaps - bulge, initial=np.linalg.norm(polyline[0] - point)))
+    distances = distance_to_chord(point, polyline[:-1], polyline[1:])
+    return float(np.min(distances, initial=np.linalg.norm(polyline[0] - point)))

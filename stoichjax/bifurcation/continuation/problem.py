@@ -167,11 +167,8 @@ class Node(Generic[Solution_co]):
         return dataclasses.replace(self, tangent=-self.tangent)
 
 
-class Problem(Generic[Solution_co]):
-    """A curve to follow. The lengths below are in the metric of `weights`, and their defaults suit equilibria."""
-
-    family: ModelFamily
-    face: Face
+class StepLimits:
+    """What step control needs to know of a curve. Lengths are in its own metric, and the defaults suit equilibria."""
 
     tolerance: ClassVar[float] = 1e-10
     """On the size of the last Newton step."""
@@ -183,6 +180,15 @@ class Problem(Generic[Solution_co]):
     """A step shorter than this may round a corner, as where a cycle first touches a switch."""
     shortest_look: ClassVar[float] = 1e-3
     """Steps shrink no further than this to look for a test that only dips through zero."""
+    usual_step: ClassVar[float] = 0.15
+    """The longest step as a rule: about a fiftieth of an axis, so that even a straight branch is tested that often."""
+
+
+class Problem(StepLimits, Generic[Solution_co]):
+    """A curve to follow on the host."""
+
+    family: ModelFamily
+    face: Face
 
     def linearise(self, x: Unknowns) -> Linearisation:
         raise NotImplementedError
@@ -195,8 +201,7 @@ class Problem(Generic[Solution_co]):
         raise NotImplementedError
 
     def longest_step(self, node: Node[Solution_co]) -> float:
-        """By default about a fiftieth of an axis, so that even a straight branch is tested that often."""
-        return 0.15
+        return self.usual_step
 
     def renew(self, node: Node[Solution_co]) -> Node[Solution_co]:
         """The same solution, set up as the base of the next step."""

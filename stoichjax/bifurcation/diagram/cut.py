@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from stoichjax.bifurcation.axes import SPAN
+from stoichjax.bifurcation.cells import Cells
 from stoichjax.bifurcation.continuation.path import Path
 from stoichjax.bifurcation.continuation.problem import LOOK_CLOSER, UNFINISHED, Cause, Label, Node
 from stoichjax.bifurcation.cycles.branches import CycleBranches
@@ -29,7 +30,7 @@ from stoichjax.bifurcation.diagram.points import (
     points_of_equilibria,
 )
 from stoichjax.bifurcation.diagram.stretches import Stretches
-from stoichjax.bifurcation.equilibria.branches import EquilibriumBranches
+from stoichjax.bifurcation.equilibria.branches import LIGHT, NARROWEST_GAP, THOROUGH, BranchSearch
 from stoichjax.bifurcation.equilibria.choices import systems_of
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.family import ModelFamily
@@ -66,10 +67,19 @@ class Cut:
 
     A cut that is not `thorough` is one of many across a plane. It leaves the search for what is connected to nothing
     to its neighbours. `snic` says whether folds are tested for lying on a cycle. A forced model has no equilibria, and
-    without `cycles` it gets those cycles that have the period of the forcing.
+    without `cycles` it gets those cycles that have the period of the forcing. `places` are positions at which a
+    like family has a branch of equilibria that is easily missed.
     """
 
-    def __init__(self, family: ModelFamily, *, cycles: bool, thorough: bool = True, snic: bool = True) -> None:
+    def __init__(
+        self,
+        family: ModelFamily,
+        *,
+        cycles: bool,
+        thorough: bool = True,
+        snic: bool = True,
+        places: Sequence[float] = (),
+    ) -> None:
         self.family = family
         self.paths: list[Path[Invariant]] = []
         self.found: list[LocatedPoint] = []
@@ -82,7 +92,7 @@ class Cut:
         if family.model.depends_on_time:
             self._add_cycles(ForcedBranches(family, multiples=cycles))
         else:
-            equilibria = self._add_equilibria(snic)
+            equilibria = self._add_equilibria(snic, places)
             if cycles:
                 self._add_cycles(self._cycles_born_of(equilibria))
         for path in self.paths:
@@ -106,11 +116,14 @@ class Cut:
             if not any(map(found.same_as, self.found)):
                 self.found.append(found)
 
-    def _add_equilibria(self, snic: bool) -> list[Path[SteadyState]]:
-        branches = EquilibriumBranches(self.family, self._thorough)
-        self.paths += branches.paths
+    def _add_equilibria(self, snic: bool, places: Sequence[float]) -> list[Path[SteadyState]]:
+        search = BranchSearch(Cells.only(self.family))
+        search.explore([THOROUGH if self._thorough else LIGHT])
+        search.search_closely(np.zeros(len(places), dtype=int), np.array(places))
+        paths = search.table.paths()
+        self.paths += paths
         self.notes += systems_of(self.family).notes(self.family)
-        points = [found for path in branches.paths for found in points_of_equilibria(path, snic)]
+        points = [found for path in paths for found in points_of_equilibria(path, snic)]
         self._add_points(found for found in points if not found.unclassified)
         if unlisted := [found for found in points if not any(map(found.same_as, self.found)) and found.unclassified]:
             text = (
@@ -118,21 +131,21 @@ class Cut:
                 "steep to tell the kind of bifurcation. Simulations on both sides of that value show what changes."
             )
             self.notes.append(Note("point_unclassified", text))
-        if branches.unfollowed:
-            which = " and ".join(sorted(self.family.of_community("equilibria", face) for face in branches.unfollowed))
+        if faces := [self.family.faces[face] for _, face in search.unfollowed()]:
+            which = " and ".join(sorted(self.family.of_community("equilibria", face) for face in faces))
             text = (
                 f"No branch could be started from some {which}. They may fill a line, or a process may be too slow "
                 "to resolve. The command equilibria lists them at one value."
             )
             self.notes.append(Note("equilibria_not_isolated", text))
-        if places := branches.unbalanced():
+        if gaps := search.table.unbalanced(NARROWEST_GAP).middle.tolist():
             text = (
-                f"The equilibria that were found at {self._at(places[0])} do not meet the index theorem. The search "
+                f"The equilibria that were found at {self._at(gaps[0])} do not meet the index theorem. The search "
                 "may have missed a branch, unless orbits grow without bound or leave the model's region. A "
                 "simulation there shows where they go."
             )
             self.notes.append(Note("index_theorem_fails", text))
-        return branches.paths
+        return paths
 
     def _cycles_born_of(self, equilibria: Sequence[Path[SteadyState]]) -> CycleBranches:
         of_equilibria = [(point, node) for point, node in self.found if is_equilibrium(node)]

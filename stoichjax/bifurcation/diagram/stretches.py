@@ -133,9 +133,14 @@ class Stretches:
         family = self._family
         typical = stretch.typical
         solutions = [node.solution for node in stretch.nodes]
-        points = (one.orbit.outline() if isinstance(one, PeriodicOrbit) else one.local.u[None] for one in solutions)
-        states = [family.state(node.face, node.position, u) for node, u in zip(stretch.nodes, points, strict=True)]
-        minima, maxima = (np.array([extreme(y, axis=0) for y in states]).T for extreme in (np.min, np.max))
+        if is_equilibrium(typical) and not family.pivots:
+            # Only a conserved total needs the position, so without one all nodes are converted at once.
+            u = np.array([node.solution.local.u for node in stretch.nodes if is_equilibrium(node)])
+            minima = maxima = family.state(typical.face, typical.position, u).T
+        else:
+            points = (one.orbit.outline() if isinstance(one, PeriodicOrbit) else one.local.u[None] for one in solutions)
+            states = [family.state(node.face, node.position, u) for node, u in zip(stretch.nodes, points, strict=True)]
+            minima, maxima = (np.array([extreme(y, axis=0) for y in states]).T for extreme in (np.min, np.max))
         return Branch(
             kind=_kind(typical),
             present=family.present(typical.face),
@@ -144,7 +149,7 @@ class Stretches:
             switches=family.side_names(typical.face, typical.solution.sides) if is_equilibrium(typical) else {},
             values=family.axes[0].value(stretch.positions),
             minimum=dict(zip(family.model.state_names, minima, strict=True)),
-            maximum=dict(zip(family.model.state_names, maxima, strict=True)),
+            maximum=dict(zip(family.model.state_names, maxima.copy(), strict=True)),
             period=np.array(
                 [one.period / family.pace if isinstance(one, PeriodicOrbit) else np.nan for one in solutions]
             ),

@@ -1,4 +1,7 @@
-"""The equilibria of one face as a curve to follow. The sides are held, and the curve turns at each kink."""
+"""The equilibria of one face on given sides, as the host solves for them: beside a node, or within a curve in a plane.
+
+Whole branches are followed in compiled code.
+"""
 
 import dataclasses
 import functools
@@ -8,7 +11,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from stoichjax.bifurcation.axes import Position
-from stoichjax.bifurcation.continuation.corrector import start_at
 from stoichjax.bifurcation.continuation.problem import (
     Cause,
     Label,
@@ -31,11 +33,9 @@ from stoichjax.bifurcation.family import (
 from stoichjax.bifurcation.field import UNBOUNDED
 from stoichjax.numerics.thresholds import LOG_VANISHED
 
-# A branch may run along the edge of the region, as where a nutrient is zero. This keeps rounding from changing the
-# sign of that wall.
-_SLACK_OF_REGION = 1e-10
-# Events within a step this short are one, as at a Bogdanov-Takens point.
-_ONE_EVENT = 1e-6
+SLACK_OF_REGION = 1e-10
+"""A branch may run along the edge of the region, as where a nutrient is zero. This keeps rounding from changing the
+sign of that wall."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,13 +49,6 @@ class EquilibriumProblem(Problem[SteadyState]):
     """It supplies the first guess of the transverse states."""
     rarest: float = LOG_VANISHED
     """The curve ends where a population falls to this coordinate."""
-
-    @classmethod
-    def on_true_sides(
-        cls, family: ModelFamily, face: Face, position: Position, u: FaceCoordinates
-    ) -> "EquilibriumProblem":
-        local = family.examine(face, position, u)
-        return cls(family, face, local.true_sides, local.u)
 
     def pack(self, position: Position) -> Unknowns:
         return np.concatenate([self.u[self.family.resident(self.face)], position])
@@ -75,13 +68,15 @@ class EquilibriumProblem(Problem[SteadyState]):
 
     def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
         local = self.examine(x)
-        spectrum = Spectrum.of(self.family, self.face, local)
+        return self.view_of(x, local, Spectrum.of(self.family, self.face, local))
+
+    def view_of(self, x: Unknowns, local: LocalAnalysis, spectrum: Spectrum) -> View[SteadyState]:
         tests = labelled(Cause.EIGENVALUE, spectrum.eigenvalues.real)
         tests |= labelled(Cause.INVASION, spectrum.invasion, self.face)
         # A smoothed or held switch is watched too, so that branches are coloured by the side that limits.
         exits = self.family.exits(self.sides).nonzero()[0]
         walls = labelled(Cause.SWITCH, np.where(self.sides, -local.margins, local.margins)[exits], exits.tolist())
-        walls |= labelled(Cause.REGION, local.clearance + _SLACK_OF_REGION)
+        walls |= labelled(Cause.REGION, local.clearance + SLACK_OF_REGION)
         populations = self.family.populations(self.face)
         walls |= labelled(Cause.EXTINCT, local.u[populations] - self.rarest, populations.tolist())
         walls[Label(Cause.UNBOUNDED)] = UNBOUNDED - np.abs(local.u[self.family.resident(self.face)]).max(initial=0.0)
@@ -101,29 +96,3 @@ class EquilibriumProblem(Problem[SteadyState]):
 
     def across(self, gates: Iterable[int]) -> "EquilibriumProblem":
         return dataclasses.replace(self, sides=self.family.across(self.sides, gates))
-
-    def renew(self, node: Node[SteadyState]) -> Node[SteadyState]:
-        return dataclasses.replace(node, problem=self.based_on(node))
-
-    def follows(self, node: Node[SteadyState], new: Node[SteadyState]) -> bool:
-        """Refuse a step that can hide a fold beside a Hopf point, since the tests are eigenvalues in their order.
-
-        In such a step stability changes while a complex pair forms, or both a pair and a real eigenvalue cross.
-        """
-        before, after = node.solution.spectrum, new.solution.spectrum
-        same_pairs = np.count_nonzero(before.eigenvalues.imag) == np.count_nonzero(after.eigenvalues.imag)
-        short = np.abs(new.x - node.x).max() < _ONE_EVENT
-        in_all = after.unstable_residents - before.unstable_residents
-        in_pairs = after.unstable_in_pairs - before.unstable_in_pairs
-        return bool(short or (in_pairs in (0, in_all) if same_pairs else in_all == 0))
-
-    def cross(self, node: Node[SteadyState], walls: list[Label]) -> Node[SteadyState] | None:
-        """A branch goes on beyond switches only: as the same equilibrium, on their other sides."""
-        if any(wall.cause != Cause.SWITCH for wall in walls):
-            return None
-        beyond = start_at(self.based_on(node).across(wall.which for wall in walls), node.x)
-        if beyond is None:
-            return None
-        # Where only the limit of an absent species changes, nothing happens to this equilibrium.
-        beyond.event = node.event = next((wall for wall in walls if self.family.reports(self.face, wall.which)), None)
-        return beyond if beyond.orientation == node.orientation else beyond.reversed()

@@ -18,6 +18,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from stoichjax.bifurcation.axes import Position
+from stoichjax.bifurcation.cells import Cells
 from stoichjax.bifurcation.equilibria.choices import systems_of
 from stoichjax.bifurcation.equilibria.starts import scattered_starts
 from stoichjax.bifurcation.family import Face, FaceCoordinates, HeldSides, ModelFamily
@@ -69,6 +70,8 @@ _MOST_CHANGES_OF_SIDES = 12
 # Rounding to this many decimals merges most repeats at once. Sorting puts the rest within this many of each other.
 _DECIMALS = 7
 _NEIGHBOURS = 32
+# About the most starts that are held in memory at once.
+_MOST_LANES = 100_000
 
 
 class Root(NamedTuple):
@@ -107,6 +110,50 @@ def find_roots(family: ModelFamily, positions: Sequence[Position], starts: int, 
     places = np.array(positions, dtype=float).reshape(len(positions), -1)
     roots = _distinct_roots(family, places, _Starts(systems.face[system], systems.sides[system], place, guesses))
     return _with_true_sides_tried(family, places, roots) if systems.pruned else roots
+
+
+class RootsInCells(NamedTuple):
+    place: Int[np.ndarray, " root"]
+    face: Int[np.ndarray, " root"]
+    """An index into the family's faces."""
+    u: Float[np.ndarray, "root state"]
+    sides: Bool[np.ndarray, "root gate"]
+
+
+def roots_in_cells(
+    cells: Cells,
+    cell: Int[np.ndarray, " place"],
+    position: Float[np.ndarray, " place"],
+    starts: Int[np.ndarray, " place"],
+    first: int,
+) -> RootsInCells:
+    """The real roots of `find_roots` at places in many cells. A root may be listed more than once."""
+    family = cells.family
+    systems = systems_of(family)
+    if systems.pruned:
+        assert len(cells) == 1, "pruning holds for one family only"
+        roots = [root for root in find_roots(family, position[:, None].tolist(), starts.max(), first) if root.real]
+        return RootsInCells(
+            place=np.array([np.argmax(position == root.position) for root in roots], dtype=int),
+            face=np.array([family.faces.index(root.face) for root in roots], dtype=int),
+            u=np.array([root.u for root in roots]).reshape(len(roots), len(family.scale)),
+            sides=np.array([root.sides for root in roots], dtype=bool).reshape(len(roots), len(family.kinks)),
+        )
+
+    def at(places: Int[np.ndarray, " some"]) -> RootsInCells:
+        each = np.repeat(places, starts[places])
+        system, start = np.indices((len(systems.face), len(each))).reshape(2, -1)
+        place, face, sides = each[start], systems.face[system], systems.sides[system]
+        lanes = cells.lanes(cell[place], face, position[place])
+        attempts = solve_from(family, lanes, scattered_starts(family, first + places[0], len(system)), sides)
+        found = np.flatnonzero(attempts.found & attempts.real & ~_vanished(family, lanes, attempts))
+        found = found[np.argsort(place[found], kind="stable")]
+        u = without_history(family, lanes.absent[found], attempts.u[found])
+        return RootsInCells(place[found], face[found], u, sides[found])
+
+    parts = min(len(cell), 1 + starts.sum() * len(systems.face) // _MOST_LANES)
+    found = map(at, np.array_split(np.arange(len(cell)), parts))
+    return RootsInCells(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def find_roots_from(
@@ -174,8 +221,7 @@ def _distinct_roots(
         absent=np.array([family.absent(one) for one in family.faces])[face],
     )
     attempts = solve_from(family, lanes, guesses, sides)
-    vanished = family.roles.population & ~lanes.absent & (attempts.u <= LOG_VANISHED)
-    found = np.flatnonzero(attempts.converged & (attempts.found == admissible) & ~vanished.any(axis=1))
+    found = np.flatnonzero(attempts.converged & (attempts.found == admissible) & ~_vanished(family, lanes, attempts))
 
     u = without_history(family, lanes.absent, attempts.u)
     keys = np.column_stack([place, face, ~attempts.real, np.round(u, _DECIMALS)])[found]
@@ -185,6 +231,10 @@ def _distinct_roots(
         if not any(map(root.same_as, roots[-_NEIGHBOURS:])):
             roots.append(root)
     return roots
+
+
+def _vanished(family: ModelFamily, lanes: FaceBatch, attempts: RootAttempts) -> Bool[np.ndarray, " lane"]:
+    return np.asarray(np.any(family.roles.population & ~lanes.absent & (attempts.u <= LOG_VANISHED), axis=1))
 
 
 def solve_from(

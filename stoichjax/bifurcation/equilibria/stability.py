@@ -1,13 +1,15 @@
 """The stability of an equilibrium, and the index theorem, which tells from it whether any equilibrium is missing."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from stoichjax.bifurcation.family import Face, HeldSides, LocalAnalysis, ModelFamily
+from stoichjax.core.arrays import AnyArray
 
 NEUTRAL_RATE = 1e-9
 """A growth rate or a frequency below this cannot be told from zero, since the root itself is no more exact."""
@@ -32,7 +34,7 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, family: ModelFamily, face: Face, local: LocalAnalysis) -> "Spectrum":
         jacobian = family.among_residents(face, local.jacobian)
-        noise = _EIGENVALUE_NOISE * max(np.abs(jacobian).max(initial=0.0), 1.0)
+        noise = float(noise_of(jacobian))
         return cls(leading_first(np.linalg.eigvals(jacobian).astype(complex)), local.invasion[list(face)], noise)
 
     @property
@@ -50,10 +52,6 @@ class Spectrum(NamedTuple):
     @property
     def unstable_residents(self) -> int:
         return int(np.sum(self.eigenvalues.real > 0))
-
-    @property
-    def unstable_in_pairs(self) -> int:
-        return int(np.sum((self.eigenvalues.real > 0) & (self.eigenvalues.imag != 0)))
 
     @property
     def singular(self) -> bool:
@@ -76,6 +74,11 @@ class SteadyState(NamedTuple):
         return self.spectrum.unstable
 
 
+def noise_of(jacobian: Float[AnyArray, "n n"]) -> Float[AnyArray, ""]:
+    """An eigenvalue's real part has no sign below this."""
+    return _EIGENVALUE_NOISE * abs(jacobian).max(initial=1.0)
+
+
 def depends_on_direction(absent: Face, local: LocalAnalysis) -> bool:
     """Whether absent populations grow at rates that depend on their ratio, as under ratio-dependent predation."""
     alone, together = (rates[list(absent)] for rates in (local.invasion, local.rate))
@@ -86,22 +89,40 @@ def leading_first(eigenvalues: Complex[np.ndarray, " n"]) -> Complex[np.ndarray,
     return eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
 
 
-def unbalanced_faces(family: ModelFamily, found: Sequence[tuple[Face, Spectrum]]) -> list[Face]:
-    """The faces on which the index theorem fails, so that an equilibrium is missing or growth is unbounded.
+class Census(NamedTuple):
+    """The equilibria that were found at several places. What a face lacks is filled up with -1."""
+
+    place: Int[np.ndarray, " equilibrium"]
+    absent: Bool[np.ndarray, "equilibrium state"]
+    eigenvalues: Complex[np.ndarray, "equilibrium state"]
+    invasion: Float[np.ndarray, "equilibrium state"]
+
+
+def unbalanced(family: ModelFamily, census: Census, places: int) -> Bool[np.ndarray, "face place"]:
+    """Where the index theorem fails, so that an equilibrium is missing or growth is unbounded.
 
     In a bounded community, the equilibria that none of its absent members can invade have indices (-1)^unstable
     that sum to 1 (Hofbauer's theorem). The theorem says nothing at a bifurcation, so such faces pass.
     """
+    indices = (-1) ** np.sum(census.eigenvalues.real > 0, axis=1)
+    neutral = np.any(np.abs(census.eigenvalues) < NEUTRAL_RATE, axis=1)
 
-    def balanced(community: Face) -> bool:
-        total = 0
-        for face, spectrum in found:
-            if set(community) <= set(face):
-                invasion = spectrum.invasion[[i not in community for i in face]]
-                if np.any(np.abs(np.concatenate([spectrum.eigenvalues, invasion])) < NEUTRAL_RATE):
-                    return True
-                if np.all(invasion < 0):
-                    total += (-1) ** spectrum.unstable_residents
-        return total == 1
+    def fails(community: Face) -> Bool[np.ndarray, " place"]:
+        within = census.absent[:, list(community)].all(axis=1)
+        invasion = np.delete(census.invasion, list(community), axis=1)
+        silent = within & (neutral | np.any(np.abs(invasion) < NEUTRAL_RATE, axis=1))
+        totals = np.bincount(census.place, indices * (within & np.all(invasion < 0, axis=1)), places)
+        return (totals != 1) & (np.bincount(census.place, silent, places) == 0)
 
-    return [community for community in family.faces if not balanced(community)]
+    return np.array([fails(community) for community in family.faces])
+
+
+def unbalanced_faces(family: ModelFamily, found: Sequence[tuple[Face, Spectrum]]) -> list[Face]:
+    """The same for the equilibria of one model."""
+    blank = np.full((len(found), len(family.scale)), -1.0)
+    census = Census(np.zeros(len(found), dtype=int), blank > 0, blank.astype(complex), blank)
+    for row, (face, spectrum) in enumerate(found):
+        census.absent[row, list(face)] = True
+        census.eigenvalues[row, : len(spectrum.eigenvalues)] = spectrum.eigenvalues
+        census.invasion[row, list(face)] = spectrum.invasion
+    return list(itertools.compress(family.faces, unbalanced(family, census, 1)[:, 0]))
