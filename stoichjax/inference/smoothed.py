@@ -1,6 +1,7 @@
 """What a result with process noise keeps of its series: the smoothed states and the one-step residuals."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,8 +9,7 @@ from jaxtyping import Float
 
 from stoichjax.inference.diagnostics.process import particle_check
 from stoichjax.inference.diagnostics.residuals import Residuals, residuals
-from stoichjax.inference.likelihood.jar_effects import SampledLikelihood
-from stoichjax.inference.likelihood.state_space.likelihood import FilterLikelihood
+from stoichjax.inference.likelihood.protocol import Likelihood, SampledLikelihood
 from stoichjax.inference.study.outline import Measured
 from stoichjax.inference.study.unknowns import Position
 from stoichjax.results.notes import Note
@@ -54,14 +54,18 @@ class Smoothed(NamedTuple):
 
     @classmethod
     def of(
-        cls, likelihood: FilterLikelihood, x: Position, xs: Float[np.ndarray, "draw unknown"], seed: int
+        cls, likelihood: Likelihood, x: Position, xs: Float[np.ndarray, "draw unknown"], seed: int
     ) -> tuple["Smoothed", Note]:
         """With the verdict of the particle filter. That and the residuals are at x, and the bands pool the `xs`."""
         study = likelihood.study
-        particles = likelihood.hindsight.particle_likelihood(x, np.random.default_rng([seed, _PARTICLE_STREAM]))
+        hindsight = likelihood.hindsight
+        assert hindsight is not None
         gaussian = float(likelihood.pointwise(x, _RTOL).log_density.sum())
         xs = xs[np.linspace(0, len(xs) - 1, min(len(xs), _MOST_DRAWS)).astype(int)]
-        draws = likelihood.hindsight.draws(xs, _SAMPLES // len(xs), _POINTS)
+        with ThreadPoolExecutor(1) as pool:
+            check = pool.submit(hindsight.particle_likelihood, x, np.random.default_rng([seed, _PARTICLE_STREAM]))
+            draws = hindsight.draws(xs, _SAMPLES // len(xs), _POINTS)
+            particles = check.result()
         names = [*study.model.state_names, *(name for name in draws.quantities if name not in study.model.state_names)]
         return cls(
             series=[study.data.series_names[i] for i in draws.series],

@@ -13,8 +13,7 @@ from scipy import integrate, linalg, optimize, stats
 import stoichjax as sj
 from stoichjax.inference.diagnostics.process import inflated_likelihood, particle_check, unseparated_noise
 from stoichjax.inference.diagnostics.residuals import probabilities
-from stoichjax.inference.likelihood.jar_effects import SampledLikelihood
-from stoichjax.inference.likelihood.protocol import Evaluation, SolveOptions
+from stoichjax.inference.likelihood.protocol import Evaluation, SampledLikelihood, SolveOptions
 from stoichjax.inference.optimise.profiles import DOWN, UP, Halt, ProfileSide
 from stoichjax.inference.study.study import compiled_study, likelihood_of
 from support import SAMPLES, measured
@@ -135,7 +134,7 @@ def test_smoothed_states_are_those_given_all_measurements(fitted):
     assert np.log(states.estimate.to_numpy()) == pytest.approx(centre, abs=1e-3)
     assert np.log(states.upper / states.lower).to_numpy() == pytest.approx(2 * 1.96 * deviation, rel=0.02, abs=1e-4)
 
-    (last,) = likelihood_of(fitted.study).last_states(position(fitted.study, fitted.estimates))
+    (last,) = likelihood_of(fitted.study).hindsight.last_states(position(fitted.study, fitted.estimates))
     assert (last.mean[0], last.covariance[0, 0]) == pytest.approx((centre[-1], deviation[-1] ** 2), abs=1e-4)
     whitened = np.linalg.solve(np.linalg.cholesky(of_data), np.log(VALUES) - mean[count:])
     assert fitted.residuals().residual.to_numpy() == pytest.approx(whitened, abs=1e-3)

@@ -20,8 +20,7 @@ from stoichjax.core.model import Model
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.diagnostics.residuals import MISFIT_CODES
 from stoichjax.inference.fit_result import Fit
-from stoichjax.inference.likelihood.state_space.hindsight import StateLaw
-from stoichjax.inference.likelihood.state_space.likelihood import FilterLikelihood
+from stoichjax.inference.likelihood.protocol import StateLaw
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.options import checked_events, checked_mapping
 from stoichjax.inference.study.references import effect_scale, in_table_order
@@ -184,11 +183,11 @@ def continued_jars(source: Fit | Posterior, draws: RunDraws, seed: int) -> dict[
 def _last_laws(source: Fit | Posterior, draws: RunDraws) -> list[list[StateLaw]]:
     """For each run, those of all series."""
     likelihood = likelihood_of(source.study)
-    assert isinstance(likelihood, FilterLikelihood)
+    assert likelihood.hindsight is not None
     distinct, of_run = np.unique(draws.values, axis=0, return_inverse=True)
     laws = []
     for x in likelihood.study.coordinates.of(distinct):
-        if (found := likelihood.last_states(x)) is None:
+        if (found := likelihood.hindsight.last_states(x)) is None:
             raise StoichjaxError(
                 "The filter fails at a draw of this result's unknowns, so the jars' last states are not known. Fit "
                 f"again, and {likelihood.study.solver_remedy}."

@@ -23,7 +23,7 @@ from stoichjax.inference.likelihood.objective import Objective, SearchBounds
 from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood, SolveOptions
 from stoichjax.inference.optimise.curvature import covariance, distinct
 from stoichjax.inference.optimise.descent import polish
-from stoichjax.inference.optimise.search import rough_optimum
+from stoichjax.inference.optimise.search import ROUGH_RTOL, rough_optimum
 from stoichjax.inference.optimise.starts import with_jars_centred
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.priors import Prior
@@ -75,10 +75,12 @@ def find_modes(
     starts = [start_bounds.clip(point.x) for point in distinct(optima)]
     starts += [start_bounds.clip(x) for x in _prior_starts(study, priors, starts[0], rng)]
     least_start = np.where(study.spreads, start_bounds.clip(study.coordinates.guess) - _SPREAD_FALL, -np.inf)
+    # A draw from a wide prior is often absurd, and must not have a filter compile its code for stiff models.
+    roughly = objective.with_options(SolveOptions(ROUGH_RTOL)) if study.process else objective
     rough: list[Evaluation] = []
     for x in starts:
         ceiling = _least(rough) + _ROUGH_CONTENDING
-        rough.append(rough_optimum(objective, np.maximum(x, least_start), ceiling, rng).point)
+        rough.append(rough_optimum(roughly, np.maximum(x, least_start), ceiling, rng).point)
 
     polished: list[Evaluation] = []
     for point in distinct(rough):

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from stoichjax.inference.likelihood.jar_effects import SampledLikelihood
-from stoichjax.inference.likelihood.protocol import Evaluation
+from stoichjax.inference.likelihood.protocol import Evaluation, SampledLikelihood
 from stoichjax.inference.optimise.curvature import covariance
 from stoichjax.inference.optimise.profiles import DOWN, UP, Profiles
 from stoichjax.inference.study.compiled import CompiledStudy

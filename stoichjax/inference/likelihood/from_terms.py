@@ -47,6 +47,9 @@ _DIFFERENCE_STEP = 10
 class TermLikelihood:
     """The larger part of a `Likelihood`, where its members are described."""
 
+    _vector_bits = 256
+    """The widest vector registers that the compiled code uses, if the processor has them."""
+
     def __init__(self, study: CompiledStudy, table: TermSource, times: Float[np.ndarray, " measurement"]) -> None:
         self.study = study
         self.times = times
@@ -61,7 +64,7 @@ class TermLikelihood:
         with jax.ensure_compile_time_eval():
             self._table = jax.device_put(table)
         self._leaves, structure = jax.tree.flatten(self._table)
-        self._kernel = _packed_kernel(structure)
+        self._kernel = _packed_kernel(structure, self._vector_bits)
 
     def joint(self, x: Position, options: SolveOptions) -> Evaluation:
         terms, checks = self._terms(x, options)
@@ -193,7 +196,7 @@ class _Packed(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _packed_kernel(structure: PyTreeDef) -> Callable[[list[Array], Position, np.ndarray], _Packed]:
+def _packed_kernel(structure: PyTreeDef, vector_bits: int) -> Callable[[list[Array], Position, np.ndarray], _Packed]:
     """`TermSource.terms` for tables of this structure. Their leaves come as a list, to spare a walk of the model."""
 
     def kernel(leaves: list[Array], x: Array, settings: Array) -> _Packed:
@@ -201,4 +204,4 @@ def _packed_kernel(structure: PyTreeDef) -> Callable[[list[Array], Position, np.
         table = jax.tree.unflatten(structure, leaves)
         return _Packed.of(*table.terms(x, SeriesSettings(rtol, max_steps, until, settings[4:], nudge)))
 
-    return jax.jit(kernel, compiler_options=serial_loop_options())
+    return jax.jit(kernel, compiler_options=serial_loop_options() | {"xla_cpu_prefer_vector_width": vector_bits})

@@ -1,13 +1,11 @@
 """Two uses of the fact that jars are independent given the other unknowns: one solve tries new values in every jar."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
 from stoichjax.inference.likelihood.objective import Objective
-from stoichjax.inference.likelihood.protocol import Evaluation
+from stoichjax.inference.likelihood.protocol import Evaluation, SampledLikelihood
 from stoichjax.inference.study.unknowns import Position
 
 # Each jar tries this many random effects, at one solve each...
@@ -24,11 +22,6 @@ _LEAST_EFFECTIVE_DRAWS = 20
 # Its proposal is a Student's t with this many degrees of freedom for each dimension. Heavy tails keep the weights
 # bounded, but in many dimensions they waste most draws.
 _FREEDOM_PER_DIMENSION = 4
-
-
-class SampledLikelihood(NamedTuple):
-    log_likelihood: float
-    standard_error: float
 
 
 def with_jars_freed(objective: Objective, x: Position, rng: np.random.Generator) -> Position | None:

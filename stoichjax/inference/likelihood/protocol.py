@@ -133,6 +133,48 @@ class FittedCurves(NamedTuple):
     means: Float[np.ndarray, "draw channel time"]
 
 
+class SampledLikelihood(NamedTuple):
+    log_likelihood: float
+    standard_error: float
+
+
+class StateLaw(NamedTuple):
+    """A normal law of the coordinates at one time."""
+
+    time: float
+    mean: Float[np.ndarray, " state"]
+    covariance: Float[np.ndarray, "state state"]
+    logged: Bool[np.ndarray, " state"]
+    """Which coordinates are logarithms. Beside biomass they may be states that are noisy or measured."""
+
+
+class StateDraws(NamedTuple):
+    """From the smoothed law at each point. The first of each draw of the unknowns is at the centre of that law."""
+
+    series: Int[np.ndarray, " point"]
+    time: Float[np.ndarray, " point"]
+    quantities: dict[str, Float[np.ndarray, "draw sample point"]]
+    """The states and the derived quantities."""
+    expected: Float[np.ndarray, "draw sample channel point"]
+    """The expected measurements, in the units of their columns."""
+
+
+class Hindsight(Protocol):
+    """What the measurements say of states that process noise has moved, once the unknowns are estimated."""
+
+    def compile(self) -> None:
+        """What `draws` and `particle_likelihood` need. That takes no estimates, so it can run beside the search."""
+
+    def last_states(self, x: Position) -> list[StateLaw] | None:
+        """Of each series, given its measurements and before an event at that time. None if the filter fails."""
+
+    def draws(self, xs: Float[np.ndarray, "draw unknown"], samples: int, points: int) -> StateDraws:
+        """At the samples, and at about this many `points` in the longest series. All is NaN where the filter fails."""
+
+    def particle_likelihood(self, x: Position, rng: np.random.Generator) -> SampledLikelihood | None:
+        """The log density of the measurements given x. None if the solver fails, or if no particle survives."""
+
+
 class TracedLikelihood(Protocol):
     """A likelihood for compiled code. It is a pytree, so that studies of one shape share what is compiled."""
 
@@ -191,6 +233,10 @@ class Likelihood(Protocol):
 
     def curves(self, xs: Float[np.ndarray, "draw unknown"], points: int) -> list[FittedCurves]:
         """Those of each series, at about this many `points`. They are NaN where a run has failed."""
+
+    @property
+    def hindsight(self) -> Hindsight | None:
+        """None without process noise, where the unknowns fix the states."""
 
 
 @jax.custom_jvp

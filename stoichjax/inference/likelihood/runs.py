@@ -77,29 +77,39 @@ class SolvedRuns(NamedTuple):
         return self.status == SolveStatus.OK
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class RunPlan:
+class Plan:
+    """What a solver needs of a study, with process noise or without."""
+
     model: Model
     parametrisation: Parametrisation
     sources: dict[str, Int[np.ndarray, " lane"]]
-    """Each lane's reference to a parameter, to the named amount of an event or to `init.STATE`."""
-    stops: Stops
+    """Each lane's references, such as those to a parameter, to the named amount of an event and to `init.STATE`."""
     sizes: Float[np.ndarray, " state"]
     varied: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     """The `sources` that are unknown in some lane. A lane carries these few sensitivities, not one for each unknown."""
     quantities: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+
+    def by_lane(self, x: Float[Array, " unknown"], *, sensitivities: bool) -> tuple[dict[str, Array], Columns]:
+        """The values of all sources, and those of the varied ones as arrays of (lane, extended)."""
+        numbers, slopes = self.parametrisation(x)
+        values = {name: numbers[references] for name, references in self.sources.items()}
+        # A varied value is extended by its derivative in its own direction, and by zeros in the others.
+        slots = np.arange(1 + len(self.varied) if sensitivities else 1)[None]
+        return values, tuple(
+            jnp.where(slots == 0, values[name][:, None], (slots == own) * slopes[self.sources[name]][:, None])
+            for own, name in enumerate(self.varied, 1)
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RunPlan(Plan):
+    stops: Stops
     method: SeriesMethod = dataclasses.field(metadata=STATIC)
 
     def solve(self, x: Float[Array, " unknown"], settings: SeriesSettings, *, sensitivities: bool = True) -> SolvedRuns:
-        numbers, slopes = self.parametrisation(x)
-        by_lane = {name: numbers[references] for name, references in self.sources.items()}
-        # A varied value is extended by its derivative in its own direction, and by zeros in the others.
-        slots = np.arange(1 + len(self.varied) if sensitivities else 1)[None]
-        thetas = tuple(
-            jnp.where(slots == 0, by_lane[name][:, None], (slots == own) * slopes[self.sources[name]][:, None])
-            for own, name in enumerate(self.varied, 1)
-        )
+        by_lane, thetas = self.by_lane(x, sensitivities=sensitivities)
 
         def values(theta: tuple[Array, ...], lane: AnyArray | int) -> dict[str, Array]:
             return {name: each[lane] for name, each in by_lane.items()} | dict(zip(self.varied, theta, strict=True))
@@ -185,7 +195,7 @@ def plan_runs(
     events = bool((stops.schedule.keep != 1).any() or stops.schedule.add.any())
     absences = bool(not study.present.all() or (stops.schedule.keep == 0).any())
     method = SeriesMethod(events, int(np.bincount(stops.lane).max()), study.stepper, absences)
-    plan = RunPlan(study.model, study.parametrisation, sources, stops, state_sizes(study), varied, quantities, method)
+    plan = RunPlan(study.model, study.parametrisation, sources, state_sizes(study), varied, quantities, stops, method)
     return plan, stop_of_reading
 
 

@@ -34,6 +34,8 @@ _CURVE_RTOL = 1e-7
 class TrajectoryLikelihood(TermLikelihood):
     """A `Likelihood`, where its members are described."""
 
+    hindsight = None
+
     def __init__(self, study: CompiledStudy) -> None:
         table = tabulate(study)
         times = np.concatenate([table.runs.stops.schedule.time[block.stop] for block in table.blocks])

@@ -66,7 +66,7 @@ CONTENDING = 5
 no prospect of getting so close is given up."""
 
 # The search only has to rank optima, so it solves and descends loosely. The best are polished afterwards.
-_ROUGH_RTOL = 1e-4
+ROUGH_RTOL = 1e-4
 _ROUGH = DescentPolicy(steps=50, tolerance=2e-2)
 # With latent values integrated out a step costs several solves, but starts near its goal.
 _ROUGH_MARGINAL = _ROUGH._replace(steps=30)
@@ -146,7 +146,7 @@ class Search:
     ) -> None:
         """There are `starts` local searches and a few more if in doubt, or as many as their agreement calls for."""
         study = likelihood.study
-        self._objective = Objective(likelihood, SolveOptions(_ROUGH_RTOL), own_bounds=_rough_bounds(study))
+        self._objective = Objective(likelihood, SolveOptions(ROUGH_RTOL), own_bounds=_rough_bounds(study))
         self._rng = rng
         self._starts = starts
         self._tick = tick
@@ -198,7 +198,7 @@ class Search:
         if self._objective.study.process:
             return agreed
         # Many searches agree on a line through the middle of a cycle, too.
-        return agreed and not pattern_left(self._objective.likelihood, self.ends[0].x, _ROUGH_RTOL, _EXPLAINED_TO_STOP)
+        return agreed and not pattern_left(self._objective.likelihood, self.ends[0].x, ROUGH_RTOL, _EXPLAINED_TO_STOP)
 
     def run(self) -> None:
         while not self.finished:

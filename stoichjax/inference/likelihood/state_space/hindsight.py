@@ -1,27 +1,31 @@
 """What follows from the filter once the unknowns are estimated: smoothed states, and the check by particles."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 from scipy.stats import norm, qmc
 
-from stoichjax.inference.likelihood.jar_effects import SampledLikelihood
+from stoichjax.inference.likelihood.protocol import SampledLikelihood, StateDraws, StateLaw
 from stoichjax.inference.likelihood.state_space.constraints import closed, moved
 from stoichjax.inference.likelihood.state_space.jar import Jar
 from stoichjax.inference.likelihood.state_space.kalman import numbers_at
 from stoichjax.inference.likelihood.state_space.particles import run_particles
 from stoichjax.inference.likelihood.state_space.plan import EXPLICIT, FilterPlan, FilterStops
 from stoichjax.inference.likelihood.state_space.prediction import Moments
-from stoichjax.inference.likelihood.state_space.smoother import FilterPath, FineGrid, messages, smoothed, square_root
+from stoichjax.inference.likelihood.state_space.smoother import (
+    FilterPath,
+    FineGrid,
+    Messages,
+    messages,
+    smoothed,
+    square_root,
+)
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.unknowns import Position
 from stoichjax.numerics.control import SolveStatus
-from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.simulation.series import SeriesSettings
 
@@ -44,50 +48,39 @@ _STEP_BUDGET = 50_000
 _MOST_LOST = 0.05
 
 
-class StateLaw(NamedTuple):
-    """A normal law of the coordinates at one time."""
+class FilterHindsight:
+    """A `Hindsight`, where its members are described."""
 
-    time: float
-    mean: Float[np.ndarray, " state"]
-    covariance: Float[np.ndarray, "state state"]
-    logged: Bool[np.ndarray, " state"]
-    """Which coordinates are logarithms. Beside biomass they may be states that are noisy or measured."""
-
-
-class StateDraws(NamedTuple):
-    """From the smoothed law at each point. The first of each draw of the unknowns is at the centre of that law."""
-
-    series: Int[np.ndarray, " point"]
-    time: Float[np.ndarray, " point"]
-    quantities: dict[str, Float[np.ndarray, "draw sample point"]]
-    """The states and the derived quantities."""
-    expected: Float[np.ndarray, "draw sample channel point"]
-    """The expected measurements, in the units of their columns."""
-
-
-class Hindsight:
     def __init__(self, study: CompiledStudy, settings: SeriesSettings) -> None:
         self._study = study
         self._settings = settings
-        self._stepper: Stepper | None = study.stepper or EXPLICIT
+        self._stepper = study.stepper or EXPLICIT
         times = [study.sample_times(series) for series in range(len(study.timelines))]
         self._usual_gap = float(np.median(np.concatenate([np.diff(own) for own in times])))
         self._spans = np.array([own[-1] - own[0] for own in times])
         self._grids: dict[tuple[float, bool], FineGrid] = {}
 
-    def _solved(self, step: float, xs: Float[np.ndarray, "draw unknown"]) -> tuple[FineGrid, FilterPath]:
+    def compile(self) -> None:
+        # The padding gives most grids one shape, and with no stop to reach nothing is solved.
+        grid = FineGrid.of(self._study, np.inf, self._stepper)
+        x = self._study.coordinates.guess
+        path = grid.path(x[None], self._settings._replace(until=0.0))
+        unguided = messages(jax.tree.map(np.zeros_like, path), np.ones(grid.length, bool))
+        run_particles(grid.plan, 0, x, _padded(grid, unguided), jax.random.key(0))
+
+    def _solved(
+        self, step: float, xs: Float[np.ndarray, "draw unknown"], *, stiff: bool = False
+    ) -> tuple[FineGrid, FilterPath]:
         """The filter on a grid. It turns to the method for stiff models if the explicit one runs out of steps."""
-        key = (step, self._stepper is None)
+        key = (step, stiff)
         if key not in self._grids:
-            self._grids[key] = FineGrid.of(self._study, step, self._stepper)
+            self._grids[key] = FineGrid.of(self._study, step, None if stiff else self._stepper)
         path = self._grids[key].path(xs, self._settings)
-        if self._stepper is EXPLICIT and (path.status == SolveStatus.STEP_LIMIT).any():
-            self._stepper = None
-            return self._solved(step, xs)
+        if self._stepper is EXPLICIT and not stiff and (path.status == SolveStatus.STEP_LIMIT).any():
+            return self._solved(step, xs, stiff=True)
         return self._grids[key], path
 
     def last_states(self, x: Position) -> list[StateLaw] | None:
-        """Of each series, given its measurements and before an event at that time. None if the filter fails."""
         grid, path = self._solved(np.inf, x[None])
         if _failed(path).any():
             return None
@@ -100,7 +93,6 @@ class Hindsight:
         ]
 
     def draws(self, xs: Float[np.ndarray, "draw unknown"], samples: int, points: int) -> StateDraws:
-        """At the samples, and at about this many `points` in the longest series. All is NaN where the filter fails."""
         grid, path = self._solved(self._spans.max() / points, xs)
         failed = _failed(path)
         path = jax.tree.map(lambda leaf: np.where(failed.reshape(-1, *[1] * (leaf.ndim - 2)), 0.0, leaf), path)
@@ -122,7 +114,6 @@ class Hindsight:
         return StateDraws(stops.series, stops.time, quantities, expected.swapaxes(-1, -2))
 
     def particle_likelihood(self, x: Position, rng: np.random.Generator) -> SampledLikelihood | None:
-        """The log density of the measurements given x. None if the solver fails, or if no particle survives."""
         shortest = self._spans.sum() / _MOST_STEPS
         step = max(self._usual_gap / _FIRST_STEPS, shortest)
         grid, path = self._solved(step, x[None])
@@ -134,11 +125,7 @@ class Hindsight:
         if _failed(path).any():
             return None
 
-        padding = len(grid.plan.stops.time) - grid.length
-        guide = jax.tree.map(
-            lambda leaf: np.concatenate([leaf[:, 0], np.repeat(leaf[-1], padding, axis=0)]),
-            messages(path, grid.last, _CAUTION),
-        )
+        guide = _padded(grid, messages(path, grid.last, _CAUTION))
         runs = []
         while True:
             for seed in rng.integers(2**31, size=_RUNS_PER_BATCH):
@@ -157,6 +144,11 @@ class Hindsight:
         change = path.transition[~stops.first & (stops.time > np.roll(stops.time, 1)), 0] - np.eye(len(noisy))
         squares = np.abs(change * change.swapaxes(-1, -2)).sum(axis=-1)[:, noisy].max(axis=1)
         return float(np.quantile(np.sqrt(squares + TINY), _USUAL_SHARE))
+
+
+def _padded(grid: FineGrid, of_one_draw: Messages) -> Messages:
+    padding = len(grid.plan.stops.time) - grid.length
+    return jax.tree.map(lambda leaf: np.concatenate([leaf[:, 0], np.repeat(leaf[-1], padding, axis=0)]), of_one_draw)
 
 
 def _failed(path: FilterPath) -> Bool[np.ndarray, " draw"]:

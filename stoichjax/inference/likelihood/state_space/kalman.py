@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from stoichjax.core.evaluation import valid_start
 from stoichjax.inference.likelihood.state_space.constraints import closed
 from stoichjax.inference.likelihood.state_space.jar import Jar, Values, Vector
-from stoichjax.inference.likelihood.state_space.plan import FilterPlan, FilterStops
+from stoichjax.inference.likelihood.state_space.plan import NO_MEASUREMENT, FilterPlan, FilterStops
 from stoichjax.inference.likelihood.state_space.prediction import Moments, predict
 from stoichjax.inference.likelihood.state_space.update import Innovation, updated
 from stoichjax.numerics.control import SolveStatus
@@ -32,6 +32,14 @@ class Numbers(NamedTuple):
         """The jar at a stop, and its extended values."""
         fixed, values = jax.tree.map(lambda leaf: leaf[stop.series], self)
         return Jar(plan, stop, fixed, values_of(values)), values
+
+    def widened(self, count: int) -> "Numbers":
+        """With this many more sensitivities, which are zero."""
+
+        def padded(leaf: Array) -> Array:
+            return jnp.pad(leaf, [(0, count * (axis == 1)) for axis in range(leaf.ndim)])
+
+        return self._replace(values=jax.tree.map(padded, self.values))
 
 
 class Filtered(NamedTuple):
@@ -58,14 +66,9 @@ def first_stops(plan: FilterPlan) -> FilterStops:
 
 
 def numbers_at(plan: FilterPlan, x: Float[Array, " unknown"], *, sensitivities: bool) -> Numbers:
-    """The sensitivities are to the coordinates of `plan.varied`. Without them, there is a zero for each state."""
-    numbers, slopes = plan.parametrisation(x)
-    fixed = {name: numbers[references] for name, references in plan.sources.items() if name not in plan.varied}
-    slots = np.arange(1 + len(plan.varied if sensitivities else plan.logged))[None]
-    varied = tuple(
-        jnp.where(slots == 0, numbers[each][:, None], sensitivities * (slots == own) * slopes[each][:, None])
-        for own, each in enumerate((plan.sources[name] for name in plan.varied), 1)
-    )
+    """The sensitivities are to the coordinates of `plan.varied`."""
+    values, varied = plan.by_lane(x, sensitivities=sensitivities)
+    fixed = {name: each for name, each in values.items() if name not in plan.varied}
 
     def laws(stop: FilterStops, fixed: dict[str, Array], varied: tuple[Array, ...]) -> Array:
         return extend(lambda own: (Jar(plan, stop, fixed, Values(own, jnp.zeros(0))).law_weights(), None), varied)[0]
@@ -92,7 +95,8 @@ def run_filter(plan: FilterPlan, numbers: Numbers, settings: SeriesSettings, *, 
     openings = jax.vmap(begin)(first_stops(plan))
 
     def reach(carry: _Carry, stop: FilterStops) -> tuple[_Carry, Filtered]:
-        jar, values = numbers.at(plan, stop)
+        left_out = stop.time - stop.begin > settings.until
+        jar, values = numbers.at(plan, stop._replace(law=jnp.where(left_out, NO_MEASUREMENT, stop.law)))
         opening = jax.tree.map(lambda leaf: leaf[stop.series], openings)
         # One failure spoils the likelihood, so later series repeat it without being solved.
         anew = stop.first & (carry.state.status == SolveStatus.OK)

@@ -21,7 +21,7 @@ from stoichjax.inference.likelihood.protocol import (
     SolveOptions,
 )
 from stoichjax.inference.likelihood.runs import amount_names
-from stoichjax.inference.likelihood.state_space.hindsight import Hindsight, StateLaw
+from stoichjax.inference.likelihood.state_space.hindsight import FilterHindsight
 from stoichjax.inference.likelihood.state_space.plan import EXPLICIT, plan_filter
 from stoichjax.inference.likelihood.state_space.table import Block, FilterTable
 from stoichjax.inference.likelihood.terms import RunChecks, Terms, TermSum
@@ -52,6 +52,8 @@ _STEPS_PER_STOP = 20
 class FilterLikelihood(TermLikelihood):
     """A `Likelihood`, where its members are described."""
 
+    _vector_bits = 512
+
     def __init__(self, study: CompiledStudy) -> None:
         self.plan, stops = plan_filter(study)
         self._full_table = FilterTable.of(study, self.plan, stops, len(amount_names(study.model)))
@@ -65,6 +67,7 @@ class FilterLikelihood(TermLikelihood):
         first_times = (study.sample_times(series)[:_FIRST_SAMPLES] for series in range(len(study.timelines)))
         self._first_samples_end = float(np.median([own[-1] - own[0] for own in first_times]))
         self._last: tuple[bytes, SolveOptions, tuple[Terms, RunChecks]] | None = None
+        self.hindsight = FilterHindsight(study, self._settings(SolveOptions(_FIT_RTOL)))
 
     def joint(self, x: Position, options: SolveOptions) -> Evaluation:
         return self._adjusted(super().joint, x, options, np.inf)
@@ -152,13 +155,6 @@ class FilterLikelihood(TermLikelihood):
         found = self.hindsight.draws(xs, 1, points)
         of_series = (found.series == series for series in range(len(self.study.timelines)))
         return [FittedCurves(found.time[own], found.expected[:, 0][..., own]) for own in of_series]
-
-    def last_states(self, x: Position) -> list[StateLaw] | None:
-        return self.hindsight.last_states(x)
-
-    @functools.cached_property
-    def hindsight(self) -> Hindsight:
-        return Hindsight(self.study, self._settings(SolveOptions(_FIT_RTOL)))
 
     def _rows(self, block: Block) -> slice:
         return slice(block * self.study.observations, (block + 1) * self.study.observations)

@@ -15,11 +15,10 @@ from jaxtyping import Bool, Float, Int
 from stoichjax.core.arrays import AnyArray, Flag
 from stoichjax.core.model import Model
 from stoichjax.core.roles import state_roles
-from stoichjax.inference.likelihood.runs import STATIC, at_stops, state_sizes
+from stoichjax.inference.likelihood.runs import STATIC, Plan, at_stops, state_sizes
 from stoichjax.inference.study.channels import Channel
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.references import is_unknown
-from stoichjax.inference.study.unknowns import Parametrisation
 from stoichjax.numerics.conservation import amounts, find_pivots, law_weights, significant
 from stoichjax.numerics.process_noise import ProcessNoise, process_noise
 from stoichjax.numerics.steppers.base import Stepper
@@ -82,17 +81,10 @@ class Totals(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class FilterPlan:
-    model: Model
-    parametrisation: Parametrisation
-    sources: dict[str, Int[np.ndarray, " series"]]
-    """As in `CompiledStudy`."""
+class FilterPlan(Plan):
+    """Each series is a lane, and the `quantities` are those of the channels."""
+
     stops: FilterStops
-    sizes: Float[np.ndarray, " state"]
-    varied: tuple[str, ...] = dataclasses.field(metadata=STATIC)
-    """The `sources` that are unknown in some series. Sensitivities are to these."""
-    quantities: tuple[str, ...] = dataclasses.field(metadata=STATIC)
-    """Of the channels."""
     laws: tuple[Law, ...] = dataclasses.field(metadata=STATIC)
     noise: ProcessNoise = dataclasses.field(metadata=STATIC)
     totals: Totals = dataclasses.field(metadata=STATIC)

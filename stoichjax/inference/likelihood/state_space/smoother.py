@@ -125,7 +125,7 @@ class FineGrid(NamedTuple):
 
 @functools.partial(jax.jit, compiler_options=serial_loop_options())
 def _path(plan: FilterPlan, x: Float[Array, " unknown"], settings: SeriesSettings) -> FilterPath:
-    numbers = numbers_at(plan, x, sensitivities=False)
+    numbers = numbers_at(plan, x, sensitivities=False).widened(len(plan.logged))
 
     def read(stop: FilterStops, extended: Filtered) -> FilterPath:
         found = values_of(extended._replace(status=extended.status[None]))

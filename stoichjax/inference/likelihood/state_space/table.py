@@ -26,6 +26,9 @@ from stoichjax.numerics.sensitivities import extend, values_of
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.simulation.series import SeriesSettings
 
+# Sensitivities that fill whole vector registers of this many numbers are quicker, although there are more of them.
+_VECTOR = 4
+
 
 class Block(enum.IntEnum):
     """Each has a row for each measurement. After them come the least of each amount in each series, and the effects."""
@@ -62,7 +65,9 @@ class FilterTable(NamedTuple):
 
     def terms(self, x: Float[Array, " unknown"], settings: SeriesSettings) -> tuple[Terms, RunChecks]:
         numbers = numbers_at(self.plan, x, sensitivities=True)
-        found = run_filter(self.plan, numbers, settings)
+        width = 1 + len(self.plan.varied)
+        found = run_filter(self.plan, numbers.widened(-width % _VECTOR), settings)
+        found = jax.tree.map(lambda leaf: leaf[:, :width] if leaf.ndim > 1 else leaf, found)
         readings = jax.vmap(lambda stop, found: _read(self.plan, numbers, stop, found))(self.plan.stops, found)
 
         rows = self.stop_of_measurement
