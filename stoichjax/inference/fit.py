@@ -10,7 +10,7 @@ import numpy as np
 from stoichjax.core.declarations import require_count
 from stoichjax.core.errors import unknown_name, warn
 from stoichjax.core.model import Model
-from stoichjax.core.placement import on_host
+from stoichjax.core.placement import Threads, on_host
 from stoichjax.inference.diagnostics.baselines import in_sample
 from stoichjax.inference.diagnostics.identifiability import on_bounds, pairs, undetermined, unresolved
 from stoichjax.inference.diagnostics.intervals import estimates, open_by_curvature
@@ -20,8 +20,7 @@ from stoichjax.inference.diagnostics.process import inflated_likelihood, unsepar
 from stoichjax.inference.diagnostics.residuals import misfits, negative_amounts
 from stoichjax.inference.diagnostics.switches import hidden_unknowns
 from stoichjax.inference.fit_result import Fit, Profile, parameters_and_effects
-from stoichjax.inference.likelihood.protocol import Evaluation
-from stoichjax.inference.likelihood.state_space.likelihood import FilterLikelihood
+from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood
 from stoichjax.inference.optimise.curvature import covariance
 from stoichjax.inference.optimise.maximum import Maximum, find_maximum
 from stoichjax.inference.smoothed import Smoothed
@@ -72,9 +71,17 @@ def fit(
     optimum in doubt. `intervals` is "profile" (likelihood) or the quicker "curvature".
     `solver` is a diffrax solver or its name, in the place of the study's own.
     """
+    if intervals not in _INTERVALS:
+        raise unknown_name("kind of interval", intervals, _INTERVALS)
+    seed, starts = checked_search(seed, starts)
     with ticker(progress) as tick:
-        result = fit_study(as_study(model, data, solver, options), seed, starts, intervals, tick).result
-        if isinstance(likelihood := likelihood_of(result.study), FilterLikelihood):
+        study = as_study(model, data, solver, options)
+        likelihood = likelihood_of(study)
+        with Threads(1) as pool:
+            if likelihood.hindsight:
+                pool.submit(likelihood.hindsight.compile)
+            result = fit_study(study, seed, starts, intervals, tick).result
+        if likelihood.hindsight:
             tick("smoothing, and checking with particles")
             result = _with_smoothed(result, likelihood, seed)
         if not result.study.physical and any(note.code == "negative_amount" for note in result.warnings):
@@ -84,12 +91,11 @@ def fit(
     return result
 
 
-def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick: Callable[[str], None]) -> FitOutcome:
-    if intervals not in _INTERVALS:
-        raise unknown_name("kind of interval", intervals, _INTERVALS)
-    seed = require_count("seed", seed, 0)
-    starts = None if starts is None else require_count("starts", starts, 1)
+def checked_search(seed: int, starts: int | None) -> tuple[int, int | None]:
+    return require_count("seed", seed, 0), None if starts is None else require_count("starts", starts, 1)
 
+
+def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick: Callable[[str], None]) -> FitOutcome:
     tick("compiling")
     likelihood = likelihood_of(study)
     compiled = likelihood.study
@@ -136,7 +142,7 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     return FitOutcome(result, [best, *maximum.rivals], general_warnings)
 
 
-def _with_smoothed(result: Fit, likelihood: FilterLikelihood, seed: int) -> Fit:
+def _with_smoothed(result: Fit, likelihood: Likelihood, seed: int) -> Fit:
     x = result._optimum.x
     smoothed, verdict = Smoothed.of(likelihood, x, x[None], seed)
     if verdict.severity is Severity.WARNING:

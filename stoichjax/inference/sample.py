@@ -11,6 +11,7 @@ from stoichjax.core.model import Model
 from stoichjax.core.placement import Threads, on_host
 from stoichjax.inference.bayes.chains import run_chains
 from stoichjax.inference.bayes.density import PosteriorDensity, SamplerCoordinates
+from stoichjax.inference.bayes.guided import GuidedSampler, compile_guided
 from stoichjax.inference.bayes.initial import chain_starts, sampling_tolerance
 from stoichjax.inference.bayes.modes import MODE_RTOL, find_modes
 from stoichjax.inference.bayes.nuts import compile_sampler
@@ -19,8 +20,8 @@ from stoichjax.inference.bayes.prior_density import prior_density
 from stoichjax.inference.bayes.records import SamplerSettings
 from stoichjax.inference.diagnostics.chains import chain_doubts, prior_conflicts, unvisited_mode
 from stoichjax.inference.diagnostics.identifiability import undetermined, unresolved
-from stoichjax.inference.fit import fit_study
-from stoichjax.inference.likelihood.state_space.likelihood import FilterLikelihood
+from stoichjax.inference.fit import checked_search, fit_study
+from stoichjax.inference.likelihood.protocol import Likelihood
 from stoichjax.inference.smoothed import Smoothed
 from stoichjax.inference.study.study import Study, as_study, likelihood_of
 from stoichjax.numerics.steppers.choice import SolverChoice
@@ -65,6 +66,7 @@ def sample(
         target_accept=float(target_accept),
         max_depth=require_count("max_depth", max_depth, 1),
     )
+    seed, starts = checked_search(seed, starts)
     with ticker(progress) as tick:
         result = _sample_study(as_study(model, data, solver, options), settings, seed, starts, tick)
     for note in result.warnings:
@@ -78,10 +80,10 @@ def _sample_study(
     likelihood = likelihood_of(study)
     compiled = likelihood.study
     prior = prior_density(compiled, study.priors)
-    traced = likelihood.traced_as_searched if isinstance(likelihood, FilterLikelihood) else likelihood.traced
     with Threads(1) as pool:
-        of_same_shapes = PosteriorDensity(traced(MODE_RTOL), SamplerCoordinates.without_evidence(prior))
-        compilation = pool.submit(compile_sampler, of_same_shapes, settings.max_depth)
+        compilation = pool.submit(_compile, likelihood, SamplerCoordinates.without_evidence(prior), settings.max_depth)
+        if likelihood.hindsight:
+            pool.submit(likelihood.hindsight.compile)
         # The fit finds the optima, and its profiles say what the data alone leave open.
         fitted = fit_study(study, seed, starts, "profile", tick)
         rng = np.random.default_rng([seed, _SAMPLER_STREAM])
@@ -91,9 +93,14 @@ def _sample_study(
         rtol = sampling_tolerance(likelihood, modes[0].point, rng)
         tick("compiling the sampler")
         compilation.result()
+        draws = None
+        if exact := likelihood.traced_value(rtol):
+            draws = GuidedSampler(likelihood, exact, rtol, initial, settings, rng, tick).run(modes[0].point)
+        guided = draws is not None
+        if draws is None:
+            density = PosteriorDensity(likelihood.traced_as_searched(rtol), initial.coordinates)
+            draws = run_chains(density, initial.positions, initial.covariance, settings, rng, tick)
 
-    density = PosteriorDensity(traced(rtol), initial.coordinates)
-    draws = run_chains(density, initial.positions, initial.covariance, settings, rng, tick)
     xs = np.asarray(draws.x)
     samples = compiled.coordinates.values(xs)
 
@@ -109,7 +116,7 @@ def _sample_study(
     conflicts = prior_conflicts(compiled, study.priors, samples)
     smoothed = None
     of_filter = []
-    if isinstance(likelihood, FilterLikelihood):
+    if likelihood.hindsight:
         tick("smoothing, and checking with particles")
         pooled = xs.reshape(-1, xs.shape[-1])
         smoothed, verdict = Smoothed.of(likelihood, np.median(pooled, axis=0), pooled, seed)
@@ -124,6 +131,13 @@ def _sample_study(
         _smoothed=smoothed,
         baselines=fitted.result.baselines,
         _transitions=draws.transitions,
-        _settings=settings._asdict() | {"seed": seed, "starts": starts, "rtol": rtol},
+        _settings=settings._asdict() | {"seed": seed, "starts": starts, "rtol": rtol, "surrogate": guided},
         unresolved=tuple(name for name, one in fitted.result.parameters.items() if one.unresolved),
     )
+
+
+def _compile(likelihood: Likelihood, coordinates: SamplerCoordinates, max_depth: int) -> None:
+    if exact := likelihood.traced_value(MODE_RTOL):
+        compile_guided(exact, coordinates, max_depth)
+    else:
+        compile_sampler(PosteriorDensity(likelihood.traced_as_searched(MODE_RTOL), coordinates), max_depth)

@@ -1,12 +1,12 @@
 """What a result with process noise keeps of its series: the smoothed states and the one-step residuals."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.core.placement import Threads
 from stoichjax.inference.diagnostics.process import particle_check
 from stoichjax.inference.diagnostics.residuals import Residuals, residuals
 from stoichjax.inference.likelihood.protocol import Likelihood, SampledLikelihood
@@ -62,7 +62,7 @@ class Smoothed(NamedTuple):
         assert hindsight is not None
         gaussian = float(likelihood.pointwise(x, _RTOL).log_density.sum())
         xs = xs[np.linspace(0, len(xs) - 1, min(len(xs), _MOST_DRAWS)).astype(int)]
-        with ThreadPoolExecutor(1) as pool:
+        with Threads(1) as pool:
             check = pool.submit(hindsight.particle_likelihood, x, np.random.default_rng([seed, _PARTICLE_STREAM]))
             draws = hindsight.draws(xs, _SAMPLES // len(xs), _POINTS)
             particles = check.result()

@@ -18,9 +18,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from stoichjax.core.arrays import AnyArray
+from stoichjax.core.arrays import AnyArray, Scalar
 from stoichjax.inference.bayes.prior_density import PriorDensity
-from stoichjax.inference.likelihood.protocol import TracedLikelihood
+from stoichjax.inference.bayes.surrogate import Surrogate
+from stoichjax.inference.likelihood.protocol import TracedLikelihood, TracedValue
+from stoichjax.inference.likelihood.terms import effect_terms
 
 
 class JarEvidence(NamedTuple):
@@ -79,6 +81,27 @@ class SamplerCoordinates(NamedTuple):
         return bounds.unbounded(coordinates.of(values[effects.centre], jnp)), values[effects.spread] / coordinates.unit
 
 
+class Guided(NamedTuple):
+    """A `TracedLikelihood` in which a surrogate stands for the density of the measurements. See `guided.py`."""
+
+    surrogate: Surrogate
+    exact: TracedValue
+    prior: PriorDensity
+    """For its jar effects."""
+
+    def value_and_gradient(self, x: Float[Array, " unknown"]) -> tuple[Array, Array, Array]:
+        def joint(x: Array) -> Array:
+            effects = effect_terms(self.prior.effects, *self.prior.parametrisation(x), slots=2)
+            return self.surrogate(x) + effects.scores.log_density.sum()
+
+        value, gradient = jax.value_and_grad(joint)(x)
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient, jnp.array(True)
+
+    def excess(self, x: Float[Array, " unknown"]) -> Float[Array, ""]:
+        """The true log density less the surrogate's. It is -inf if the model is not solved."""
+        return self.exact.value(x) - self.surrogate(x)
+
+
 class Potential(NamedTuple):
     value: Float[Array, ""]
     """Minus the log posterior density of w. It is infinite where there is none."""
@@ -92,6 +115,8 @@ class Potential(NamedTuple):
 class PosteriorDensity(NamedTuple):
     likelihood: TracedLikelihood
     coordinates: SamplerCoordinates
+    power: Scalar = 1.0
+    """Of the density of w. A lower one gives a wider law, whose draws are not tested against the true likelihood."""
 
     def potential(self, w: Float[Array, " unknown"]) -> Potential:
         prior = self.coordinates.prior
@@ -105,8 +130,8 @@ class PosteriorDensity(NamedTuple):
         (gradient,) = pull_back((by_x, jnp.ones(())))
         finite = solved & jnp.isfinite(log_prior + gradient.sum())
         return Potential(
-            value=jnp.where(finite, -log_likelihood - log_prior, jnp.inf),
-            gradient=jnp.where(finite, -gradient, 0.0),
+            value=jnp.where(finite, -self.power * (log_likelihood + log_prior), jnp.inf),
+            gradient=jnp.where(finite, -self.power * gradient, 0.0),
             solver_failed=~solved & jnp.isfinite(log_prior),
             unphysical=solved & (log_likelihood == -jnp.inf),
         )

@@ -5,6 +5,7 @@ transitions are arguments, and one compilation serves warm-up and sampling in ev
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from stoichjax.core.arrays import AnyArray, Flag, Scalar
-from stoichjax.inference.bayes.density import PosteriorDensity
+from stoichjax.inference.bayes.density import Guided, PosteriorDensity
 from stoichjax.inference.bayes.records import Transitions
 from stoichjax.numerics.compilation import serial_loop_options
 
@@ -31,6 +32,9 @@ _UNKNOWN_POTENTIAL = 1e30
 _FIRST_STEP = 0.5
 # Tuning is drawn towards a step e times the present one, since trying too long a step is the cheaper mistake.
 _TUNING_BIAS = 1.0
+# A proposal from a surrogate is the end of this many transitions, which cost less than its test and all but forget
+# their start.
+_TRANSITIONS_PER_PROPOSAL = 3
 
 _, _update_tuning = dual_averaging()
 
@@ -58,6 +62,8 @@ class ChainState(NamedTuple):
     key: UInt32[AnyArray, " 2"]
     log_step: Scalar
     tuning: StepTuning
+    excess: Scalar = -_UNKNOWN_POTENTIAL
+    """Under a `Guided` likelihood, its `excess` at w. The potential is that of the surrogate."""
 
     @classmethod
     def start(cls, w: Float[np.ndarray, " unknown"], rng: np.random.Generator) -> "ChainState":
@@ -141,8 +147,7 @@ def _advance(
         rng_key=chain.key,
     )
 
-    def draw(i: Array, so_far: tuple[ChainState, ChainDraws]) -> tuple[ChainState, ChainDraws]:
-        chain, draws = so_far
+    def move(chain: ChainState) -> tuple[ChainState, Transitions]:
         solver_failed[...] = jnp.array(False)
         unphysical[...] = jnp.array(False)
         step_size = jnp.exp(chain.log_step)
@@ -165,15 +170,44 @@ def _advance(
             lp=-state.potential_energy,
             step_size=step_size,
         )
-        x, _ = density.coordinates.position(state.z)
         tuning = StepTuning(*_update_tuning(settings.target_accept - state.accept_prob, chain.tuning))
         log_step = jnp.where(settings.tunes_step, tuning.log_step, chain.log_step)
-        return (
-            ChainState(state.z, state.potential_energy, state.z_grad, state.rng_key, log_step, tuning),
-            jax.tree.map(lambda rows, row: rows.at[i].set(row), draws, ChainDraws(state.z, x, report)),
-        )
+        moved = ChainState(state.z, state.potential_energy, state.z_grad, state.rng_key, log_step, tuning, chain.excess)
+        return moved, report
+
+    def draw(i: Array, so_far: tuple[ChainState, ChainDraws]) -> tuple[ChainState, ChainDraws]:
+        chain, draws = so_far
+        if isinstance(density.likelihood, Guided):
+            chain, report = _tested_move(density, density.likelihood, move, chain)
+        else:
+            chain, report = move(chain)
+        x, _ = density.coordinates.position(chain.w)
+        return chain, jax.tree.map(lambda rows, row: rows.at[i].set(row), draws, ChainDraws(chain.w, x, report))
 
     return jax.lax.fori_loop(0, count, draw, (chain, _empty_draws(len(chain.w))))
+
+
+def _tested_move(
+    density: PosteriorDensity,
+    likelihood: Guided,
+    move: Callable[[ChainState], tuple[ChainState, Transitions]],
+    chain: ChainState,
+) -> tuple[ChainState, Transitions]:
+    """Propose a point by moves under the surrogate, and accept it by Metropolis's rule."""
+    proposed, reports = jax.lax.scan(lambda chain, _: move(chain), chain, length=_TRANSITIONS_PER_PROPOSAL)
+    x, _ = density.coordinates.position(proposed.w)
+    excess = jax.lax.cond(density.power == 1, likelihood.excess, lambda _: jnp.zeros(()), x)
+    key, of_test = jax.random.split(proposed.key)
+    accepted = jnp.log(jax.random.uniform(of_test)) < excess - chain.excess
+    proposed = proposed._replace(key=key, excess=excess)
+    stayed = proposed._replace(w=chain.w, potential=chain.potential, gradient=chain.gradient, excess=chain.excess)
+    new = jax.tree.map(functools.partial(jnp.where, accepted), proposed, stayed)
+    last = jax.tree.map(lambda leaf: leaf[-1], reports)
+    lp = new.excess - new.potential
+    kinetic = last.energy + last.lp
+    return new, last._replace(
+        diverging=reports.diverging.any(), solver_failed=excess == -jnp.inf, energy=kinetic - lp, lp=lp
+    )
 
 
 def _empty_draws(size: int) -> ChainDraws:

@@ -64,7 +64,7 @@ class Posterior(Estimated):
     _samples: Float[np.ndarray, "chain draw unknown"]
     _transitions: Transitions
     _settings: dict[str, Any]
-    """Those of the sampler, with `seed`, `starts` and the solver's `rtol`."""
+    """Those of the sampler, with `seed`, `starts`, the solver's `rtol`, and whether a `surrogate` made proposals."""
     unresolved: tuple[str, ...] = ()
     _smoothed: Smoothed | None = None
     baselines: InSample | None = None

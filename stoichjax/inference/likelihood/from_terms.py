@@ -92,6 +92,16 @@ class TermLikelihood:
             )
             return Evaluation(x, value, joint.gradient + gradient, joint.curvature + curvature).checked()
 
+    def given_effects(self, x: Position, rtol: float) -> Evaluation:
+        terms, checks = self._solve(x, SolveOptions(rtol))
+        if not checks.solved:
+            return Evaluation.unsolved(x, SolveStatus(int(checks.status)))
+        scores = np.array(terms.scores)
+        scores[:, self._layout.effects] = 0.0
+        terms = terms._replace(scores=Scores._make(scores))
+        with np.errstate(all="ignore"):
+            return self._layout.evaluation(x, terms, self._layout.jacobian(terms)).checked()
+
     def _log_weight_slopes(self, terms: Terms) -> Float[np.ndarray, "term slot"]:
         """The derivatives of the logarithm of each term's information."""
         return np.asarray(terms.scores.log_information_by_predictor[:, None] * terms.jacobian)
@@ -163,6 +173,10 @@ class TermLikelihood:
         )
 
     def _terms(self, x: Position, options: SolveOptions) -> tuple[Terms, RunChecks]:
+        return self._solve(x, options)
+
+    def _solve(self, x: Position, options: SolveOptions) -> tuple[Terms, RunChecks]:
+        """One call of the compiled code, which changes nothing."""
         *numbers, hold, _ = self._settings(options)
         packed = self._kernel(self._leaves, x, np.array([*numbers, options.nudge, *hold.tolist()]))
         return packed.unpacked(len(self._kinks))

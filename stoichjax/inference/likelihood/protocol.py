@@ -184,6 +184,13 @@ class TracedLikelihood(Protocol):
         """The log density, its gradient, and whether the model was solved. If not, they are -inf and zero."""
 
 
+class TracedValue(Protocol):
+    """The density of the measurements given the jar effects, without its gradient. It is a pytree too."""
+
+    def value(self, x: Float[Array, " unknown"]) -> Float[Array, ""]:
+        """The log density, which is -inf if the model was not solved."""
+
+
 class Likelihood(Protocol):
     @property
     def study(self) -> CompiledStudy: ...
@@ -216,6 +223,15 @@ class Likelihood(Protocol):
 
         In a physical study it is -inf where a run is unphysical, although the model was solved.
         """
+
+    def traced_as_searched(self, rtol: float) -> TracedLikelihood:
+        """`traced`, perhaps without code for cases that no search has met, which is quicker to compile."""
+
+    def traced_value(self, rtol: float) -> TracedValue | None:
+        """For a sampler that follows a surrogate. It is None where that would not pay."""
+
+    def given_effects(self, x: Position, rtol: float) -> Evaluation:
+        """What `traced_value` gives, for the surrogate to learn from. Several threads may ask at once."""
 
     # For studies with latent values.
 

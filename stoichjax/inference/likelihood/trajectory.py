@@ -55,6 +55,11 @@ class TrajectoryLikelihood(TermLikelihood):
         total = TermSum(self._table, settings, count)
         return self._watch.walled(total, settings) if self.study.options.physical else total
 
+    traced_as_searched = traced
+
+    def traced_value(self, rtol: float) -> None:
+        """The gradient of a trajectory costs little more than that of a surrogate."""
+
     def pointwise(self, x: Position, rtol: float) -> Pointwise:
         terms, checks = self._terms(x, SolveOptions(rtol))
         rows = np.stack([terms.scores.log_density, terms.mean, terms.scale, np.zeros(len(terms.mean))])

@@ -23,7 +23,7 @@ from stoichjax.inference.likelihood.protocol import (
 from stoichjax.inference.likelihood.runs import amount_names
 from stoichjax.inference.likelihood.state_space.hindsight import FilterHindsight
 from stoichjax.inference.likelihood.state_space.plan import EXPLICIT, plan_filter
-from stoichjax.inference.likelihood.state_space.table import Block, FilterTable
+from stoichjax.inference.likelihood.state_space.table import Block, FilterTable, FilterValue
 from stoichjax.inference.likelihood.terms import RunChecks, Terms, TermSum
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.references import is_unknown
@@ -45,6 +45,8 @@ _FIT_RTOL = 1e-8
 _FIRST_SAMPLES = 6
 # Its finite differences take steps of this many times the root of the filter's tolerance, in deviations of the start.
 _DIFFERENCE_STEP = 3
+# The sensitivities shorten some steps. A solve without them makes up for that by a tolerance this many times as tight.
+_WITHOUT_SENSITIVITIES = 10
 # A series may take this many steps for each stop, beside the study's `max_steps`.
 _STEPS_PER_STOP = 20
 
@@ -138,8 +140,14 @@ class FilterLikelihood(TermLikelihood):
         return TermSum(self._full_table, self._settings(SolveOptions(rtol)), count, self.study.options.physical)
 
     def traced_as_searched(self, rtol: float) -> TermSum:
-        """`traced`, with the code for stiff models only if a search or a profile has needed it."""
         return dataclasses.replace(self.traced(rtol), table=self._table)
+
+    def traced_value(self, rtol: float) -> FilterValue | None:
+        """A surrogate knows nothing of the edge of the physical region, and would mostly propose points beyond it."""
+        if self.study.options.physical:
+            return None
+        assert isinstance(self._table, FilterTable)
+        return FilterValue(self._table.plan, self._settings(SolveOptions(rtol / _WITHOUT_SENSITIVITIES)))
 
     def pointwise(self, x: Position, rtol: float) -> Pointwise:
         terms, checks = self._terms(x, SolveOptions(rtol))
@@ -175,18 +183,18 @@ class FilterLikelihood(TermLikelihood):
         key = (np.asarray(x).tobytes(), options._replace(nudge=0.0))
         last = self._last
         if last is None or last[:2] != key:
-            last = self._last = (*key, self._solve(x, key[1]))
+            last = self._last = (*key, self._solve_even_if_stiff(x, key[1]))
         return last[2]
 
-    def _solve(self, x: Position, options: SolveOptions) -> tuple[Terms, RunChecks]:
-        terms, checks = super()._terms(x, options)
+    def _solve_even_if_stiff(self, x: Position, options: SolveOptions) -> tuple[Terms, RunChecks]:
+        terms, checks = self._solve(x, options)
         out_of_steps = checks.status == SolveStatus.STEP_LIMIT
         self._excess_failures += 1 if out_of_steps else -1
         needed = options.rtol <= _RTOL_OF_RESULTS or self._excess_failures >= _EXCESS_FAILURES
         if out_of_steps and needed and not self._copes_with_stiffness:
             self._copes_with_stiffness = True
             self._use(self._full_table)
-            return super()._terms(x, options)
+            return self._solve(x, options)
         return terms, checks
 
 

@@ -99,6 +99,18 @@ class FilterTable(NamedTuple):
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts), checks
 
 
+class FilterValue(NamedTuple):
+    """A `TracedValue`."""
+
+    plan: FilterPlan
+    settings: SeriesSettings
+
+    def value(self, x: Float[Array, " unknown"]) -> Float[Array, ""]:
+        found = run_filter(self.plan, numbers_at(self.plan, x, sensitivities=False), self.settings)
+        value = found.innovation.log_density.sum()
+        return jnp.where(jnp.all(found.status == SolveStatus.OK) & jnp.isfinite(value), value, -jnp.inf)
+
+
 class _Reading(NamedTuple):
     scale: Array
     amounts: dict[str, Array]
