@@ -23,6 +23,7 @@ from stoichjax.reports.findings import Findings, Part, result_of, warnings_of
 from stoichjax.reports.trust import HEADLINES, reasons, trust
 from stoichjax.results.files import PathLike, check_output, replacing
 from stoichjax.results.netcdf import stamp
+from stoichjax.results.notebook import as_html
 from stoichjax.results.notes import Note, note_attributes, read_notes
 from stoichjax.results.result import Result, result
 from stoichjax.results.text import cell
@@ -119,6 +120,9 @@ class Report(Findings, Result):
         fit, validation, thresholds, risk, design = map(stored, Part)
         study = study_from_tree(tree, model) if fit is None else fit.study
         return cls(study, fit, validation, thresholds, risk, design, missing, settings)
+
+    def _repr_html_(self) -> str:
+        return "".join(as_html(one) for one in (self, self.fit, self.thresholds) if one is not None)
 
     def __str__(self) -> str:
         def paragraph(heading: str, texts: Iterable[str]) -> str:

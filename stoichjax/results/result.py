@@ -5,6 +5,7 @@ import importlib
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 from stoichjax.results.files import PathLike
+from stoichjax.results.notebook import as_html
 
 T = TypeVar("T")
 
@@ -45,3 +46,6 @@ class Result:
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)

@@ -1,12 +1,34 @@
 """Results as plain text and as JSON values."""
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias, cast, overload
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, cast, overload
 
 import numpy as np
 
 JsonValue: TypeAlias = "dict[str, JsonValue] | list[JsonValue] | str | float | bool | None"
+
+
+class PrintedTable(NamedTuple):
+    text: str
+    cells: list[list[str]]
+    """The header, and then the rows."""
+
+
+_printed: contextvars.ContextVar[list[PrintedTable] | None] = contextvars.ContextVar("printed", default=None)
+
+
+@contextlib.contextmanager
+def recording_tables() -> Iterator[list[PrintedTable]]:
+    """The tables that are written within the block, for a notebook to set them as tables."""
+    tables: list[PrintedTable] = []
+    token = _printed.set(tables)
+    try:
+        yield tables
+    finally:
+        _printed.reset(token)
 
 
 def cell(value: object, digits: int = 6) -> str:
@@ -24,7 +46,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], digits: int =
     """Aligned columns under a header."""
     lines = [[cell(value, digits) for value in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    text = "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    if (tables := _printed.get()) is not None:
+        tables.append(PrintedTable(text, lines))
+    return text
 
 
 @overload

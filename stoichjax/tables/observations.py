@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from stoichjax.core.deferred import pd, xr
+from stoichjax.results.notebook import as_html
 from stoichjax.results.notes import note_attributes, read_notes, unclassified
 from stoichjax.tables.linking import link
 from stoichjax.tables.rows import Column, Observed, TableRows
@@ -87,3 +88,6 @@ class Observations(TableRows):
 
     def __repr__(self) -> str:
         return report(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
