@@ -1,13 +1,15 @@
-"""`stoichjax demo`: from a table of jars to tipping points."""
+"""`stoichjax demo`: from a table of jars to a report."""
 
 import shutil
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stoichjax.cli.output import Output, save_figure
-from stoichjax.core.errors import StoichjaxError
+from stoichjax.cli.report import with_command
+from stoichjax.core.errors import StoichjaxError, StoichjaxWarning
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from stoichjax.inference.fit_result import Fit
 
 _FILES = ("aquatron.csv", "aquatron.toml", "aquatron_truth.json")
+_TITLE = "Simulated jars of algae and Daphnia"
 
 
 def example_folder() -> Path:
@@ -25,7 +28,7 @@ def example_folder() -> Path:
 
 
 def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where results go.")] = Path("output")) -> None:
-    """Run the main job on simulated jars: a fit, an attractor map and the tipping points."""
+    """Run the main job on simulated jars: a fit, an attractor map, and a report with the tipping points."""
     import numpy as np
 
     import stoichjax as sj
@@ -37,11 +40,12 @@ def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where resu
                 shutil.copyfile(example_folder() / name, out / name)
     except OSError as error:
         raise StoichjaxError(f"Cannot write to the folder {out}: {error.strerror}.") from None
-    outputs = {name: Output(out / f"{name}.nc", out / f"{name}.png", False) for name in ("fit", "map", "thresholds")}
+    page = out / "report.html"
+    of_fit, of_thresholds = (Output(out / f"{name}.nc", out / f"{name}.png", False) for name in ("fit", "thresholds"))
 
     print("1. Fit b, beta and N_T to simulated jars of algae and Daphnia at three light levels\n", flush=True)
     fit = sj.fit(sj.Study.from_toml(example_folder() / "aquatron.toml"))
-    outputs["fit"].deliver(fit)
+    of_fit.deliver(fit)
 
     print("\n2. Map the fitted model's attractors over growth (b) and total phosphorus (N_T)\n", flush=True)
     grid = {"b": np.linspace(0.02, 2, 96), "N_T": np.linspace(0.002, 0.08, 96)}
@@ -49,15 +53,16 @@ def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where resu
     save_figure(lambda: _map_with_jars(atlas, fit), out / "map.png")
     print(f"{atlas['attractor'].size} cells, drawn in {out / 'map.png'}")
 
-    print("\n3. Find the tipping points along b\n", flush=True)
-    found = sj.thresholds(fit, {"b": (0, 2)}, draws=400)
-    outputs["thresholds"].deliver(found)
-    print(f"\nThe results, the figures and a copy of the data are in {out}.")
-    fold = max((one for one in found.thresholds if one.kind == "fold"), key=lambda one: one.probability)
-    print(
-        f"Poor food brings the cycles to rest above b = {fold.median:.3f}/day "
-        f"(95% interval {fold.lower:.3f} to {fold.upper:.3f})."
-    )
+    print("\n3. Test the model, and find the tipping points along b, a risk and the next experiment\n", flush=True)
+    # The printed results and the page give each warning in its place.
+    with warnings.catch_warnings(action="ignore", category=StoichjaxWarning):
+        report = sj.report(fit, {"b": (0, 2)}, title=_TITLE, quick=True)
+    arguments = ["report", str(out / "aquatron.toml"), "b=0:2", "--quick", "--title", _TITLE, "--out", str(page)]
+    with_command(report, arguments).save(page)
+    if report.thresholds is not None:
+        of_thresholds.deliver(report.thresholds)
+    print(f"\n{report}\n\nThe results, the figures and a copy of the data are in {out}.")
+    print(f"Open {page} in a browser for the whole report.")
 
 
 def _map_with_jars(atlas: "xr.Dataset", fit: "Fit") -> "Axes":

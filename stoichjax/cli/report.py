@@ -93,7 +93,7 @@ def command(
     }
 
     from stoichjax.inference.study.study import build_study
-    from stoichjax.reports.report import report
+    from stoichjax.reports.report import is_sampled, report, settings_of
     from stoichjax.reports.result import Report, check_page
 
     saved = flags.model.lower().endswith(".nc")
@@ -108,6 +108,10 @@ def command(
         check_page(page, inputs)
     output = Output(results, None, json, inputs)
     source = options.load_result(Path(flags.model), own_model, trust) if saved else build_study(description)
+    if not saved:
+        # A study file may hold the settings of both fit and sample.
+        wanted = ("seed", *settings_of(is_sampled(source, sample)))
+        settings = {name: value for name, value in settings.items() if name in wanted or given[name] is not None}
     release()  # Doubts about the table should not wait for the work to end.
 
     if isinstance(source, Report):

@@ -247,6 +247,8 @@ def risk_sentence(result: Risk) -> str:
         for name, level in result.below.items()
     )
     text = f"The chance that {event} in a new jar by {unit or 'time'} {result.until:g} is {chances}."
+    if np.any(result.curve[..., 0] > 0):
+        text += " That counts jars which are below the level from their start."
     if any(note.code == "no_process_noise" for note in result.notes):
         text += " That leaves out a jar's own chance swings, which this study does not model."
     return text

@@ -22,6 +22,7 @@ _SVG = {"svg.fonttype": "none", "svg.hashsalt": "stoichjax", "text.usetex": Fals
 # The resolution of the parts of a figure that are images, such as a map.
 _DOTS_PER_INCH = 150
 _DIGITS = 4
+_CHARACTERS_ON_PHONE = 40
 
 
 class Text(NamedTuple):
@@ -58,6 +59,8 @@ class Row(NamedTuple):
 class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Row]
+    stacked: bool
+    """Whether it is too wide for a phone, which then shows each row as a list."""
     kind: str = "table"
 
 
@@ -82,7 +85,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], doubts: Seque
     cells = [[cell(value, _DIGITS) for value in row] for row in rows]
     used = [i for i in range(len(header)) if any(row[i] for row in cells)]
     paired = zip(cells, doubts or [""] * len(cells), strict=True)
-    return Table([header[i] for i in used], [Row([row[i] for i in used], doubt) for row, doubt in paired])
+    # A heading can break between its words.
+    width = sum(max(map(len, [*header[i].split(), *(row[i] for row in cells)])) + 2 for i in used)
+    kept = [Row([row[i] for i in used], doubt) for row, doubt in paired]
+    return Table([header[i] for i in used], kept, stacked=width > _CHARACTERS_ON_PHONE)
 
 
 def figure(draw: Callable[[], Axes | np.ndarray], caption: str) -> Figure | Notes:

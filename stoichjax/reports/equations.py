@@ -14,7 +14,7 @@ from stoichjax.models.desolve.equations.labels import key_of
 from stoichjax.models.desolve.equations.system import unique
 from stoichjax.models.desolve.model import ScriptModel
 from stoichjax.models.desolve.printing import written
-from stoichjax.models.desolve.terms import TIME, Number, Term, in_order
+from stoichjax.models.desolve.terms import TIME, Number, Term, in_order, make, operands_of, rewrite
 from stoichjax.models.desolve.tracing import NamedSwitch, traced
 
 # A formula that is used twice gets a name if its text is longer than the first of these, and any factor does if it is
@@ -78,13 +78,30 @@ def equations(model: Model) -> list[Markup]:
 def _system(model: Model) -> _System:
     if not isinstance(model, ScriptModel):
         found = traced(model)
-        return _System(found.names, found.rates, found.quantities["derived"], found.switches)
+        derived = found.quantities["derived"]
+        plain = rewrite([*found.rates, *derived.values()], _without_guard)
+        return _System(
+            found.names,
+            [plain(rate) for rate in found.rates],
+            {name: plain(formula) for name, formula in derived.items()},
+            {new: switch for term, switch in found.switches.items() if isinstance(new := plain(term), Term)},
+        )
     script = model._equations
     names = {term: state.name for term, state in script.states.items()}
     names |= {term: name for term, (name, _) in script.parameters.items()}
     labels = ((term, script.switches.get(key)) for term in in_order(script.rates) if (key := key_of(term)) is not None)
     switches = {term: NamedSwitch(term.operation, label.name, label.sides) for term, label in labels if label}
     return _System(names, script.rates, script.derived, switches)
+
+
+def _without_guard(term: Term) -> Number:
+    """`ratio` divides by one where it would divide zero by zero, which a reader need not see."""
+    if term.operation != "/" or not (choice := operands_of(term.operands[1], "equal")):
+        return term
+    top, guarded = term.operands
+    bottom = choice[-1]
+    is_ratio = guarded is make("equal", top, 0.0, make("equal", bottom, 0.0, 1.0, bottom), bottom)
+    return make("/", top, bottom) if is_ratio else term
 
 
 def _is_sum(term: Term) -> bool:

@@ -1,6 +1,7 @@
 """The sections on what went in: the model with its equations, and how the table was read."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 from stoichjax.inference.study.study import Study, outline_of
 from stoichjax.models.desolve.model import ScriptModel
@@ -63,8 +64,12 @@ def table_section(study: Study) -> Iterator[Block]:
     outline = outline_of(study)
     by = f", told apart by {listed(data.series_columns)}" if data.series_columns else ""
     unit = f" Times are in {data.time_unit}s." if data.time_unit else ""
+    # A page is passed on, and need not show the folders of its author, unless only they tell two tables apart.
+    paths = source_names(data)
+    files = [Path(one).name for one in paths]
+    sources = ", ".join(files if len(set(files)) == len(files) else paths) or "a table given in Python"
     yield Text(
-        f"The data come from {', '.join(source_names(data)) or 'a table given in Python'}. They have "
+        f"The data come from {sources}. They have "
         f"{counted(len(data.time), 'row')} in {len(data.series_names)} series{by}, and the fit uses "
         f"{counted(study.observations, 'measurement')}.{unit}"
     )

@@ -39,8 +39,6 @@ _QUICK_RUNS = 200
 _QUICK_DESIGN_DRAWS = 30
 _QUICK_STARTS = 6
 
-_SETTINGS_OF_FIT = ("starts", "intervals")
-_SETTINGS_OF_SAMPLE = ("starts", "chains", "draws", "warmup", "target_accept", "max_depth")
 _LIBRARIES = ("jax", "diffrax", "numpyro", "numpy", "scipy")
 
 
@@ -139,6 +137,15 @@ def report(
     return result
 
 
+def is_sampled(study: Study, asked: bool | None) -> bool:
+    """A fit would pass over the priors."""
+    return bool(study._options.priors) if asked is None else asked
+
+
+def settings_of(sampled: bool) -> tuple[str, ...]:
+    return ("starts", "chains", "draws", "warmup", "target_accept", "max_depth") if sampled else ("starts", "intervals")
+
+
 def _checked_parts(names: Iterable[str] | str) -> list[Part]:
     optional = [part for part in Part if part is not Part.FIT]
     names = [names] if isinstance(names, str) else list(names)
@@ -177,18 +184,20 @@ def _estimator(
             given = ", ".join(settings) or "sample"
             raise StoichjaxError(f"This result is already estimated, so {given} cannot apply. Give its study instead.")
         return lambda **_: source
-    if sampled is None:
-        sampled = bool(source._options.priors)
-    # A study file may hold the settings of both.
+    sampled = is_sampled(source, sampled)
     for name in settings:
-        if name not in (known := dict.fromkeys([*_SETTINGS_OF_FIT, *_SETTINGS_OF_SAMPLE])):
-            raise unknown_name("setting of fit or sample", name, known)
-    own = {name: settings[name] for name in (_SETTINGS_OF_SAMPLE if sampled else _SETTINGS_OF_FIT) if name in settings}
+        if name not in (known := settings_of(sampled)):
+            other = "--fit (sample=False)" if sampled else "--sample (sample=True)"
+            if name in settings_of(not sampled):
+                raise StoichjaxError(f"The setting {name} applies only with {other}.")
+            raise unknown_name("setting", name, known)
+    if settings.get("intervals", "profile") not in ("profile", "curvature"):
+        raise unknown_name("kind of interval", settings["intervals"], ("profile", "curvature"))
     if not sampled:
-        return functools.partial(fit, source, **own)
+        return functools.partial(fit, source, **settings)
     from stoichjax.inference.sample import sample
 
-    return functools.partial(sample, source, **own)
+    return functools.partial(sample, source, **settings)
 
 
 def _effort(quick: bool, diagram_for_each_draw: bool) -> dict[Part, dict[str, Any]]:
