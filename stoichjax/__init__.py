@@ -31,6 +31,7 @@ __all__ = [
     "orbit_diagram",
     "parameter",
     "plot",
+    "portrait",
     "predict",
     "ratio",
     "read_table",
@@ -83,6 +84,7 @@ _HOMES = {
     "validate": "analysis.forecast.validate",
     "predict": "analysis.forecast.predict",
     "risk": "analysis.forecast.risk",
+    "portrait": "analysis.portrait.portrait",
     "report": "reports.report",
 }
 _PACKAGES = ("models", "plot")
@@ -95,6 +97,7 @@ if _typing.TYPE_CHECKING:
     from stoichjax.analysis.forecast.predict import predict
     from stoichjax.analysis.forecast.risk import risk
     from stoichjax.analysis.forecast.validate import validate
+    from stoichjax.analysis.portrait.portrait import portrait
     from stoichjax.analysis.sensitivity.sensitivity import sensitivity
     from stoichjax.analysis.sensitivity.sobol import sobol
     from stoichjax.analysis.thresholds.thresholds import thresholds

@@ -310,6 +310,7 @@ EXAMPLES = {
     "risk": Example("risk rosenzweig_macarthur b=0.05,0.1 --below y=0.5 --until 2 --set process.y=0.3 --runs 20"),
     "predict": Example("predict {fit} --until 5 --new --points 3 --runs 40"),
     "validate": Example("validate {fit} --by times"),
+    "portrait": Example("portrait rosenzweig_macarthur --from x=1,y=1 --until 1", depth=2),
     "report": Example("report {fit} b=0.02:0.1 --quick", depth=1),
     "sensitivity on a kink": Example("sensitivity lke --set K=1 --set P=0.01 --set q=0.01 --quantity x --parameter K"),
     "sensitivity of a run": Example("sensitivity lotka_volterra --until 1 --points 3 --parameter alpha"),

@@ -18,7 +18,7 @@ from stoichjax.core.errors import StoichjaxError
 COMMANDS = (
     "demo", "models", "simulate", "equilibria", "cycles", "bifurcations", "sweep", "lyapunov",
     "check", "fit", "sample", "compare", "sensitivity", "thresholds", "design", "validate", "predict", "risk",
-    "report",
+    "portrait", "report",
 )  # fmt: skip
 # New objects between two searches for garbage, where Python's default is some hundreds.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000

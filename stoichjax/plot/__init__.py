@@ -7,6 +7,7 @@ _HOMES = {
     "run": "runs",
     "equilibria": "portraits",
     "cycles": "portraits",
+    "portrait": "portraits",
     "diagram": "diagrams",
     "plane": "planes",
     "regimes": "maps",
@@ -39,6 +40,7 @@ __all__ = [
     "orbit_diagram",
     "pairs",
     "plane",
+    "portrait",
     "prediction",
     "predictive",
     "priors",
@@ -63,7 +65,7 @@ if _typing.TYPE_CHECKING:
     from stoichjax.plot.maps import regimes
     from stoichjax.plot.orbits import orbit_diagram
     from stoichjax.plot.planes import plane
-    from stoichjax.plot.portraits import cycles, equilibria
+    from stoichjax.plot.portraits import cycles, equilibria, portrait
     from stoichjax.plot.posteriors import pairs, predictive, priors, traces
     from stoichjax.plot.runs import run
     from stoichjax.plot.sensitivities import sensitivity, sobol

@@ -28,6 +28,7 @@ _CLASSES = {
     "risk": "analysis.forecast.risk_result:Risk",
     "prediction": "analysis.forecast.prediction:Prediction",
     "validation": "analysis.forecast.validation:Validation",
+    "portrait": "analysis.portrait.result:Portrait",
     "report": "reports.result:Report",
 }
 _DATASETS = ("sweep", "lyapunov", "orbit_diagram")

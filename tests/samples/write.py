@@ -19,6 +19,7 @@ EXAMPLE_OF_KIND = {
     "risk": "risk",
     "prediction": "predict",
     "validation": "validate",
+    "portrait": "portrait",
     "report": "report",
     "sweep": "sweep --starts",
     "orbit_diagram": "sweep --orbits",
