@@ -2,7 +2,6 @@
 
 import html
 import pkgutil
-import re
 import typing
 from collections.abc import Iterator
 
@@ -59,11 +58,13 @@ def commands() -> Iterator[str]:
 def option_rows(command: TyperCommand) -> Iterator[str]:
     context = command.context_class(command)
     for option in command.params:
-        if record := option.get_help_record(context):
-            spelling, meaning = record
-            # Typer names each value's type in Python, as in "<int range>".
-            spelling = re.sub(r" <(int|float)[ \w]*>", " NUMBER", re.sub(r" <(str|path)>", "", spelling))
-            yield f"| `{spelling}` | {as_text(meaning)} |"
+        if not (record := option.get_help_record(context)):
+            continue
+        spelling = option.metavar
+        if option.param_type_name == "option":
+            flags = ", ".join([*option.opts, *option.secondary_opts])
+            spelling = flags if option.is_flag else f"{flags} {option.metavar or 'VALUE'}"
+        yield f"| `{spelling}` | {as_text(record[1])} |"
 
 
 def as_text(help_text: str) -> str:
