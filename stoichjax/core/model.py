@@ -251,10 +251,12 @@ class Model(eqx.Module):
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """The names of the states, in the order in which `rates` takes them."""
         return tuple(state.name for state in self.states)
 
     @property
     def populations(self) -> tuple[str, ...]:
+        """The names of the states that can die out."""
         return tuple(state.name for state in self.states if state.population)
 
     @property

@@ -54,7 +54,8 @@ def sample(
 ) -> Posterior:
     """Draw from the posterior of a `Study`, or of the one that `model`, `data` and `options` make.
 
-    Each chain gives `draws` after `warmup`. A higher `target_accept` takes smaller steps, against divergences.
+    Each of the `chains` gives `draws` after `warmup` draws of tuning. Raise `target_accept` if there are divergences.
+    One draw takes at most 2 to the power `max_depth` steps. `starts` is for the `fit` that finds where to begin.
     `solver` is a diffrax solver or its name, in the place of the study's own.
     """
     if not 0.5 <= as_float("target_accept", target_accept) < 1:
