@@ -36,12 +36,21 @@ class FaceBatch(NamedTuple):
 
 @functools.cache
 def compiled(function: Callable[..., Output], structure: ModelStructure) -> Callable[..., Output]:
-    """`function(field, *arguments)`, to be called as `(values, frame, absent, *arguments)`."""
+    """`function(field, *arguments)`, for the host to call as `(values, frame, absent, *arguments)`."""
+    return jax.jit(kept(_of_arrays(function, structure)), compiler_options=serial_loop_options())
 
+
+@functools.cache
+def traceable(function: Callable[..., Output], structure: ModelStructure) -> Callable[..., Output]:
+    """The same for use under `jit`, `vmap` or `grad`."""
+    return jax.jit(_of_arrays(function, structure))
+
+
+def _of_arrays(function: Callable[..., Output], structure: ModelStructure) -> Callable[..., Output]:
     def kernel(values: Array, frame: Array, absent: Array, *arguments: PyTree) -> Output:
         return function(FaceField.of(structure, values, frame, absent), *arguments)
 
-    return jax.jit(kernel)
+    return kernel
 
 
 def in_lanes(

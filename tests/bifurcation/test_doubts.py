@@ -88,7 +88,7 @@ def test_a_stiff_cycle_is_found(speed):
 
 
 def test_a_cycle_that_cannot_be_shot_is_named(monkeypatch):
-    monkeypatch.setattr(stiffness, "_MOST_TIME_SCALES", math.inf)
+    monkeypatch.setattr(stiffness, "_FEW_TIME_SCALES", math.inf)
     cycles = sj.cycles(Stiffened(speed=1e7))
     assert (len(cycles), codes(cycles.notes)) == (0, ["cycle_not_converged"])
 

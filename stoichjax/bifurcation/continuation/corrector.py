@@ -48,11 +48,14 @@ def correct(
     right_sides[-1, 1] = 1.0
 
     def newton_step(now: NewtonState[_LastSolve | None]) -> Correction[_LastSolve | None]:
-        linear = problem.linearise(np.asarray(now.x))
+        rough = problem.linearise_roughly(np.asarray(now.x), float(now.size))
+        linear = rough or problem.linearise(np.asarray(now.x))
         bordered[:-1] = linear.jacobian
         right_sides[:-1, 0] = -linear.residual
         step, tangent = _solve(bordered, right_sides).T
-        return Correction(step, np.abs(weights * step).max(), _LastSolve(linear, tangent))
+        # A rough step is never the last.
+        size = np.abs(weights * step).max(initial=problem.tolerance if rough else 0.0)
+        return Correction(step, size, _LastSolve(linear, tangent))
 
     try:
         end = newton(newton_step, guess, policy._replace(tolerance=problem.tolerance), None)

@@ -193,6 +193,10 @@ class Problem(StepLimits, Generic[Solution_co]):
     def linearise(self, x: Unknowns) -> Linearisation:
         raise NotImplementedError
 
+    def linearise_roughly(self, x: Unknowns, last_step: float) -> Linearisation | None:
+        """A cheaper one, if that will do after a Newton step of this size, which is infinite at first."""
+        return None
+
     def view(self, x: Unknowns, linear: Linearisation) -> View[Solution_co]:
         raise NotImplementedError
 

@@ -19,8 +19,8 @@ from stoichjax.bifurcation.continuation.path import Path
 from stoichjax.bifurcation.continuation.problem import Cause, Label, Node, Signature, Unknowns
 from stoichjax.bifurcation.cycles.periodic import SMALLEST, PeriodicOrbit
 from stoichjax.bifurcation.cycles.problem import RAREST_PEAK, SEGMENTS, CycleProblem
-from stoichjax.bifurcation.cycles.search import CycleSearch, Doubt, SearchEffort, may_cycle
-from stoichjax.bifurcation.cycles.stiffness import is_stiff
+from stoichjax.bifurcation.cycles.search import FEWEST_STATES, CycleSearch, Doubt, SearchEffort, may_cycle
+from stoichjax.bifurcation.cycles.stiffness import is_stiff_beside
 from stoichjax.bifurcation.equilibria.branches import INVADER_HEAD_START
 from stoichjax.bifurcation.equilibria.normal_forms import NormalForm
 from stoichjax.bifurcation.equilibria.roots import Root, find_roots_from
@@ -34,10 +34,11 @@ _MOST_BRANCHES = 24
 _MOST_DOUBLINGS = 2
 # All the work of one diagram, in integration steps along the cycles of its branches. It takes two or three minutes, and
 # is counted and not timed so that every machine gives the same diagram. A try of a step along a branch also has a fixed
-# cost, and a step of a trial orbit, which needs no sensitivities and no iteration, is cheap.
+# cost, and a step of a trial orbit, which needs no sensitivities and no iteration, is cheap. An implicit one is not.
 _MOST_WORK = 4e6
 _WORK_OF_TRY = 500
 _WORK_OF_TRIAL_STEP = 0.2
+_WORK_OF_IMPLICIT_STEP = 10
 # A branch that grows out of a degenerate cycle is started at the first of these sizes that converges. A smaller one
 # suits a strong nonlinearity or a switch nearby, and a larger one is better conditioned.
 _FIRST_SIZES = (1.5 * SMALLEST, 0.6 * SMALLEST, 5 * SMALLEST)
@@ -86,7 +87,7 @@ class CycleBranches:
         centre, outward = newborn_cycle(problem, hopf)
         period = problem.unpack(centre).durations.sum()
         if not self._ends_near(hopf.face, hopf.position[0], period):
-            stiff = is_stiff(self._family, hopf.face, hopf.position, problem.u[None], np.array([period]))
+            stiff = is_stiff_beside(self._family, hopf.face, hopf.position, problem.u, period)
             self._grow(dataclasses.replace(problem, stiff=stiff), centre, outward, Unfollowed.HOPF_CYCLES_FAILED)
 
     def from_trials(self, position: float, effort: SearchEffort) -> None:
@@ -98,6 +99,8 @@ class CycleBranches:
         for face in family.faces:
             if not self._may_go_on(position):
                 return
+            if len(family.resident(face)) < FEWEST_STATES:
+                continue
             equilibria = [family.examine(face, place, root.u) for root in self._roots_on(face, position)]
             if not may_cycle(family, face, equilibria):
                 continue
@@ -115,7 +118,7 @@ class CycleBranches:
         steps = (step for path in self._equilibria if path.face == face for step in itertools.pairwise(path.nodes))
         passing = (step for step in steps if (step[0].position[0] < position) != (step[1].position[0] < position))
         guesses = [node.solution.local.u for step in passing for node in step]
-        return find_roots_from(self._family, [face], [position], guesses)
+        return find_roots_from(self._family, [face], [position], guesses) if guesses else []
 
     def _from_cycle(self, node: Node[PeriodicOrbit]) -> None:
         if self._known(node.face, node.view.signature) or not self._may_go_on(node.position[0]):
@@ -197,7 +200,7 @@ class CycleBranches:
 
     def _affords(self, node: Node[PeriodicOrbit]) -> bool:
         """Whether a step from `node` may be tried, whose work is then counted."""
-        self._work += _WORK_OF_TRY + len(node.solution.orbit.t)
+        self._work += _WORK_OF_TRY + len(node.solution.orbit.t) * (_WORK_OF_IMPLICIT_STEP if _is_stiff(node) else 1)
         return self._may_go_on(node.position[0])
 
     def _may_go_on(self, position: float) -> bool:

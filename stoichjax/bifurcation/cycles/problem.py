@@ -25,6 +25,7 @@ from stoichjax.bifurcation.continuation.problem import (
 )
 from stoichjax.bifurcation.cycles.flow import MOST_STEPS, RECORDED_STEPS, SEGMENTS, Rows, sensitive_flow
 from stoichjax.bifurcation.cycles.loops import FEWEST_POPULATIONS, Resonance, resonance
+from stoichjax.bifurcation.cycles.mesh import better_times, even_times, progress, too_unstable
 from stoichjax.bifurcation.cycles.orbit import Orbit, distances, through_nodes
 from stoichjax.bifurcation.cycles.periodic import (
     MULTIPLIER_NOISE,
@@ -36,11 +37,11 @@ from stoichjax.bifurcation.cycles.periodic import (
 )
 from stoichjax.bifurcation.cycles.saddles import saddles_of
 from stoichjax.bifurcation.cycles.shooting import NormalMaps, Segments, matching_conditions, slides
-from stoichjax.bifurcation.cycles.stiffness import FEWEST_STIFF_STEPS, is_stiff_lap
+from stoichjax.bifurcation.cycles.stiffness import MOST_EXPLICIT_STEPS, is_stiff_lap
 from stoichjax.bifurcation.equilibria.stability import SteadyState
-from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
+from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily, depth_weights
 from stoichjax.bifurcation.field import UNBOUNDED, FaceField
-from stoichjax.numerics.batching import in_blocks
+from stoichjax.numerics.batching import padded
 from stoichjax.numerics.thresholds import LOG_RARE
 
 RAREST_PEAK = LOG_RARE - math.log(10)
@@ -53,6 +54,14 @@ OUTSIDE_REGION = 1e-6
 # An implicit step may err by this many times the `accuracy`. Most of its error lies in fast directions and dies away,
 # so that periods and multipliers still come out to about 1e-8.
 _IMPLICIT_LEEWAY = 1e3
+
+# The accuracy is this much looser in the first iteration of Newton's method, and by the second factor after a step so
+# long that the next cannot be the last.
+_LOOSER_AT_FIRST = 1e4
+_LOOSER_WHILE_FAR = 1e2
+_FAR_FROM_END = 2e-3
+# Neither is done for a cycle below this size.
+_FORGIVING_SIZE = 0.2
 
 # The transverse states are made periodic by running laps, until they or the invasion rates repeat to these. Both are a
 # little above the error of a lap.
@@ -81,12 +90,6 @@ _ALIGNED = 0.9
 # apart. Troughs below the given coordinate are left out, since they would outweigh all else.
 _EXTRA_LAP = 1.4
 _DEEPEST_COUNTED = -10.0
-
-# The mesh is even in a measure that gives this weight to arclength, and the rest to time. Arclength resolves the fast
-# stretches, and time the passage of a saddle.
-_WEIGHT_OF_ARCLENGTH = 2 / 3
-# A new mesh costs a correction, so the old is kept while each segment is within these multiples of an even share.
-_EVEN_ENOUGH = (0.4, 1.7)
 
 # A lengthening cycle has reached a fold once it is this near in position, and passes this near in state. Its period
 # grows only as 1 / sqrt(distance), so it would take many more steps to come closer.
@@ -157,6 +160,8 @@ class CycleProblem(Problem[PeriodicOrbit]):
     """A branch has reached infinite period once the parameters move less than this as the period grows by e."""
     stiff: bool = False
     """Whether the steps are implicit. It is decided anew for each cycle."""
+    forgiving: bool = False
+    """Whether the cycle is so far from shrinking away that a rough Newton step cannot throw it onto another branch."""
 
     # Each evaluation is an integration, with noise of its own and a far higher cost. So all is coarser than for
     # equilibria. Newton's method squares the last step, which leaves an error well below the tolerance.
@@ -175,7 +180,7 @@ class CycleProblem(Problem[PeriodicOrbit]):
 
     def unpack(self, x: Unknowns) -> Mesh:
         residents, log_durations, position = self.parts(x)
-        nodes = np.tile(self.u, (len(residents), 1))
+        nodes = self.u[None].repeat(len(residents), axis=0)
         nodes[:, self.family.resident(self.face)] = residents
         return Mesh(position, nodes, np.exp(log_durations))
 
@@ -196,9 +201,12 @@ class CycleProblem(Problem[PeriodicOrbit]):
 
     def weights(self, x: Unknowns) -> Unknowns:
         """Those of the mesh make a mean over the segments, so that lengths do not depend on their number."""
-        position, nodes, durations = self.unpack(x)
-        of_mesh = np.concatenate([self.family.weights(self.face, nodes).ravel(), np.ones(len(durations))])
-        return np.concatenate([of_mesh / np.sqrt(len(nodes)), np.ones(len(position))])
+        nodes, log_durations, position = self.parts(x)
+        of_population = self.family.roles.population[self.family.resident(self.face)]
+        weights = np.ones(len(x))
+        weights[: nodes.size] = depth_weights(nodes, of_population).ravel()
+        weights[: len(x) - len(position)] /= math.sqrt(len(log_durations))
+        return weights
 
     # The equations, and what their solution shows.
 
@@ -210,15 +218,15 @@ class CycleProblem(Problem[PeriodicOrbit]):
     def _step_error(self) -> np.float64:
         return np.float64(self.accuracy * (_IMPLICIT_LEEWAY if self.stiff else 1))
 
-    def _shot_by(self, kernel: Callable[..., Segments], mesh: Mesh, times: Float[np.ndarray, " segment"]) -> Segments:
+    def _shot_by(self, kernel: Callable[..., Array], mesh: Mesh, times: Float[np.ndarray, " segment"]) -> Segments:
+        """`kernel` takes a group of segments, each as its time and its node, and gives them `packed`."""
         position, nodes, _ = mesh
         slopes = self.family.slopes(position)
-
-        def group(nodes: np.ndarray, times: np.ndarray) -> Segments:
-            return self.family.call(kernel, self.face, position, nodes, times, slopes, self._step_error)
-
+        rows = np.column_stack([times, nodes])
+        groups = (padded(rows[first : first + SEGMENTS], SEGMENTS) for first in range(0, len(rows), SEGMENTS))
+        shot = [self.family.call(kernel, self.face, position, group, slopes, self._step_error) for group in groups]
         resident = self.family.resident(self.face)
-        segments = in_blocks(group, SEGMENTS, nodes, times).select(resident, resident)
+        segments = Segments.unpacked(np.concatenate(shot)[: len(rows)]).select(resident, resident)
         return segments._replace(by_shift=segments.by_shift[:, :, : len(position)])
 
     def linearise(self, x: Unknowns) -> ShootingLinearisation:
@@ -230,6 +238,13 @@ class CycleProblem(Problem[PeriodicOrbit]):
         phase = slides(segments.start_rate, durations, len(position)) * self.weights(x) ** 2
         phase *= len(nodes) * durations[:, None]
         return ShootingLinearisation(np.append(gaps, np.zeros(len(nodes))), np.vstack([of_gaps, phase]), segments)
+
+    def linearise_roughly(self, x: Unknowns, last_step: float) -> ShootingLinearisation | None:
+        """The first iterations of a correction only have to come near, which takes far fewer steps of integration."""
+        if last_step < _FAR_FROM_END or not self.forgiving:
+            return None
+        looser = _LOOSER_AT_FIRST if last_step == np.inf and not self.stiff else _LOOSER_WHILE_FAR
+        return dataclasses.replace(self, accuracy=looser * self.accuracy).linearise(x)
 
     def lap(self, x: Unknowns) -> Lap:
         """The whole orbit and the invasion rates, once the transverse states have become periodic."""
@@ -343,9 +358,10 @@ class CycleProblem(Problem[PeriodicOrbit]):
             return Cause.ENDLESS
         if drift < _DRIFT_NEAR_LOOP and self.resonance_ahead(node):
             return Cause.ENDLESS
-        if drift < _NOISY_DRIFT and (saddles := saddles_of(self.family, self.face, node.position, cycle.orbit)):
-            return Cause.ENDLESS if saddles[-1].gap < _ON_SADDLE else None
-        return None
+        saddles = saddles_of(self.family, self.face, node.position, cycle.orbit) if drift < _NOISY_DRIFT else []
+        if saddles and saddles[-1].gap < _ON_SADDLE:
+            return Cause.ENDLESS
+        return Cause.TOO_LONG if too_unstable(cycle) else None
 
     def resonance_ahead(self, node: Node[PeriodicOrbit]) -> Resonance | None:
         """The end of a branch that runs into a loop of invasions. It is exact, and spares the dearest cycles."""
@@ -378,22 +394,20 @@ class CycleProblem(Problem[PeriodicOrbit]):
 
     def on_orbit(self, orbit: Orbit, position: Position, segments: int) -> tuple["CycleProblem", Unknowns]:
         """The problem and the unknowns for an even mesh on `orbit`."""
-        times = self._even_times(orbit, segments)
-        problem = self._fit_for(orbit, position, may_be_stiff=True)
+        times = even_times(orbit, progress(self.family, self.face, orbit), segments)
+        problem = self._fit_for(orbit, position, self.size_of(orbit, segments), may_be_stiff=True)
         return problem, problem.pack(position, orbit.at(times[:-1]), np.diff(times))
 
     def remeshed(self, node: Node[PeriodicOrbit]) -> Remeshed:
-        """The node on an even mesh, if its own has become too uneven, with the tangent carried over."""
+        """The node on a better mesh, if its own has become too uneven or too coarse, with the tangent carried over."""
         orbit = node.solution.orbit
-        durations = node.solution.durations
-        old_times = np.append(0.0, np.cumsum(durations))
-        shares = np.diff(np.interp(old_times, orbit.t, self._progress(orbit))) * len(durations)
-        problem = self._fit_for(orbit, node.position, self.stiff or len(orbit.t) > FEWEST_STIFF_STEPS)
-        least, most = _EVEN_ENOUGH
-        if shares.min() > least and shares.max() < most:
+        may_be_stiff = self.stiff or len(orbit.t) > MOST_EXPLICIT_STEPS
+        problem = self._fit_for(orbit, node.position, node.solution.size, may_be_stiff)
+        if (times := better_times(self.family, self.face, node.solution)) is None:
             return Remeshed(problem, node.x, None)
 
-        times = self._even_times(orbit, len(durations))
+        durations = node.solution.durations
+        old_times = np.append(0.0, np.cumsum(durations))
         old = self.parts(node.tangent)
         moves = [np.interp(times[:-1], old_times[:-1], column, period=old_times[-1]) for column in old.nodes.T]
         delays = np.interp(times, old_times, np.append(0.0, np.cumsum(old.log_durations * durations)))
@@ -409,30 +423,19 @@ class CycleProblem(Problem[PeriodicOrbit]):
         """The problem with the transverse states at the end of `orbit` as the next guess."""
         return dataclasses.replace(self, u=np.where(self.family.absent(self.face), orbit.u[-1], orbit.u[0]))
 
-    def _fit_for(self, orbit: Orbit, position: Position, may_be_stiff: bool) -> Self:
+    def _fit_for(self, orbit: Orbit, position: Position, size: float, may_be_stiff: bool) -> Self:
         """The same, with the kind of steps that suits `orbit`."""
         stiff = may_be_stiff and is_stiff_lap(self.family, self.face, position, orbit)
-        return dataclasses.replace(self._based_on(orbit), stiff=stiff)
-
-    def _even_times(self, orbit: Orbit, segments: int) -> Float[np.ndarray, " segment+1"]:
-        return np.interp(np.linspace(0, 1, segments + 1), self._progress(orbit), orbit.t)
-
-    def _progress(self, orbit: Orbit) -> Float[np.ndarray, " step"]:
-        """The measure in which a mesh is even, from 0 to 1 along the orbit."""
-        moves = np.diff(orbit.u[:, self.family.resident(self.face)], axis=0)
-        length = np.cumsum(np.linalg.norm(moves * self.family.weights(self.face, orbit.u[1:]), axis=1))
-        of_length = np.append(0.0, length / length[-1])
-        return _WEIGHT_OF_ARCLENGTH * of_length + (1 - _WEIGHT_OF_ARCLENGTH) * orbit.t / orbit.duration
+        return dataclasses.replace(self._based_on(orbit), stiff=stiff, forgiving=size > _FORGIVING_SIZE)
 
 
-def _shoot(
-    field: FaceField, nodes: Array, durations: Array, slopes: Array, tolerance: Array, stiff: bool = False
-) -> Segments:
+def _shoot(field: FaceField, group: Array, slopes: Array, tolerance: Array, stiff: bool = False) -> Array:
     def of_residents(field: FaceField, u: Rows) -> Rows:
         return tuple(jnp.where(field.absent[i], 0.0, change) for i, change in enumerate(field.per_state(u).change))
 
-    return sensitive_flow(of_residents, field, slopes, nodes, durations, tolerance, stiff)
+    segments = sensitive_flow(of_residents, field, slopes, group[:, 1:], group[:, 0], tolerance, stiff)
+    return jnp.asarray(segments.packed())
 
 
-def _shoot_stiff(field: FaceField, nodes: Array, durations: Array, slopes: Array, tolerance: Array) -> Segments:
-    return _shoot(field, nodes, durations, slopes, tolerance, stiff=True)
+def _shoot_stiff(field: FaceField, group: Array, slopes: Array, tolerance: Array) -> Array:
+    return _shoot(field, group, slopes, tolerance, stiff=True)

@@ -31,13 +31,14 @@ def refine(problem: CycleProblem, lap: Orbit, position: Position, segments: int)
         x = np.asarray(now.x)
         if problem.degenerates(x, lap):
             raise EvaluationFailure
-        linear = problem.linearise(x)
+        rough = problem.linearise_roughly(x, float(now.size))
+        linear = rough or problem.linearise(x)
         if not np.isfinite(linear.residual).all():
             raise EvaluationFailure
         weights = problem.weights(x)[free]
         weighted = np.linalg.lstsq(linear.jacobian[:, free] / weights, -linear.residual, rcond=_NEUTRAL_DIRECTION)[0]
         size = np.abs(weighted).max()
-        if np.abs(linear.residual).max() >= _WIDEST_GAP:
+        if rough or np.abs(linear.residual).max() >= _WIDEST_GAP:
             size = max(size, policy.tolerance)
         return Correction(np.append(weighted / weights, np.zeros(len(position))), size, linear)
 

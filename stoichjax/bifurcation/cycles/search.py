@@ -26,6 +26,9 @@ from stoichjax.bifurcation.equilibria.stability import NEUTRAL_RATE
 from stoichjax.bifurcation.family import Face, FaceCoordinates, LocalAnalysis, ModelFamily
 from stoichjax.results.notes import Note
 
+FEWEST_STATES = 2
+"""A single state cannot cycle."""
+
 # The limits on effort. Each trades time on a chaotic model, which has endless cycles, against cycles missed.
 _MOST_PEAKS_IN_LAP = 8
 _MOST_REFINEMENTS = 60
@@ -35,6 +38,10 @@ _MOST_EDGES = 3
 _EXTENSIONS = (1, 4, 9, 16)
 # Bisection places a start on an edge to 1e-7 of the way between the two, which is the accuracy of a trial.
 _BISECTIONS = 24
+# It ends sooner if an orbit comes this near to an equilibrium with one unstable direction, which then is the edge. An
+# orbit of the bisection has met one of the two fates once its range is within the second value of it.
+_AT_SADDLE = 0.01
+_SAME_FATE = 0.01
 # One group of segments resolves a lap with this many peaks.
 _PEAKS_PER_GROUP = 2
 
@@ -130,7 +137,9 @@ class CycleSearch:
     def search(self, equilibria: Sequence[LocalAnalysis], effort: SearchEffort) -> None:
         family = self._family
         starts = [family.coordinates(family.start), *scattered_starts(family, 1, effort.scattered)]
-        sinks = [one.u for one in equilibria if _growth_rates(family, self._face, one).real.max() < -NEUTRAL_RATE]
+        unstable = [np.sum(_growth_rates(family, self._face, one).real > -NEUTRAL_RATE) for one in equilibria]
+        sinks = [one.u for one, count in zip(equilibria, unstable, strict=True) if count == 0]
+        saddles = [one.u for one, count in zip(equilibria, unstable, strict=True) if count == 1]
         self._trials = dataclasses.replace(self._trials, sinks=sinks)
         for equilibrium in equilibria:
             starts += self._trials.starts_around(equilibrium, effort.radii)
@@ -151,10 +160,10 @@ class CycleSearch:
         # Laps of a chaotic attractor differ without being different fates, and have no edge between them.
         if not self._unsettled:
             for one, other in itertools.islice(itertools.combinations(basins, 2), _MOST_EDGES):
-                self._search_edge(one, other)
+                self._search_edge(one, other, saddles)
 
-    def _run(self, start: FaceCoordinates) -> Orbit | None:
-        orbit = self._trials.run(start)
+    def _run(self, start: FaceCoordinates, decided: Callable[[Orbit], bool] = lambda _: False) -> Orbit | None:
+        orbit = self._trials.run(start, decided)
         self.steps += len(orbit.t) if orbit else 0
         return orbit
 
@@ -170,13 +179,25 @@ class CycleSearch:
         self.doubts.add(Doubt.UNSETTLED_ORBITS)
         return orbit
 
-    def _search_edge(self, one: _Basin, other: _Basin) -> None:
+    def _search_edge(self, one: _Basin, other: _Basin, saddles: Sequence[FaceCoordinates]) -> None:
         """Bisect between starts with different fates. The orbit on the edge shadows what divides the basins."""
+
+        reached: list[Float[np.ndarray, " 2*resident"]] = []
+
+        def decided(latest: Orbit) -> bool:
+            u, rate = latest.u[-1, self._resident], latest.rate[-1, self._resident]
+            seen = self._range(latest.u[len(latest.t) // 3 :])
+            if not np.any((u < _DEEPEST_IN_FATE) & (rate > 0)):
+                reached.extend(basin.fate for basin in (one, other) if np.abs(seen - basin.fate).max() < _SAME_FATE)
+            return bool(reached)
+
         for _ in range(_BISECTIONS):
             middle = (one.start + other.start) / 2
-            if (orbit := self._run(middle)) is None:
+            if (orbit := self._run(middle, decided)) is None:
                 return
-            fate = self._fate(orbit)
+            if any(np.abs(orbit.u - saddle)[:, self._resident].max(axis=1).min() < _AT_SADDLE for saddle in saddles):
+                break
+            fate = reached.pop() if reached else self._fate(orbit)
             if np.abs(fate - one.fate).max() < np.abs(fate - other.fate).max():
                 one = one._replace(start=middle)
             else:
@@ -185,8 +206,11 @@ class CycleSearch:
         self._refine_laps(orbit, early=True)
 
     def _fate(self, orbit: Orbit) -> Float[np.ndarray, " 2*resident"]:
-        last = np.maximum(orbit.u[orbit.t >= _TRANSIENT * orbit.duration][:, self._resident], _DEEPEST_IN_FATE)
-        return np.concatenate([last.max(axis=0), last.min(axis=0)])
+        return self._range(orbit.u[orbit.t >= _TRANSIENT * orbit.duration])
+
+    def _range(self, steps: Float[np.ndarray, "step state"]) -> Float[np.ndarray, " 2*resident"]:
+        u = np.maximum(steps[:, self._resident], _DEEPEST_IN_FATE)
+        return np.concatenate([u.max(axis=0), u.min(axis=0)])
 
     def _refine_laps(self, orbit: Orbit, early: bool) -> bool:
         """Refine a trial's last lap, and with `early` the first that nearly closes. Whether the trial is still open."""
@@ -278,7 +302,7 @@ def may_cycle(family: ModelFamily, face: Face, equilibria: Sequence[LocalAnalysi
 
     Without life, nutrients just relax, but a model may hold an oscillator of its own, such as the seasons.
     """
-    if len(family.resident(face)) < 2 or not equilibria:
+    if len(family.resident(face)) < FEWEST_STATES or not equilibria:
         return False
     if not family.lifeless(face):
         return True

@@ -42,6 +42,18 @@ class Segments(NamedTuple):
     start_rate: Float[AnyArray, "segment output"]
     end_rate: Float[AnyArray, "segment output"]
 
+    def packed(self) -> Float[AnyArray, "segment output column"]:
+        """One array, which is quicker to fetch from a kernel than five."""
+        xp = self.end.__array_namespace__()
+        vectors = xp.stack([self.end, self.start_rate, self.end_rate], axis=2)
+        return xp.concatenate([vectors, self.by_start, self.by_shift], axis=2)
+
+    @classmethod
+    def unpacked(cls, packed: Float[np.ndarray, "segment output column"]) -> "Segments":
+        shifts_from = 3 + packed.shape[1]
+        end, start_rate, end_rate = packed[:, :, 0], packed[:, :, 1], packed[:, :, 2]
+        return cls(end, packed[:, :, 3:shifts_from], packed[:, :, shifts_from:], start_rate, end_rate)
+
     def select(self, outputs: Int[np.ndarray, " output"], inputs: Int[np.ndarray, " input"]) -> "Segments":
         """Some coordinates of the ends, as functions of some coordinates of the starts."""
         rows = Segments(*(part[:, outputs] for part in self))
@@ -61,8 +73,8 @@ def matching_conditions(
     """The gap from each segment's end to the next node, and the Jacobian of that."""
     xp = segments.end.__array_namespace__()
     of_ends = segments.jacobian(durations)
-    of_next_nodes = np.roll(np.eye(*of_ends.shape), -nodes.shape[1], axis=0)
-    return (segments.end - xp.roll(nodes, -1, axis=0)).ravel(), of_ends - of_next_nodes
+    gaps = segments.end - xp.concatenate([nodes[1:], nodes[:1]])
+    return gaps.ravel(), of_ends - _picking_next(*of_ends.shape, nodes.shape[1])
 
 
 def slides(
@@ -73,9 +85,9 @@ def slides(
     The node moves at its rate, its own segment loses that time, and the one before gains it.
     """
     xp = rates.__array_namespace__()
-    own = np.eye(len(durations))
-    by_log_duration = (np.roll(own, -1, axis=1) - own) / durations[None, :]
-    return xp.concatenate([_block_diagonal(rates[:, None, :]), by_log_duration, xp.zeros((len(own), shifts))], axis=1)
+    count = len(durations)
+    by_log_duration = (_picking_next(count, count, 1).T - np.eye(count)) / durations[None, :]
+    return xp.concatenate([_block_diagonal(rates[:, None, :]), by_log_duration, xp.zeros((count, shifts))], axis=1)
 
 
 class NormalMaps(NamedTuple):
@@ -159,6 +171,17 @@ def multiplier_condition(kind: Kind, segments: Segments, forced: bool = False) -
     return gaps[nearest] if kind == Kind.TORUS else gaps.prod().real
 
 
+@functools.lru_cache(maxsize=8)
+def _picking_next(rows: int, columns: int, block: int) -> Float[np.ndarray, "row column"]:
+    """The matrix that gives each block of rows the entries of the next block, and the last those of the first."""
+    return np.roll(np.eye(rows, columns), -block, axis=0)
+
+
 def _block_diagonal(blocks: Float[AnyArray, "block row column"]) -> Float[AnyArray, "block*row block*column"]:
     count, rows, columns = blocks.shape
+    if isinstance(blocks, np.ndarray):
+        # Products with zeros would take longer than all else that is done with a mesh on the host.
+        spread = np.zeros((count, rows, count, columns))
+        spread[np.arange(count), :, np.arange(count)] = blocks
+        return spread.reshape(count * rows, count * columns)
     return (blocks[:, :, None, :] * np.eye(count)[:, None, :, None]).reshape(count * rows, count * columns)

@@ -1,7 +1,7 @@
 """Trial orbits on one face: where they start, how long they run, and where their peaks fall."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,12 +22,13 @@ ENOUGH_PEAKS = 18
 FOREVER = 1e9
 """The duration of an orbit that is ended by its number of steps."""
 
-# A trial runs in stretches of a fixed number of steps, since the model's time scale is not known. Most trials come to a
-# stable equilibrium early in their first, so that one is run in parts. They have arrived within the last distance.
-_STEPS_IN_STRETCH = 3 * RECORDED_STEPS
+# A trial runs in stretches of a fixed number of steps, since the model's time scale is not known. A stretch runs in
+# parts, after each of which the trial may have arrived. Most do so very soon, and so the first parts are short.
+_PARTS = (RECORDED_STEPS,) * 3
+_FIRST_PARTS = (RECORDED_STEPS // 2, RECORDED_STEPS // 2, RECORDED_STEPS, RECORDED_STEPS)
 _MOST_STRETCHES = 24
-_PARTS_OF_FIRST_STRETCH = (RECORDED_STEPS // 2, RECORDED_STEPS, 3 * RECORDED_STEPS // 2)
-_ARRIVED = 2e-4
+# It has arrived within this distance of a stable equilibrium, which is a tenth of the smallest cycle that is sought.
+_AT_SINK = 2e-4
 # A trial that is still open after this many stretches goes on in implicit steps, if its explicit ones are held back by
 # stability. They then span about 3.5 times the fastest time scale, and accuracy alone would allow less than 1.
 _EXPLICIT_STRETCHES = 4
@@ -95,40 +96,44 @@ class Trials:
         inside = np.all(clearance > -ON_BOUNDARY, axis=1).reshape(shrunk.shape[:2])
         return [tries[fits.argmax()] for tries, fits in zip(shrunk, inside, strict=True) if fits.any()]
 
-    def run(self, start: FaceCoordinates) -> Orbit | None:
-        """An orbit that is long enough to show its fate, or None if it runs away or breaks down."""
+    def run(self, start: FaceCoordinates, decided: Callable[[Orbit], bool] = lambda _: False) -> Orbit | None:
+        """An orbit that is long enough to show its fate, or None if it runs away or breaks down.
+
+        It also ends as soon as its latest steps have `decided` what the caller wants to know.
+        """
         roles = self.family.roles
         signed = roles.signed[self.resident]
         nonnegative = (~roles.biomass & ~roles.quota)[self.resident] & ~signed
-        parts: list[Orbit] = []
+        stretches: list[Orbit] = []
         stiff = False
         for _ in range(_MOST_STRETCHES):
-            stiff = stiff or (len(parts) >= _EXPLICIT_STRETCHES and self._ends_stiff(parts[-1]))
-            part = self._stretch(start, (_STEPS_IN_STRETCH,) if parts else _PARTS_OF_FIRST_STRETCH, stiff)
-            parts.append(part)
-            start = part.u[-1]
+            stiff = stiff or (len(stretches) >= _EXPLICIT_STRETCHES and self._ends_stiff(stretches[-1]))
+            last, arrived = self._stretch(start, _PARTS if stretches else _FIRST_PARTS, stiff, decided)
+            stretches.append(last)
+            start = last.u[-1]
             end = start[self.resident]
             if np.where(signed, np.abs(end), end).max() > _RUNAWAY or np.any(end[nonnegative] < _NEGATIVE):
                 return None
-            if len(part.t) < _FEWEST_STEPS or not np.abs(end).max() < _DEEPEST:
-                return Orbit.joined(parts) if part.duration > _LASTED and len(part.t) > _FEWEST_STEPS else None
-            still = self._has_arrived(start) or self._rests(part)
-            if still or len(self.peak_times(Orbit.joined(parts))) > ENOUGH_PEAKS:
+            if len(last.t) < _FEWEST_STEPS or not np.abs(end).max() < _DEEPEST:
+                return Orbit.joined(stretches) if last.duration > _LASTED and len(last.t) > _FEWEST_STEPS else None
+            if arrived or self._rests(last) or len(self.peak_times(Orbit.joined(stretches))) > ENOUGH_PEAKS:
                 break
-        return Orbit.joined(parts)
+        return Orbit.joined(stretches)
 
-    def _stretch(self, start: FaceCoordinates, lengths: Sequence[int], stiff: bool) -> Orbit:
+    def _stretch(
+        self, start: FaceCoordinates, lengths: Sequence[int], stiff: bool, decided: Callable[[Orbit], bool]
+    ) -> tuple[Orbit, bool]:
+        """The stretch, and whether the trial arrived in it."""
         accuracy = _IMPLICIT_ACCURACY if stiff else TRIAL_ACCURACY
         parts = []
         for steps in lengths:
-            parts.append(integrate(self.family, self.face, self.position, start, FOREVER, accuracy, steps, stiff))
-            start = parts[-1].u[-1]
-            if len(parts[-1].t) < steps // 2 or self._has_arrived(start):
+            part = integrate(self.family, self.face, self.position, start, FOREVER, accuracy, steps, stiff)
+            parts.append(part)
+            start = part.u[-1]
+            arrived = any(np.abs(start - sink)[self.resident].max() < _AT_SINK for sink in self.sinks) or decided(part)
+            if arrived or len(part.t) < steps // 2:
                 break
-        return Orbit.joined(parts)
-
-    def _has_arrived(self, u: FaceCoordinates) -> bool:
-        return any(np.abs(u - sink)[self.resident].max() < _ARRIVED for sink in self.sinks)
+        return Orbit.joined(parts), arrived
 
     def _rests(self, orbit: Orbit) -> bool:
         """A population that is recovering from a crash, however deep, is not at rest."""
@@ -141,7 +146,7 @@ class Trials:
 
     def has_ended(self, orbit: Orbit) -> bool:
         """Whether a trial has shown its fate, and did not merely use up its steps."""
-        return len(orbit.t) <= (_MOST_STRETCHES - 1) * _STEPS_IN_STRETCH
+        return len(orbit.t) <= (_MOST_STRETCHES - 1) * sum(_PARTS)
 
     def peak_times(self, orbit: Orbit) -> Float[np.ndarray, " peak"]:
         """The times at which the first resident that keeps moving peaks. They serve as a Poincare section."""

@@ -6,6 +6,7 @@ multiplier is trivial. A cycle lasts a whole *multiple* of the forcing period, a
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -171,5 +172,6 @@ class ForcedProblem(CycleProblem):
         return False
 
 
-def _shoot(field: FaceField, nodes: Array, phases: Array, slopes: Array, tolerance: Array) -> Segments:
-    return ForcedFlow(field.shifted(slopes), tolerance, field.resident).segments(nodes, phases, len(slopes))
+def _shoot(field: FaceField, group: Array, slopes: Array, tolerance: Array) -> Array:
+    flow = ForcedFlow(field.shifted(slopes), tolerance, field.resident)
+    return jnp.asarray(flow.segments(group[:, 1:], group[:, 0], len(slopes)).packed())

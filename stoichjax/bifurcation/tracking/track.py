@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from stoichjax.bifurcation.family import Face, ModelFamily
 from stoichjax.bifurcation.field import FaceField
-from stoichjax.bifurcation.kernels import compiled
+from stoichjax.bifurcation.kernels import traceable
 from stoichjax.bifurcation.kinds import BRANCH_POINTS, Kind
 from stoichjax.bifurcation.records import Cycle, Equilibrium, Point
 from stoichjax.bifurcation.tracking.cycle_system import CycleTask
@@ -184,7 +184,7 @@ class _Moved(NamedTuple):
 
 
 def _move(item: Equilibrium | Point, family: ModelFamily, face: Face) -> _Moved:
-    kernel = compiled(_moved, family.structure)
+    kernel = traceable(_moved, family.structure)
     character = jax.tree.map(np.bool_, _Character.of(item, family.pace))
     return kernel(_leaves(family.model), family.frame, family.absent(face), guess_of(item, family), character)
 
