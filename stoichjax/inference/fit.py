@@ -16,17 +16,16 @@ from stoichjax.inference.diagnostics.identifiability import on_bounds, pairs, un
 from stoichjax.inference.diagnostics.intervals import estimates, open_by_curvature
 from stoichjax.inference.diagnostics.optimum import agreement, doubts, search_doubts
 from stoichjax.inference.diagnostics.physical import best_physical, on_physical_boundary
-from stoichjax.inference.diagnostics.process import inflated_likelihood, unseparated_noise
+from stoichjax.inference.diagnostics.process import inflated_likelihood, unseparated_noise, vanishing_noises
 from stoichjax.inference.diagnostics.residuals import misfits, negative_amounts
-from stoichjax.inference.diagnostics.switches import hidden_unknowns
+from stoichjax.inference.diagnostics.switches import Hidden, hidden_unknowns
 from stoichjax.inference.fit_result import Fit, Profile, parameters_and_effects
 from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood
-from stoichjax.inference.optimise.curvature import covariance
 from stoichjax.inference.optimise.maximum import Maximum, find_maximum
 from stoichjax.inference.smoothed import Smoothed
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.study import Study, as_study, likelihood_of
-from stoichjax.inference.study.unknowns import SCALE_ROLES, Role
+from stoichjax.inference.study.unknowns import Role
 from stoichjax.numerics.steppers.choice import SolverChoice
 from stoichjax.results.notes import Note, Severity
 from stoichjax.results.progress import ticker
@@ -36,9 +35,7 @@ _INTERVALS = ("profile", "curvature")
 # The series' own starts are profiled only up to this number. Each profile costs many refits, and
 # curvature serves a start well, since it is measured directly. One that it leaves open is still profiled.
 _MOST_PROFILED_STARTS = 8
-# With two kinds of noise, either may be zero. The interval of a variance reaches there once the logarithm of its root
-# has a standard deviation of 0.25, and this leaves a margin.
-_LOOSE_NOISE = 0.15
+_MAY_VANISH = "the data fit about as well without this noise, and only a profile can limit it (--intervals profile)"
 # The check of Laplace's method has a random stream of its own, beside that of the search.
 _CHECK_STREAM = 3
 
@@ -104,7 +101,9 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
     best = maximum.point
 
     hidden = hidden_unknowns(maximum.objective, best, maximum.rivals)
-    found = estimates(compiled, best, maximum.profiles, hidden.by_index)
+    vanishing = vanishing_noises(maximum.objective, best, maximum.profiles)
+    reasons = {i: Hidden(_MAY_VANISH) for i in vanishing if i not in maximum.profiles} | hidden.by_index
+    found = estimates(compiled, best, maximum.profiles, reasons)
     parameters, effects = parameters_and_effects(study, found)
     adjustment = likelihood.adjustment(best.x)
     general_warnings = [
@@ -112,7 +111,7 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
         *search_doubts(maximum, misfits(likelihood, best.x)),
         *negative_amounts(likelihood, best.x),
         *hidden.warnings,
-        *unseparated_noise(compiled, best, maximum.profiles),
+        *unseparated_noise(compiled, best, vanishing),
     ]
     notes = [
         agreement(maximum.search),
@@ -122,7 +121,7 @@ def fit_study(study: Study, seed: int, starts: int | None, intervals: str, tick:
         *unresolved(parameters),
         *on_bounds(compiled, parameters),
         *on_physical_boundary(maximum),
-        *inflated_likelihood(compiled, best, maximum.profiles, adjustment),
+        *inflated_likelihood(compiled, best, maximum.profiles, vanishing, adjustment),
         *pairs(compiled, best, found),
         *general_warnings,
     ]
@@ -157,12 +156,8 @@ def _with_best_physical(result: Fit, seed: int, starts: int | None, tick: Callab
 
 
 def _to_profile(study: CompiledStudy, intervals: str, best: Evaluation) -> list[int]:
-    """Curvature on a log scale can never admit a zero. So spreads always are profiled, as is loosely known noise."""
-    always = study.spreads
-    if study.process:
-        loose = np.diag(covariance(study.coordinates, best)) > _LOOSE_NOISE**2
-        always = always | (study.with_role(*SCALE_ROLES) & loose)
-    chosen = ~study.latent if intervals == "profile" else always
+    """Curvature on a log scale can never admit a zero, so spreads are always profiled."""
+    chosen = ~study.latent if intervals == "profile" else study.spreads
     if (own_starts := study.with_role(Role.OWN_START)).sum() > _MOST_PROFILED_STARTS:
         chosen = chosen & (~own_starts | open_by_curvature(study, best))
     return np.flatnonzero(chosen).tolist()

@@ -109,6 +109,8 @@ def _estimation(fit: Fit | Posterior, version: str) -> Iterator[str]:
             f"(Hoffman and Gelman 2014) in {chains} chains of {draws:,} draws, and checked them by R-hat and the "
             f"effective sample size (Vehtari et al. 2021). There were {fit.divergences} divergent transitions."
         )
+        if fit._settings.get("surrogate"):
+            yield "Its proposals followed a surrogate of the likelihood, and were accepted by the likelihood itself."
     else:
         yield "The likelihood was maximised by local searches from many starts."
         if fit.effects:
@@ -119,6 +121,8 @@ def _estimation(fit: Fit | Posterior, version: str) -> Iterator[str]:
         else:
             others = f", but those of {listed(by_curvature)} from its curvature" if by_curvature else ""
             yield f"The 95% intervals come from profiles of the likelihood (Raue et al. 2009){others}."
+            if options.process:
+                yield "The profile intervals were widened by a first-order correction for the estimated noise."
     yield "The fit was checked with quantile residuals (Dunn and Smyth 1996)."
 
 

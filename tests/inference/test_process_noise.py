@@ -1,6 +1,7 @@
 """The filter for process noise, against laws that are known exactly. All series are simulated, bar the great tits."""
 
 import math
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,10 +12,18 @@ from gompertz import Gompertz, gompertz_law, gompertz_series
 from scipy import integrate, linalg, optimize, stats
 
 import stoichjax as sj
-from stoichjax.inference.diagnostics.process import inflated_likelihood, particle_check, unseparated_noise
+from stoichjax.inference.diagnostics.process import (
+    inflated_likelihood,
+    particle_check,
+    unseparated_noise,
+    vanishing_noises,
+)
 from stoichjax.inference.diagnostics.residuals import probabilities
+from stoichjax.inference.fit import fit_study
+from stoichjax.inference.likelihood.objective import Objective
 from stoichjax.inference.likelihood.protocol import Evaluation, SampledLikelihood, SolveOptions
 from stoichjax.inference.optimise.profiles import DOWN, UP, Halt, ProfileSide
+from stoichjax.inference.optimise.small_samples import critical_roots
 from stoichjax.inference.study.study import compiled_study, likelihood_of
 from support import SAMPLES, measured
 
@@ -122,6 +131,25 @@ def test_white_noise_cannot_be_put_down_to_either_kind(fitted):
     assert "noise_not_separated" not in codes(sj.fit(gompertz_study(known={"noise.N": 0.2}), starts=2).warnings)
     white = gompertz_series(TIMES, np.random.default_rng(3), r=20.0, s=1.0)
     assert "noise_not_separated" in codes(sj.fit(gompertz_study(white, free="r=0.01:50,K"), starts=2).warnings)
+
+
+@slow
+@pytest.mark.parametrize(("noise", "vanishing"), [(0.0, ["noise.N"]), (0.2, []), (0.3, ["process.N"])])
+def test_without_profiles_one_refit_tells_whether_a_noise_may_vanish(noise, vanishing):
+    values = gompertz_series(TIMES, np.random.default_rng(2), noise=noise)
+
+    def best_without(name):
+        def misfit(x):
+            at = dict(zip(TRUTH, np.exp(x), strict=True)) | {name: 0.0}
+            return -lognormal_density(values, *gompertz_law(TIMES, at["r"], at["K"], at["process.N"]), at["noise.N"])
+
+        return -optimize.minimize(misfit, np.log(list(TRUTH.values()))).fun
+
+    assert [name for name in ("noise.N", "process.N") if best_without(name) > best_without("") - 1.92] == vanishing
+    fit = fit_study(gompertz_study(values), 0, 2, "curvature", lambda _: None).result
+    assert not fit.profiles
+    assert list(fit.undetermined) == vanishing
+    assert ("noise_not_separated" in codes(fit.warnings)) == bool(vanishing)
 
 
 @slow
@@ -480,5 +508,33 @@ def test_only_a_profile_that_reaches_zero_shows_that_a_noise_may_vanish(lower, e
     study = gompertz_study()
     best = Evaluation(position(study, TRUTH | {"noise.N": estimate}), 0.0, np.zeros(4), 100 * np.eye(4))
     profiles = {study.names.index("noise.N"): {DOWN: lower, UP: ProfileSide([], math.log(0.3))}}
-    arguments = (compiled_study(study), best, profiles)
-    assert codes([*unseparated_noise(*arguments), *inflated_likelihood(*arguments, adjustment=1.0)]) == expected
+    vanishing = vanishing_noises(Objective(likelihood_of(study), SolveOptions(1e-6)), best, profiles)
+    inflated = inflated_likelihood(compiled_study(study), best, profiles, vanishing, adjustment=1.0)
+    assert codes([*unseparated_noise(compiled_study(study), best, vanishing), *inflated]) == expected
+
+
+@pytest.mark.parametrize(("points", "coefficients"), [(12, 2), (30, 6), (400, 1)])
+def test_the_small_sample_correction_gives_a_regression_its_coverage(points, coefficients):
+    """With its noise profiled out, a coefficient's root is a function of Student's t."""
+    data = sj.read_table(
+        {"jar": np.arange(coefficients), "time": np.ones(coefficients), "N": VALUES[:coefficients]}, series="jar"
+    )
+    study = compiled_study(
+        sj.Study(Gompertz(), data, free="K@jar", initial={"N": 20}, start=0, known={"process.N": 0.1})
+    )
+    noise = study.names.index("noise.N")
+
+    def joint(x, _):
+        information = np.where(np.arange(len(x)) == noise, 2 * points, 100 * np.exp(-2 * x[noise]))
+        return Evaluation(x, 0.0, 0 * x, np.diag(information))
+
+    regression = SimpleNamespace(study=study, joint=joint, integrated_out=study.latent)
+    roots = critical_roots(Objective(regression, SolveOptions(1e-6)), joint(study.coordinates.guess, None))
+    freedom = points - coefficients
+    assert stats.f.cdf(freedom * np.expm1(roots[0] ** 2 / points), 1, freedom) == pytest.approx(0.95, abs=0.007)
+    # The root of the noise is a function of the ratio of its estimated variance to the true one.
+    low, high = (
+        optimize.brentq(lambda q, root=root: points * (q - 1 - np.log(q)) - root**2, *span)
+        for root, span in zip(roots[noise, ::-1], [(1e-9, 1), (1, 99)], strict=True)
+    )
+    assert np.diff(stats.chi2.cdf(points * np.array([low, high]), freedom)) == pytest.approx(0.955, abs=0.015)

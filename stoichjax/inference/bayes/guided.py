@@ -28,8 +28,7 @@ from stoichjax.inference.bayes.records import SamplerSettings
 from stoichjax.inference.bayes.surrogate import Examples, Surrogate
 from stoichjax.inference.likelihood.protocol import Evaluation, Likelihood, TracedValue
 from stoichjax.inference.optimise.curvature import covariance
-from stoichjax.inference.study.compiled import CompiledStudy
-from stoichjax.inference.study.unknowns import Position, Role
+from stoichjax.inference.study.unknowns import Position
 
 # A round solves the likelihood at about this many points, after a warm-up of this many transitions.
 _POINTS = 256
@@ -93,7 +92,8 @@ class GuidedSampler:
             return None
         study = self._likelihood.study
         spread = covariance(study.coordinates, mode, _CURVATURE_FLOOR)
-        surrogate = Surrogate.normal(at_mode, spread, _first_powers(study), self._rng)
+        # A likelihood is nearer to normal in a noise's standard deviation than in its logarithm.
+        surrogate = Surrogate.normal(at_mode, spread, study.noise_powers, self._rng)
         stuck = np.zeros((0, len(mode.x)))
         for _ in range(_MOST_RUNS):
             if (learnt := self._learnt(surrogate, stuck)) is None:
@@ -152,14 +152,6 @@ class GuidedSampler:
         coordinates = self._starts.coordinates
         density = PosteriorDensity(Guided(surrogate, self._exact, coordinates.prior), coordinates, power)
         return run_chains(density, self._starts.positions, self._starts.covariance, settings, self._rng, tick)
-
-
-def _first_powers(study: CompiledStudy) -> Position:
-    """A likelihood is nearer to normal in a noise's standard deviation than in its logarithm."""
-    # The deviation that a negative binomial adds is 1/sqrt(k).
-    of_counts = {f"noise.{channel.name}" for channel in study.channels if channel.noise.counts}
-    inverse = [one.group in of_counts for one in study.unknowns]
-    return study.with_role(Role.NOISE, Role.PROCESS) * np.where(inverse, -1 / 2, 1.0)
 
 
 def acceptance_rate(excess: Float[np.ndarray, " point"], log_weights: Float[np.ndarray, " point"]) -> float:

@@ -21,6 +21,7 @@ from stoichjax.core.arrays import AnyArray, Flag, Scalar
 from stoichjax.inference.bayes.density import Guided, PosteriorDensity
 from stoichjax.inference.bayes.records import Transitions
 from stoichjax.numerics.compilation import serial_loop_options
+from stoichjax.numerics.kept import kept
 
 CHUNK = 50
 """One call makes at most this many transitions. Between calls the host reports progress and can be interrupted."""
@@ -119,6 +120,7 @@ def compile_sampler(density: PosteriorDensity, max_depth: int) -> None:
 
 
 @functools.partial(jax.jit, static_argnames="max_depth", compiler_options=serial_loop_options())
+@kept
 def _advance(
     density: PosteriorDensity, chain: ChainState, settings: KernelSettings, count: Array, max_depth: int
 ) -> tuple[ChainState, ChainDraws]:

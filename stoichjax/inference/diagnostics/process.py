@@ -1,10 +1,14 @@
 """Reasons to doubt a result with process noise: the filter's approximation, and the split of the noise."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from stoichjax.inference.likelihood.objective import Objective
 from stoichjax.inference.likelihood.protocol import Evaluation, SampledLikelihood
 from stoichjax.inference.optimise.curvature import covariance
-from stoichjax.inference.optimise.profiles import DOWN, UP, Profiles
+from stoichjax.inference.optimise.descent import descend
+from stoichjax.inference.optimise.profiles import DOWN, DROP, REFIT, UP, Z95, Profiles
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.unknowns import Role
 from stoichjax.results.notes import Note, remark
@@ -25,6 +29,10 @@ _STRONG_CORRELATION = 0.85
 _CURVATURE_FLOOR = 1e-2
 # A noise scale without a lower limit is on its way to zero once it is below this share of its upper limit.
 _VANISHED = 0.2
+# The interval of a variance reaches zero once its logarithm has a standard deviation of 0.5. This leaves a margin.
+_LOOSE = 0.3
+# This share of a variance is as good as none.
+_ALL_BUT_GONE = 1e-3
 
 
 def particle_check(study: CompiledStudy, log_likelihood: float, particles: SampledLikelihood | None) -> Note:
@@ -54,31 +62,45 @@ def particle_check(study: CompiledStudy, log_likelihood: float, particles: Sampl
     return remark("filter_checked", text)
 
 
-def _is_open(profiles: Profiles, i: int, side: int) -> bool:
-    """Whether a profile reaches the end of its range. An interval may also lack an end for another unknown's bound."""
-    return i in profiles and bool(np.isnan(profiles[i][side].end)) and profiles[i][side].halt is None
+def vanishing_noises(objective: Objective, best: Evaluation, profiles: Profiles) -> list[int]:
+    """The noises without which the data fit about as well. Where there is no profile to say so, one refit does."""
+    study = objective.study
+    if not study.process:
+        return []
+    matrix = covariance(study.coordinates, best, _CURVATURE_FLOOR)
+
+    def may_vanish(i: int) -> bool:
+        way = UP if study.noise_powers[i] < 0 else DOWN
+        if i in profiles:
+            # It must reach the end of its range. An interval may also lack an end for another unknown's bound.
+            return bool(np.isnan(profiles[i][way].end)) and profiles[i][way].halt is None
+        # The variance is exp(exponent * x).
+        exponent = 2 * study.noise_powers[i]
+        if abs(exponent) * np.sqrt(matrix[i, i]) < _LOOSE:
+            return False
+        # The others follow as they would if the likelihood were normal in this variance.
+        x = best.x - np.clip(matrix[i] / matrix[i, i] / exponent, -1, 1)
+        x[i] = best.x[i] + np.log(_ALL_BUT_GONE) / exponent
+        refit = descend(objective.with_ceiling(best.value + DROP), x, REFIT, np.arange(len(x)) == i)
+        return refit.point.value < best.value + DROP
+
+    return [i for i in np.flatnonzero(study.noise_powers).tolist() if may_vanish(i)]
 
 
-def unseparated_noise(study: CompiledStudy, best: Evaluation, profiles: Profiles) -> list[Note]:
+def unseparated_noise(study: CompiledStudy, best: Evaluation, vanishing: Sequence[int]) -> list[Note]:
     """A warning if either kind of noise could be absent, or if one can stand in for the other."""
     process = np.flatnonzero(study.with_role(Role.PROCESS)).tolist()
     measurement = np.flatnonzero(study.with_role(Role.NOISE)).tolist()
     if not (process and measurement):
         return []
-    # A negative binomial has the least noise at the largest k.
-    inverse = {f"noise.{channel.name}" for channel in study.channels if channel.noise.counts}
-
-    def may_vanish(i: int) -> bool:
-        side = UP if study.unknowns[i].group in inverse else DOWN
-        return _is_open(profiles, i, side)
 
     def listed(unknowns: list[int]) -> str:
         return ", ".join(study.names[i] for i in unknowns)
 
     sentences = []
-    if absent := [i for i in measurement if may_vanish(i)]:
+    if absent := [i for i in measurement if i in vanishing]:
         sentences.append(f"They fit about as well without the measurement noise ({listed(absent)}).")
-    if absent := [i for i in process if may_vanish(i)]:
+    if absent := [i for i in process if i in vanishing]:
         sentences.append(f"They fit about as well with {listed(absent)} at zero, and its part left to the other noise.")
     matrix = covariance(study.coordinates, best, _CURVATURE_FLOOR)
     sentences += [
@@ -86,7 +108,7 @@ def unseparated_noise(study: CompiledStudy, best: Evaluation, profiles: Profiles
         for i in process
         for j in measurement
         if abs(matrix[i, j]) > _STRONG_CORRELATION * np.sqrt(matrix[i, i] * matrix[j, j])
-        and not (may_vanish(i) or may_vanish(j))
+        and not (i in vanishing or j in vanishing)
     ]
     if not sentences:
         return []
@@ -97,14 +119,18 @@ def unseparated_noise(study: CompiledStudy, best: Evaluation, profiles: Profiles
     return [Note("noise_not_separated", text)]
 
 
-def inflated_likelihood(study: CompiledStudy, best: Evaluation, profiles: Profiles, adjustment: float) -> list[Note]:
+def inflated_likelihood(
+    study: CompiledStudy, best: Evaluation, profiles: Profiles, vanishing: Sequence[int], adjustment: float
+) -> list[Note]:
     """A start that matches its first sample has a density without limit, as the measurement noise vanishes."""
-    groups = {f"noise.{channel.name}" for channel in study.channels if not channel.noise.counts}
-    vanished = [
-        one.name
-        for i, one in enumerate(study.unknowns)
-        if one.group in groups and _is_open(profiles, i, DOWN) and best.x[i] < profiles[i][UP].end + np.log(_VANISHED)
-    ]
+    deviations = np.sqrt(np.diag(covariance(study.coordinates, best, _CURVATURE_FLOOR)))
+
+    def upper_end(i: int) -> float:
+        """Without a profile, it is that of a normal law of the variance."""
+        return profiles[i][UP].end if i in profiles else best.x[i] + np.log1p(2 * Z95 * deviations[i]) / 2
+
+    continuous = study.with_role(Role.NOISE) & (study.noise_powers > 0)
+    vanished = [study.names[i] for i in vanishing if continuous[i] and best.x[i] < upper_end(i) + np.log(_VANISHED)]
     if not (adjustment and vanished):
         return []
     text = (

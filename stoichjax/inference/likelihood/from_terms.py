@@ -33,6 +33,7 @@ from stoichjax.inference.study.references import is_unknown
 from stoichjax.inference.study.unknowns import Position, UnknownMask
 from stoichjax.numerics.compilation import serial_loop_options
 from stoichjax.numerics.control import SolveStatus
+from stoichjax.numerics.kept import kept
 from stoichjax.simulation.series import FREE, SeriesSettings
 
 # A study's `max_steps` holds at this tolerance. At a tighter one it grows as the method's order demands...
@@ -53,6 +54,7 @@ class TermLikelihood:
     def __init__(self, study: CompiledStudy, table: TermSource, times: Float[np.ndarray, " measurement"]) -> None:
         self.study = study
         self.times = times
+        self.integrated_out = study.latent
         self._layout = TermLayout(study, table.unknowns)
         self._kinks = np.flatnonzero(kinks(study.model)).tolist()
         self._all_free = np.full(len(gates(study.model)), FREE)
@@ -218,4 +220,4 @@ def _packed_kernel(structure: PyTreeDef, vector_bits: int) -> Callable[[list[Arr
         table = jax.tree.unflatten(structure, leaves)
         return _Packed.of(*table.terms(x, SeriesSettings(rtol, max_steps, until, settings[4:], nudge)))
 
-    return jax.jit(kernel, compiler_options=serial_loop_options() | {"xla_cpu_prefer_vector_width": vector_bits})
+    return jax.jit(kept(kernel), compiler_options=serial_loop_options() | {"xla_cpu_prefer_vector_width": vector_bits})

@@ -216,6 +216,10 @@ class Likelihood(Protocol):
     def adjustment(self, x: Position) -> float:
         """What `joint` and `marginal` add to minus the log density, so that the density has a maximum. As a rule 0."""
 
+    @property
+    def integrated_out(self) -> UnknownMask:
+        """The unknowns over which `marginal` integrates: the latent values, and those behind the `adjustment`."""
+
     # For NUTS and users' own samplers.
 
     def traced(self, rtol: float, *, latent: bool = True) -> TracedLikelihood:

@@ -21,6 +21,7 @@ from stoichjax.inference.optimise.descent import polish
 from stoichjax.inference.optimise.profiles import SIGNIFICANT_GAIN, BetterOptimumFound, Profiles, profile_all
 from stoichjax.inference.optimise.scoring import Descent
 from stoichjax.inference.optimise.search import CONTENDING, SAME_OPTIMUM, Search
+from stoichjax.inference.optimise.small_samples import critical_roots
 from stoichjax.inference.study.unknowns import Position
 
 # The solver's tolerance for all that a fit reports, and the log likelihood to which its optimum is polished.
@@ -142,7 +143,10 @@ def _profiled(
     restart_below = best.point.value - SIGNIFICANT_GAIN
     for _ in range(_MOST_ROUNDS):
         try:
-            return best, profile_all(objective, best.point, rivals, profiled(best.point), tick, restart_below)
+            if not (chosen := profiled(best.point)):
+                return best, {}
+            roots = critical_roots(objective, best.point)
+            return best, profile_all(objective, best.point, rivals, chosen, roots, tick, restart_below)
         except BetterOptimumFound as found:
             better = _polished(objective, found.point.x)
         rivals = [*rivals, better.point]

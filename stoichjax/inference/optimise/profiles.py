@@ -2,7 +2,8 @@
 
 The 95% interval ends where the log likelihood has dropped by 1.92. Progress is measured by the *root* of twice the
 drop, which ends at 1.96, and is linear in the unknown if the likelihood is normal (Bates and Watts 1988, Nonlinear
-Regression Analysis and Its Applications, chapter 6). Each side of a profile is walked in two phases:
+Regression Analysis and Its Applications, chapter 6). With process noise it may end a little further out, as
+`small_samples.py` explains. Each side of a profile is walked in two phases:
 
 1. *Outward*, with strides that aim at even gains of the root, until a point lies outside the interval. Each refit
    starts along the line through the last two points, and so follows the valley.
@@ -22,6 +23,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from stoichjax.inference.likelihood.objective import Objective
@@ -66,7 +68,7 @@ _LEAST_STRIDE = 1e-9
 # A target within rounding of the edge is put on it, so that the walk knows that it has arrived.
 _AT_EDGE = 1e-12
 
-# The end is found once a root is within this of 1.96, which is 0.01 in log likelihood...
+# The end is found once a root is within this of the last, which is 0.01 in log likelihood...
 _ROOT_TOLERANCE = 0.005
 # ...or once the bracket is this share of the way from the estimate, as happens where the profile jumps.
 _NARROW_BRACKET = 1e-3
@@ -79,7 +81,7 @@ _SUSPECT_EXCESS = 0.3
 _SUSPECT_STRIDES = 4
 
 # A refit starts near its optimum, and needs to be accurate to a small share of the drop.
-_REFIT = DescentPolicy(steps=60, tolerance=1e-3, damping=WARM_DAMPING)
+REFIT = DescentPolicy(steps=60, tolerance=1e-3, damping=WARM_DAMPING)
 # One that runs out of steps just outside the interval may yet come inside, and is resumed up to this many times.
 _MOST_RESUMPTIONS = 3
 # A refit that ends this far beyond the drop need not be exact. It may have started badly, and gets a second start.
@@ -136,13 +138,18 @@ def profile_all(
     best: Evaluation,
     rivals: Sequence[Evaluation],
     chosen: Sequence[int],
+    roots: Float[np.ndarray, "unknown end"],
     tick: Callable[[str], None],
     restart_below: float,
 ) -> Profiles:
-    """The profiles of the `chosen` unknowns. A value under `restart_below` raises `BetterOptimumFound`."""
+    """Of the `chosen` unknowns, out to these `roots`. A value under `restart_below` raises `BetterOptimumFound`."""
+
+    def last_root(unknown: int, direction: int) -> float:
+        return float(roots[unknown, (DOWN, UP).index(direction)])
 
     def walk(unknown: int, direction: int, start: Evaluation) -> ProfileSide:
-        return _ProfileWalk(objective, best, unknown, direction, start).run(restart_below)
+        one = _ProfileWalk(objective, best, unknown, direction, start, last_root(unknown, direction))
+        return one.run(restart_below)
 
     profiles: Profiles = {}
     for unknown in chosen:
@@ -151,9 +158,10 @@ def profile_all(
 
     # A profile follows one valley. Any good point beyond its end, from a rival or another profile, shows a second.
     visited = [point for sides in profiles.values() for side in sides.values() for point in side.points]
-    good = [point for point in (*rivals, *visited) if point.value < best.value + DROP - SIGNIFICANT_GAIN]
     for unknown, sides in profiles.items():
         for direction, side in sides.items():
+            ceiling = best.value + last_root(unknown, direction) ** 2 / 2 - SIGNIFICANT_GAIN
+            good = [point for point in (*rivals, *visited) if point.value < ceiling]
             furthest = max(good, key=lambda point: direction * point.x[unknown], default=best)
             if direction * (furthest.x[unknown] - side.end) > 0:
                 further = walk(unknown, direction, furthest)
@@ -164,8 +172,11 @@ def profile_all(
 class _ProfileWalk:
     """One side of one profile. It is in its outward phase while `outside` is None, and bracketed otherwise."""
 
-    def __init__(self, objective: Objective, best: Evaluation, unknown: int, direction: int, start: Evaluation) -> None:
-        self.objective = objective.with_ceiling(best.value + DROP + _FAR_OUTSIDE)
+    def __init__(
+        self, objective: Objective, best: Evaluation, unknown: int, direction: int, start: Evaluation, last_root: float
+    ) -> None:
+        self.last_root = last_root
+        self.objective = objective.with_ceiling(best.value + last_root**2 / 2 + _FAR_OUTSIDE)
         self.coordinates = objective.study.coordinates
         self.best = best
         self.unknown = unknown
@@ -190,7 +201,7 @@ class _ProfileWalk:
         in_order = sorted([start, *side.points], key=self._place)
         for pair in itertools.pairwise(in_order):
             acting, idle = sorted(pair, key=self._is_idle)
-            if self._is_idle(idle) and not self._is_idle(acting) and self._root(idle) < Z95:
+            if self._is_idle(idle) and not self._is_idle(acting) and self._root(idle) < self.last_root:
                 side.points.extend(self._edge_of_plateau(idle, acting, restart_below))
         return side
 
@@ -220,7 +231,7 @@ class _ProfileWalk:
             if point.value < restart_below:
                 raise BetterOptimumFound(point)
             points.append(point)
-            if self._root(point) >= Z95:
+            if self._root(point) >= self.last_root:
                 self.outside = point
             else:
                 self._advance_to(point)
@@ -230,7 +241,7 @@ class _ProfileWalk:
         """The refits of a bisection between a point on a plateau and one beyond its edge."""
         fixed = np.arange(len(idle.x)) == self.unknown
         while abs(self._place(acting) - self._place(idle)) > _PLATEAU_RESOLUTION * self._ordinary_move(idle):
-            point = descend(self.objective, np.where(fixed, (idle.x + acting.x) / 2, idle.x), _REFIT, fixed).point
+            point = descend(self.objective, np.where(fixed, (idle.x + acting.x) / 2, idle.x), REFIT, fixed).point
             if not point.solved:
                 return
             if point.value < restart_below:
@@ -270,26 +281,28 @@ class _ProfileWalk:
 
     def _end_is_found(self, outside: Evaluation) -> bool:
         here = self._place(self.inside)
-        root_is_close = min(Z95 - self._root(self.inside), self._root(outside) - Z95) < _ROOT_TOLERANCE
+        root_is_close = (
+            min(self.last_root - self._root(self.inside), self._root(outside) - self.last_root) < _ROOT_TOLERANCE
+        )
         return root_is_close or abs(self._place(outside) - here) < _NARROW_BRACKET * abs(here - self._place(self.best))
 
     def _interpolated(self, outside: Evaluation, least_share: float) -> float:
-        """Where in the bracket the root would reach 1.96, if it were linear there."""
-        share = (Z95 - self._root(self.inside)) / (self._root(outside) - self._root(self.inside))
+        """Where in the bracket the root would reach its last value, if it were linear there."""
+        share = (self.last_root - self._root(self.inside)) / (self._root(outside) - self._root(self.inside))
         here = self._place(self.inside)
         return here + np.clip(share, least_share, 1.0) * (self._place(outside) - here)
 
     def _advance_to(self, point: Evaluation) -> None:
         moved = self._place(point) - self._place(self.inside)
         gained = max(self._root(point) - self._root(self.inside), _LEAST_ROOT_GAIN)
-        wanted = min(_ROOT_PER_STRIDE, Z95 + _OVERSHOOT - self._root(point))
+        wanted = min(_ROOT_PER_STRIDE, self.last_root + _OVERSHOOT - self._root(point))
         growth = np.clip(wanted / gained, _LEAST_GROWTH, _MOST_GROWTH)
         self.stride = min(abs(moved) * growth, _LONGEST_STRIDE * self._ordinary_move(point))
         self.tangent = (point.x - self.inside.x) / moved
         self.inside = point
         if self.outside is not None:
             gap = abs(self._place(self.outside) - self._place(point))
-            if self._root(self.outside) > Z95 + _SUSPECT_EXCESS and gap < _SUSPECT_STRIDES * abs(moved):
+            if self._root(self.outside) > self.last_root + _SUSPECT_EXCESS and gap < _SUSPECT_STRIDES * abs(moved):
                 self.stride = gap
                 self.outside = None
 
@@ -303,14 +316,14 @@ class _ProfileWalk:
         along = np.clip(self.tangent * (target - self._place(self.inside)), -longest, longest)
 
         def from_start(start: Position) -> Descent:
-            return descend(self.objective, np.where(fixed, target, start), _REFIT, fixed)
+            return descend(self.objective, np.where(fixed, target, start), REFIT, fixed)
 
         found = from_start(self.inside.x + along)
         if not found.point.value < self.objective.ceiling:
             found = min(from_start(self.inside.x), found, key=lambda descent: descent.point.value)
         for _ in range(_MOST_RESUMPTIONS):
             point = found.point
-            if self._root(point) < Z95:
+            if self._root(point) < self.last_root:
                 return point, None
             if found.cut_short or not point.solved:
                 return point, Halt.STEP_LIMIT if found.cut_short else Halt.UNSOLVABLE
@@ -319,4 +332,4 @@ class _ProfileWalk:
             found = from_start(point.x)
             if found.point.value > point.value - SIGNIFICANT_GAIN and not found.cut_short:
                 return found.point, None
-        return found.point, None if self._root(found.point) < Z95 else Halt.UNFINISHED
+        return found.point, None if self._root(found.point) < self.last_root else Halt.UNFINISHED

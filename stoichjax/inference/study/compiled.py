@@ -79,6 +79,17 @@ class CompiledStudy:
     def names(self) -> tuple[str, ...]:
         return tuple(unknown.name for unknown in self.unknowns)
 
+    @functools.cached_property
+    def noise_powers(self) -> Float[np.ndarray, " unknown"]:
+        """The power of each unknown that is a noise's standard deviation: 1, or -1/2 for a negative binomial's k.
+
+        It is 0 for the unknowns that are no measurement or process noise.
+        """
+        of_counts = {f"noise.{channel.name}" for channel in self.channels if channel.noise.counts}
+        return self.with_role(Role.NOISE, Role.PROCESS) * np.where(
+            [one.group in of_counts for one in self.unknowns], -1 / 2, 1.0
+        )
+
     def with_role(self, *roles: Role) -> UnknownMask:
         return np.array([unknown.role in roles for unknown in self.unknowns])
 

@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Bool, Float
-from scipy.special import logsumexp
-from scipy.stats import norm, qmc
+from scipy.special import logsumexp, ndtri
 
 from stoichjax.inference.likelihood.protocol import SampledLikelihood, StateDraws, StateLaw
 from stoichjax.inference.likelihood.state_space.constraints import closed, moved
 from stoichjax.inference.likelihood.state_space.jar import Jar
 from stoichjax.inference.likelihood.state_space.kalman import numbers_at
-from stoichjax.inference.likelihood.state_space.particles import run_particles
+from stoichjax.inference.likelihood.state_space.particles import Guide, run_particles
 from stoichjax.inference.likelihood.state_space.plan import EXPLICIT, FilterPlan, FilterStops
 from stoichjax.inference.likelihood.state_space.prediction import Moments
 from stoichjax.inference.likelihood.state_space.smoother import (
@@ -26,6 +26,7 @@ from stoichjax.inference.likelihood.state_space.smoother import (
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.inference.study.unknowns import Position
 from stoichjax.numerics.control import SolveStatus
+from stoichjax.numerics.kept import kept
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.simulation.series import SeriesSettings
 
@@ -66,7 +67,7 @@ class FilterHindsight:
         x = self._study.coordinates.guess
         path = grid.path(x[None], self._settings._replace(until=0.0))
         unguided = messages(jax.tree.map(np.zeros_like, path), np.ones(grid.length, bool))
-        run_particles(grid.plan, 0, x, _padded(grid, unguided), jax.random.key(0))
+        run_particles(grid.plan, 0, x, _guide(grid, x, unguided), 0)
 
     def _solved(
         self, step: float, xs: Float[np.ndarray, "draw unknown"], *, stiff: bool = False
@@ -100,8 +101,8 @@ class FilterHindsight:
         rows = np.flatnonzero(grid.last | np.append(np.diff(grid.stops.time) > 0, True))
         stops = jax.tree.map(lambda leaf: leaf[rows], grid.stops)
         # Evenly spread normal scores, the same at all times, give smooth bands from few samples.
-        uniform = qmc.Halton(moves.shape[-1], seed=0).random(len(xs) * samples)
-        normals = norm.ppf(uniform).reshape(len(xs), samples, -1)
+        uniform = scipy.stats.qmc.Halton(moves.shape[-1], seed=0).random(len(xs) * samples)
+        normals = ndtri(uniform).reshape(len(xs), samples, -1)
         normals[:, 0] = 0.0
         roots = square_root(covariances[rows], covariances[rows])
         each = []
@@ -125,11 +126,14 @@ class FilterHindsight:
         if _failed(path).any():
             return None
 
-        guide = _padded(grid, messages(path, grid.last, _CAUTION))
+        try:
+            guide = _guide(grid, x, messages(path, grid.last, _CAUTION))
+        except np.linalg.LinAlgError:
+            return None
         runs = []
         while True:
             for seed in rng.integers(2**31, size=_RUNS_PER_BATCH):
-                run = run_particles(grid.plan, grid.length, x, guide, jax.random.key(seed))
+                run = run_particles(grid.plan, grid.length, x, guide, int(seed))
                 if not run.lost < _MOST_LOST:
                     return None
                 runs.append(np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood))
@@ -146,9 +150,10 @@ class FilterHindsight:
         return float(np.quantile(np.sqrt(squares + TINY), _USUAL_SHARE))
 
 
-def _padded(grid: FineGrid, of_one_draw: Messages) -> Messages:
+def _guide(grid: FineGrid, x: Position, of_one_draw: Messages) -> Guide:
     padding = len(grid.plan.stops.time) - grid.length
-    return jax.tree.map(lambda leaf: np.concatenate([leaf[:, 0], np.repeat(leaf[-1], padding, axis=0)]), of_one_draw)
+    padded = jax.tree.map(lambda leaf: np.concatenate([leaf[:, 0], np.repeat(leaf[-1], padding, axis=0)]), of_one_draw)
+    return Guide.of(grid.plan, x, padded)
 
 
 def _failed(path: FilterPath) -> Bool[np.ndarray, " draw"]:
@@ -166,6 +171,7 @@ def _combined(runs: Float[np.ndarray, "run series"]) -> SampledLikelihood:
 
 
 @jax.jit
+@kept
 def _read(
     plan: FilterPlan,
     x: Float[Array, " unknown"],

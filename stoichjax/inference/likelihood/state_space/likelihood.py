@@ -66,6 +66,7 @@ class FilterLikelihood(TermLikelihood):
         self._on_log = np.concatenate([np.full(len(one.value), one.on_log(study.model)) for one in study.channels])
         self._most_stops = int(np.bincount(self.plan.stops.series).max())
         self._matched_starts = _matched_starts(study)
+        self.integrated_out = study.latent | self._matched_starts
         first_times = (study.sample_times(series)[:_FIRST_SAMPLES] for series in range(len(study.timelines)))
         self._first_samples_end = float(np.median([own[-1] - own[0] for own in first_times]))
         self._last: tuple[bytes, SolveOptions, tuple[Terms, RunChecks]] | None = None

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from stoichjax.core.arrays import AnyArray
 from stoichjax.inference.likelihood.state_space.jar import Jar
@@ -24,9 +24,11 @@ from stoichjax.inference.likelihood.state_space.plan import FilterPlan, FilterSt
 from stoichjax.inference.likelihood.state_space.prediction import units
 from stoichjax.inference.likelihood.state_space.smoother import Message, Messages
 from stoichjax.inference.likelihood.state_space.update import level_of, log_density
+from stoichjax.inference.study.unknowns import Position
 from stoichjax.numerics.compilation import serial_loop_options
 from stoichjax.numerics.control import SolveStatus, Tolerance
 from stoichjax.numerics.coordinates import dot
+from stoichjax.numerics.kept import kept
 from stoichjax.numerics.steppers.rodas4 import Rodas4
 from stoichjax.numerics.steppers.splitting import Splitting
 from stoichjax.numerics.thresholds import SMALL
@@ -57,21 +59,19 @@ class _Cloud(NamedTuple):
 class _Steering(NamedTuple):
     """The noise of half a step, in its own deviations, is `shift - gain @ (z - at) + root @ normal`."""
 
-    at: Float[AnyArray, " state"]
-    shift: Float[Array, " noise"]
-    gain: Float[Array, "noise state"]
-    root: Float[Array, "noise noise"]
+    at: Float[AnyArray, "*stop state"]
+    shift: Float[AnyArray, "*stop noise"]
+    gain: Float[AnyArray, "*stop noise state"]
+    root: Float[AnyArray, "*stop noise noise"]
     """Triangular."""
 
     @classmethod
-    def by(cls, message: Message, jar: Jar, half_step: Array) -> "_Steering":
-        loadings = (
-            jar.diffusion.loadings(jar.stop.time, tuple(message.at)) * (jar.strengths * jnp.sqrt(half_step))[None]
-        )
-        precision = jnp.eye(loadings.shape[1]) + loadings.T @ message.precision @ loadings
-        covariance = jnp.linalg.inv(precision)
-        weighted = covariance @ loadings.T
-        return cls(message.at, weighted @ message.pull, weighted @ message.precision, jnp.linalg.cholesky(covariance))
+    def by(cls, message: Message, loadings: Float[np.ndarray, "stop state noise"]) -> "_Steering":
+        transposed = loadings.swapaxes(-1, -2)
+        covariance = np.linalg.inv(np.eye(loadings.shape[-1]) + transposed @ message.precision @ loadings)
+        weighted = covariance @ transposed
+        shift = (weighted @ message.pull[..., None])[..., 0]
+        return cls(message.at, shift, weighted @ message.precision, np.linalg.cholesky(covariance))
 
     def draw(self, z: Float[Array, " state"], normal: Float[Array, " noise"]) -> tuple[Float[Array, " noise"], Array]:
         """The noise, and the logarithm of its true density over the steered one."""
@@ -79,23 +79,46 @@ class _Steering(NamedTuple):
         return noise, jnp.sum((normal**2 - noise**2) / 2 + jnp.log(jnp.diag(self.root)))
 
 
+class Guide(NamedTuple):
+    """What the smoother tells the particles at each stop. All runs share it."""
+
+    step: Float[AnyArray, " *stop"]
+    """The time since the stop before."""
+    steering: tuple[_Steering, ...]
+    """For both halves of the step."""
+    later: Message
+
+    @classmethod
+    def of(cls, plan: FilterPlan, x: Position, messages: Messages) -> "Guide":
+        steps = np.where(plan.stops.first, 0.0, plan.stops.time - np.roll(plan.stops.time, 1))
+        halves = (messages.leaving, messages.arriving)
+        scale = np.sqrt(steps / 2)[:, None, None]
+        steering = tuple(_Steering.by(one, scale * np.asarray(_loadings(plan, x, one.at))) for one in halves)
+        return jax.device_put(cls(steps, steering, messages.after))
+
+
+@jax.jit
+@kept
+def _loadings(plan: FilterPlan, x: Position, zs: Float[AnyArray, "stop state"]) -> Float[Array, "stop state noise"]:
+    numbers = numbers_at(plan, x, sensitivities=False)
+
+    def at(stop: FilterStops, z: Array) -> Array:
+        jar, _ = numbers.at(plan, stop)
+        return jar.diffusion.loadings(stop.time, tuple(z)) * jar.strengths[None]
+
+    return jax.vmap(at)(plan.stops, zs)
+
+
 @functools.partial(jax.jit, compiler_options=serial_loop_options())
-def run_particles(
-    plan: FilterPlan, count: Int[Array, ""], x: Float[Array, " unknown"], messages: Messages, key: Array
-) -> ParticleRun:
+@kept
+def run_particles(plan: FilterPlan, count: int, x: Position, guide: Guide, seed: int) -> ParticleRun:
     """One estimate from the first `count` stops."""
     numbers = numbers_at(plan, x, sensitivities=False)
-    steps = jnp.where(plan.stops.first, 0.0, plan.stops.time - jnp.roll(plan.stops.time, 1))
-
-    def steerings(stop: FilterStops, messages: Messages, step: Array) -> tuple[_Steering, ...]:
-        jar, _ = numbers.at(plan, stop)
-        return tuple(_Steering.by(message, jar, step / 2) for message in (messages.leaving, messages.arriving))
-
-    by_stop = (plan.stops, steps, jax.vmap(steerings)(plan.stops, messages, steps), messages.after)
+    key = jax.random.key(seed)
 
     def reach(k: Array, so_far: tuple[_Cloud, ParticleRun]) -> tuple[_Cloud, ParticleRun]:
         cloud, run = so_far
-        stop, step, steering, later = jax.tree.map(lambda leaf: leaf[k], by_stop)
+        stop, (step, steering, later) = jax.tree.map(lambda leaf: leaf[k], (plan.stops, guide))
         jar, _ = numbers.at(plan, stop)
         of_noise, of_resampling = jax.random.split(jax.random.fold_in(key, k))
         cloud = jax.tree.map(functools.partial(jnp.where, stop.first), _new_cloud(jnp.stack(jar.start())), cloud)

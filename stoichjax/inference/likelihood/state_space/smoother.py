@@ -22,6 +22,7 @@ from stoichjax.inference.likelihood.state_space.kalman import Filtered, numbers_
 from stoichjax.inference.likelihood.state_space.plan import NO_MEASUREMENT, FilterPlan, FilterStops, plan_filter
 from stoichjax.inference.study.compiled import CompiledStudy
 from stoichjax.numerics.compilation import serial_loop_options
+from stoichjax.numerics.kept import kept
 from stoichjax.numerics.sensitivities import values_of
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.numerics.thresholds import TINY
@@ -124,6 +125,7 @@ class FineGrid(NamedTuple):
 
 
 @functools.partial(jax.jit, compiler_options=serial_loop_options())
+@kept
 def _path(plan: FilterPlan, x: Float[Array, " unknown"], settings: SeriesSettings) -> FilterPath:
     numbers = numbers_at(plan, x, sensitivities=False).widened(len(plan.logged))
 
