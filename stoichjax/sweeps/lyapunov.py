@@ -29,6 +29,7 @@ from stoichjax.sweeps.execution.devices import DeviceChoice
 from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
 from stoichjax.sweeps.grid import Over, SweepGrid, make_grid, require_room
 from stoichjax.sweeps.integration import tangent
+from stoichjax.sweeps.integration.batches import map_lanes
 from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, absent, lanes_at
 from stoichjax.sweeps.outcome import CYCLE, EQUILIBRIUM, FAILED, UNRESOLVED, Outcomes
@@ -139,7 +140,7 @@ def _spectra(count: int, duration: float | None, plan: SweepPlan, cells: ScaledC
     errors = np.full((lanes.size, count), np.nan)
     with np.errstate(all="ignore"):
         if len(moving := np.flatnonzero(np.isfinite(durations))):
-            rates, _ = tangent.growth_rates(
+            rates = tangent.growth_rates(
                 model, take(lanes, moving), active[moving], gone[moving], count, durations[moving], plan.max_steps
             )
             exponents[moving] = rates.exponents
@@ -174,7 +175,7 @@ def _durations(outcomes: Outcomes, asked: float | None) -> PerLane:
 def _at_rest(model: LaneModel, lanes: Lanes, active: StateMask, gone: StateMask) -> LaneVectors:
     """The real parts of the eigenvalues, within the conserved totals, the largest first."""
     unit = linear.units(lanes)
-    field = linear.linearised(model, lanes).in_units(unit)
+    field = map_lanes(linear.linearised, model, lanes).in_units(unit)
     # Measured as states and not as logarithms, the gone add their own rates per head. So a population with its pools
     # gives all eigenvalues of that block, whether or not their ratios have a limit.
     fading = gone * model.from_ratios(field.rate, lanes.logged)

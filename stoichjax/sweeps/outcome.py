@@ -4,10 +4,10 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int8, Int64, Shaped
+from jaxtyping import Shaped
 
 from stoichjax.sweeps.integration.lanes import NEAR_ZERO, Lanes, states_at
-from stoichjax.sweeps.records import StateMask
+from stoichjax.sweeps.records import Count, Mask, Number, Truth, Vector, library_of
 
 
 class AttractorKind(enum.IntEnum):
@@ -41,35 +41,35 @@ def flag_names(flags: type[enum.IntEnum]) -> tuple[str, ...]:
 class Outcomes(NamedTuple):
     """Chunk stores hold these fields under these names."""
 
-    kind: Int8[np.ndarray, "*lane"]
-    reason: Int8[np.ndarray, "*lane"]
-    neutral: Bool[np.ndarray, "*lane"]
+    kind: Count
+    reason: Count
+    neutral: Truth
     """Whether a cycle is one of a continuous family."""
-    gone: Bool[np.ndarray, "*lane state"]
+    gone: Mask
     """The biomass that vanishes, or was never there."""
-    frozen: Bool[np.ndarray, "*lane state"]
+    frozen: Mask
     """The quotas that nothing moves."""
-    logged: Bool[np.ndarray, "*lane state"]
-    minimum: Float[np.ndarray, "*lane state"]
-    maximum: Float[np.ndarray, "*lane state"]
-    mean: Float[np.ndarray, "*lane state"]
-    point: Float[np.ndarray, "*lane state"]
+    logged: Mask
+    minimum: Vector
+    maximum: Vector
+    mean: Vector
+    point: Vector
     """The coordinates at which the orbit was left."""
-    scale: Float[np.ndarray, "*lane state"]
-    margin: Float[np.ndarray, "*lane"]
+    scale: Vector
+    margin: Number
     """How far the attractor keeps inside the model's region and domain, as `LaneModel.margin` has it."""
-    period: Float[np.ndarray, "*lane"]
-    lap: Float[np.ndarray, "*lane"]
+    period: Number
+    lap: Number
     """The mean time between returns."""
-    lyapunov: Float[np.ndarray, "*lane"]
-    steps: Int64[np.ndarray, "*lane"]
+    lyapunov: Number
+    steps: Count
 
     @property
-    def confirmed(self) -> Bool[np.ndarray, "*lane"]:
+    def confirmed(self) -> Truth:
         return (self.kind != UNRESOLVED.value) & (self.kind != FAILED.value)
 
     @property
-    def size(self) -> Float[np.ndarray, "*lane state"]:
+    def size(self) -> Vector:
         """That against which the error in each state's figures is measured."""
         return np.maximum(np.abs(self.minimum), np.abs(self.maximum)) + ~self.logged * NEAR_ZERO * self.scale
 
@@ -113,22 +113,24 @@ def unresolved(*shape: int) -> Outcomes:
     )
 
 
-def describe(kind: AttractorKind, lanes: Lanes, gone: StateMask, frozen: StateMask) -> Outcomes:
+def describe(kind: AttractorKind, lanes: Lanes, gone: Mask, frozen: Mask) -> Outcomes:
     """The outcomes of lanes that stand on their equilibrium, or whose extremes and areas cover their attractor."""
+    xp = library_of(lanes.z)
     frozen = frozen & ~gone
     if kind == EQUILIBRIUM:
-        minimum = maximum = mean = np.where(gone, 0.0, states_at(lanes.z, lanes.logged))
+        minimum = maximum = mean = xp.where(gone, 0.0, states_at(lanes.z, lanes.logged))
     else:
         figures = (
             states_at(lanes.low, lanes.logged),
             states_at(lanes.high, lanes.logged),
-            lanes.area / lanes.t[:, None],
+            lanes.area / lanes.t[..., None],
         )
         # A quota that nothing moves only remembers how its population left.
-        minimum, maximum, mean = (np.where(gone, 0.0, np.where(frozen, np.nan, figure)) for figure in figures)
+        minimum, maximum, mean = (xp.where(gone, 0.0, xp.where(frozen, np.nan, figure)) for figure in figures)
+    each = gone.shape[:-1]
     return unresolved(*gone.shape)._replace(
-        kind=np.full(lanes.size, kind.value, np.int8),
-        reason=np.full(lanes.size, StopReason.CONFIRMED.value, np.int8),
+        kind=np.full(each, kind.value, np.int8),
+        reason=np.full(each, StopReason.CONFIRMED.value, np.int8),
         gone=gone,
         frozen=frozen,
         logged=lanes.logged,
@@ -137,5 +139,5 @@ def describe(kind: AttractorKind, lanes: Lanes, gone: StateMask, frozen: StateMa
         mean=mean,
         point=lanes.z,
         scale=lanes.scale,
-        margin=np.full(lanes.size, np.inf) if kind == EQUILIBRIUM else lanes.margin,
+        margin=np.full(each, np.inf) if kind == EQUILIBRIUM else lanes.margin,
     )

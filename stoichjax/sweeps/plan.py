@@ -28,6 +28,8 @@ DEFAULT_MAX_STEPS = 3_000_000
 _RTOL_RANGE = (1e-12, 1e-4)
 # All starts of a cell must fit in one chunk.
 _MOST_STARTS = 10_000
+# A start of a model with time or jumps counts as this many, so that even a small grid is shared among the cores.
+_COST_OF_LAPS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +66,11 @@ class SweepPlan:
     @property
     def settings(self) -> dict[str, str | float]:
         return {name: getattr(self, name) for name in ("starts", "seed", "rtol", "max_steps", "solver")}
+
+    @property
+    def cost_of_a_cell(self) -> int:
+        """In starts of a plain model, for choosing the size of a chunk."""
+        return self.starts * (1 if is_plain(self.model.template) else _COST_OF_LAPS)
 
     def constants(self, cells: ScaledCells) -> ConstantRows:
         return self.model.constants(cells.parameters, cells.starts, cells.sizes, cells.pace)

@@ -1,17 +1,25 @@
-"""Select and replace lanes in a named state.
+"""Named states of orbits, and how to select and replace them.
 
-The state of many orbits is a NamedTuple of arrays, or of further such tuples, whose first axis runs over the lanes.
+The state of an orbit is a NamedTuple of small arrays, or of further such tuples. The tasks of the state machine see
+that of one orbit, as traced arrays. The host sees many, as NumPy arrays whose first axis runs over the lanes.
 """
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias, TypeVar
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
+
+from stoichjax.core.arrays import Flag
 
 Record = TypeVar("Record", bound=tuple)
 
+# Many orbits, on the host.
 PerLane: TypeAlias = Float[np.ndarray, " lane"]
 LaneCounts: TypeAlias = Int[np.ndarray, " lane"]
 LaneMask: TypeAlias = Bool[np.ndarray, " lane"]
@@ -20,20 +28,34 @@ LaneVectors: TypeAlias = Float[np.ndarray, "lane state"]
 StateMask: TypeAlias = Bool[np.ndarray, "lane state"]
 LaneMatrices: TypeAlias = Float[np.ndarray, "lane state state"]
 
+# One orbit in compiled code, or many on the host. So the class of the array is left open.
+Number: TypeAlias = Float[Any, "*lane"]
+Count: TypeAlias = Int[Any, "*lane"]
+Truth: TypeAlias = Bool[Any, "*lane"]
+Vector: TypeAlias = Float[Any, "*lane state"]
+Mask: TypeAlias = Bool[Any, "*lane state"]
+Matrix: TypeAlias = Float[Any, "*lane state state"]
+
+
+def library_of(array: object) -> ModuleType:
+    """NumPy or its twin in JAX, for a function that serves both the host and compiled code."""
+    return jnp if isinstance(array, Array) else np
+
+
+def either(condition: Flag, yes: Record, no: Record) -> Record:
+    """One of two records, in compiled code. A field that they share is passed on as it is."""
+    return jax.tree.map(lambda one, other: one if one is other else jnp.where(condition, one, other), yes, no)
+
+
+def magnitude(values: Array) -> Array:
+    """The largest magnitude among the values of one orbit."""
+    return jnp.max(jnp.abs(values))
+
 
 def take(record: Record, which: LaneIndex | LaneMask) -> Record:
     """A copy of the chosen lanes."""
     index = which.nonzero()[0] if which.dtype == bool else which
     return type(record)(*[take(field, index) if isinstance(field, tuple) else field.take(index, 0) for field in record])
-
-
-def view(record: Record, which: LaneIndex | LaneMask) -> Record:
-    """`take` for lanes that are chosen in order and will only be read. If those are all, nothing is copied."""
-    first = record[0]
-    while isinstance(first, tuple):
-        first = first[0]
-    everything = which.all() if which.dtype == bool else len(which) == len(first)
-    return record if everything else take(record, which)
 
 
 def copied(record: Record) -> Record:

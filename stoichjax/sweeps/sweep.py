@@ -60,9 +60,9 @@ def sweep(
     outcome_bytes = sum(field.nbytes for field in unresolved(1, len(model.states)))
     require_room(grid.size, outcome_bytes * (_OUTCOMES_WITH_STARTS if several else 1))
     executor = choose_executor(device, client)
-    chunk = chunk_size(executor, grid.size, starts) if chunk is None else require_count("chunk", chunk)
     scales = CellScales(grid, with_balanced=several)
     plan = SweepPlan.checked(scales, solver, rtol, max_steps, starts, seed)
+    chunk = chunk_size(executor, grid.size, plan.cost_of_a_cell) if chunk is None else require_count("chunk", chunk)
     store = None
     if out is not None:
         check_replaceable(check_output(out))

@@ -15,6 +15,22 @@ def test_period_doubling_counts_each_lap_once():
     assert atlas["lyapunov"][-1] == pytest.approx(0.0714, abs=0.02)
 
 
+class RosslerWithFastFollower(Rossler):
+    """w only follows x, so the largest exponents are Rossler's."""
+
+    states = (*Rossler.states, sj.State("w", 1.0, signed=True))
+
+    def rates(self, state):
+        return *Rossler.rates(self, state[:3]), 1e5 * (state[0] - state[3])
+
+
+@pytest.mark.slow
+def test_stiff_chaos_is_confirmed_within_the_steps_of_an_implicit_method():
+    atlas = sj.sweep(RosslerWithFastFollower(), {"c": [5.7]}, max_steps=500_000)
+    assert atlas["attractor"].values.tolist() == [APERIODIC]
+    assert atlas["lyapunov"][0] == pytest.approx(0.0714, abs=0.02)
+
+
 def test_the_spectrum_of_rossler():
     result = sj.lyapunov(Rossler(), duration=30_000)
     np.testing.assert_allclose(result["exponents"], [0.0714, 0, -5.3943], atol=0.004)

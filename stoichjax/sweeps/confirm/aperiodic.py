@@ -10,23 +10,25 @@ The test has two stages, and keeps nothing from one try to the next.
 Unlike the other two tests this one is statistical, so chaos that ends only after a longer time passes it.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-from jaxtyping import Bool, Float
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool
 
 from stoichjax.numerics.thresholds import LOG_RARE
-from stoichjax.sweeps.confirm.return_map import LapRoles, lap_roles
+from stoichjax.sweeps.confirm.cell import DIRECTIONS_OF_CHAOS, Cell, Survey
+from stoichjax.sweeps.confirm.recurrence import MOST_RETURNS
+from stoichjax.sweeps.confirm.return_map import lap_roles
 from stoichjax.sweeps.integration import tangent
-from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, log_peak, restarted, tied
-from stoichjax.sweeps.integration.legs import finish
+from stoichjax.sweeps.integration.legs import launched, stepping_task
 from stoichjax.sweeps.integration.tangent import GrowthRates
-from stoichjax.sweeps.outcome import APERIODIC, Outcomes, describe, unresolved
-from stoichjax.sweeps.records import LaneMask, LaneVectors, PerLane, StateMask, largest, put, replaced, take
+from stoichjax.sweeps.machine.stages import Setting
+from stoichjax.sweeps.machine.tasks import NextTask, Task
+from stoichjax.sweeps.outcome import APERIODIC, describe
+from stoichjax.sweeps.records import Number, Truth, either, magnitude
 
-# With fewer directions than this a flow has only equilibria and cycles. It is also the number of exponents needed.
-_DIRECTIONS = 3
+# Each stage lasts this many times the laps so far, and the test is repeated when they have grown by this factor.
+_BACKOFF = 2
 
 # From one span to the next, an extreme may shift by this share of its state's swing, since chaos reaches its extremes
 # rarely, and by this much more, which serves a state that hardly swings.
@@ -52,92 +54,98 @@ _NEAREST_RETURN = 1e-3
 _TORUS_SHIFT = 3e-3
 
 
-class _WatchedRange(NamedTuple):
-    whole: Lanes
-    """At the end, with the extremes and areas of both spans."""
-    roles: LapRoles
-    shift: LaneVectors
-    """The relative change of each state's extremes from the first span to the second."""
-    steady: LaneMask
-
-    @property
-    def swinging(self) -> StateMask:
-        return self.roles.swing > 0
+def watch_first_span(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    model = setting.model
+    lap_time = cell.history.duration(MOST_RETURNS) / MOST_RETURNS
+    laps = _BACKOFF * cell.watch.laps
+    gaps = cell.history.gaps(model, cell.lane, lap_roles(model, cell.lane), MOST_RETURNS)
+    survey = cell.survey._replace(duration=laps * lap_time, spread=jnp.nanmax(gaps), nearest=jnp.nanmin(gaps))
+    lane = _span(setting, cell.lane, survey, Task.WATCH_SECOND_SPAN)
+    watch = cell.watch._replace(aperiodic_test_at=laps, lap_time=lap_time)
+    return cell._replace(lane=lane, watch=watch, survey=survey), stepping_task(lane)
 
 
-def confirm_aperiodic(
-    model: LaneModel, lanes: Lanes, duration: PerLane, gaps: Float[np.ndarray, "lag lane"], max_steps: int
-) -> tuple[Outcomes, Lanes]:
-    """The outcomes of lanes that have not repeated, with `duration` for each stage, and the lanes at the end.
-
-    `gaps` holds the distances of each lane from its last returns.
-    """
-    outcomes = unresolved(*lanes.z.shape)
-    watched = _watch_range(model, lanes, duration, max_steps)
-    lanes = watched.whole
-    index = np.flatnonzero(watched.steady & (tangent.directions(model, lanes, watched.swinging) >= _DIRECTIONS))
-    if not len(index):
-        return outcomes, lanes
-
-    watched = take(watched, index)
-    none_gone = np.zeros_like(watched.swinging)
-    rates, moved = tangent.growth_rates(
-        model, watched.whole, watched.swinging, none_gone, _DIRECTIONS, duration[index], max_steps
-    )
-    chaos = _is_chaos(rates, duration[index])
-    torus = _is_torus(rates, duration[index], watched, gaps[:, index])
-    found = describe(APERIODIC, watched.whole, watched.roles.gone, watched.roles.frozen)
-    found = found._replace(lyapunov=np.where(chaos, rates.exponents[:, 0], 0.0))
-    put(outcomes, index[chaos | torus], take(found, chaos | torus))
-    return outcomes, replaced(lanes, index, moved)
+def watch_second_span(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    lane = _span(setting, cell.lane, cell.survey, Task.COMPARE_SPANS)
+    return cell._replace(lane=lane, survey=cell.survey._replace(first=cell.lane)), stepping_task(lane)
 
 
-def _watch_range(model: LaneModel, lanes: Lanes, duration: PerLane, max_steps: int) -> _WatchedRange:
-    first = _run_for(model, lanes, duration / 2, max_steps)
-    second = _run_for(model, first, duration / 2, max_steps)
+def _span(setting: Setting, lane: Lanes, survey: Survey, then: Task) -> Lanes:
+    lane = restarted(lane)._replace(earliest=jnp.inf, until=survey.duration / 2, measured=True)
+    return launched(lane, setting.max_steps, then)
+
+
+def compare_spans(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    """It leaves the lane with the extremes and areas of both spans."""
+    model = setting.model
+    first, second = cell.survey.first, cell.lane
     whole = second._replace(
-        low=np.minimum(first.low, second.low),
-        high=np.maximum(first.high, second.high),
+        low=jnp.minimum(first.low, second.low),
+        high=jnp.maximum(first.high, second.high),
         area=first.area + second.area,
-        margin=np.minimum(first.margin, second.margin),
-        t=duration,
+        margin=jnp.minimum(first.margin, second.margin),
+        t=cell.survey.duration,
     )
     roles = lap_roles(model, whole)
-    shift = np.maximum(np.abs(second.high - first.high), np.abs(second.low - first.low)) * roles.weight
+    swinging = roles.swing > 0
+    shift = jnp.maximum(jnp.abs(second.high - first.high), jnp.abs(second.low - first.low)) * roles.weight
 
     complete = (first.status == LaneStatus.ARRIVED) & (second.status == LaneStatus.ARRIVED)
-    same_range = ~(roles.swing > 0) | (shift < RANGE_SHIFT * roles.swing + RANGE_NOISE)
+    same_range = ~swinging | (shift < RANGE_SHIFT * roles.swing + RANGE_NOISE)
     fallen = model.to_ratios(second.high - first.high, tied(model, whole)) < _LOG_FALL
     still_rare = log_peak(model, second) < LOG_RARE
-    fate_is_clear = np.where(roles.rare, fallen & still_rare, ~still_rare)
-    return _WatchedRange(whole, roles, shift, complete & (same_range & fate_is_clear).all(axis=1))
+    fate_is_clear = jnp.where(roles.rare, fallen & still_rare, ~still_rare)
+    steady = complete & jnp.all(same_range & fate_is_clear)
+    has_room = tangent.directions(model, whole, swinging) >= DIRECTIONS_OF_CHAOS
+
+    survey = cell.survey._replace(shift=magnitude(jnp.where(swinging, shift, 0.0)))
+    return cell._replace(lane=whole, survey=survey), jnp.where(steady & has_room, Task.BEGIN_SPECTRUM, Task.RESUME)
 
 
-def _run_for(model: LaneModel, lanes: Lanes, duration: PerLane, max_steps: int) -> Lanes:
-    never = np.full(lanes.size, np.inf)
-    lanes = restarted(lanes)._replace(earliest=never, until=duration, measured=np.ones(lanes.size, bool))
-    return finish(model, lanes, max_steps)
+def begin_spectrum(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    swinging = lap_roles(setting.model, cell.lane).swing > 0
+    run = tangent.tangent_run(
+        setting.model,
+        cell.lane,
+        active=swinging,
+        gone=jnp.zeros_like(swinging),
+        count=DIRECTIONS_OF_CHAOS,
+        duration=cell.survey.duration,
+        limit=setting.max_steps,
+        then=Task.JUDGE_SPECTRUM,
+    )
+    steps_of_orbit = 2 * (cell.lane.steps - cell.survey.first.steps)
+    return cell._replace(tangent=tangent.with_implicit_reserve(run, steps_of_orbit)), Task.STRETCH
 
 
-def _has_sign(sign: int, rates: GrowthRates, duration: PerLane) -> Bool[np.ndarray, "lane vector"]:
-    noise = np.maximum(STANDARD_ERRORS * rates.standard_errors, LEAST_E_FOLDS / duration[:, None])
+def judge_spectrum(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    rates = cell.tangent.rates
+    chaos = _is_chaos(rates, cell.survey.duration)
+    confirmed = chaos | _is_torus(rates, cell.survey)
+    roles = lap_roles(setting.model, cell.lane)
+    found = describe(APERIODIC, cell.lane, roles.gone, roles.frozen)
+    found = found._replace(lyapunov=jnp.where(chaos, rates.exponents[0], 0.0), lap=cell.watch.lap_time)
+    lane = cell.lane._replace(z=cell.tangent.z, steps=cell.tangent.steps)
+    cell = cell._replace(lane=lane, outcome=either(confirmed, found, cell.outcome))
+    return cell, jnp.where(confirmed, Task.FINISH, Task.RESUME)
+
+
+def _has_sign(sign: int, rates: GrowthRates, duration: Number) -> Bool[Array, " vector"]:
+    noise = jnp.maximum(STANDARD_ERRORS * rates.standard_errors, LEAST_E_FOLDS / duration)
     return sign * rates.exponents > noise
 
 
-def _is_chaos(rates: GrowthRates, duration: PerLane) -> LaneMask:
+def _is_chaos(rates: GrowthRates, duration: Number) -> Truth:
     positive = _has_sign(1, rates, duration)
     # A second zero exponent would be a slow drift, such as a population on its way out.
-    one_zero_at_most = _has_sign(-1, rates, duration)[:, 2] | positive[:, 1]
-    at_the_end = rates.by_segment[:, -_LAST_SEGMENTS:, 0].mean(axis=1)
-    return positive[:, 0] & one_zero_at_most & (at_the_end > STILL_STRETCHING * rates.exponents[:, 0])
+    one_zero_at_most = _has_sign(-1, rates, duration)[2] | positive[1]
+    at_the_end = rates.by_segment[-_LAST_SEGMENTS:, 0].mean()
+    return positive[0] & one_zero_at_most & (at_the_end > STILL_STRETCHING * rates.exponents[0])
 
 
-def _is_torus(
-    rates: GrowthRates, duration: PerLane, watched: _WatchedRange, gaps: Float[np.ndarray, "lag lane"]
-) -> LaneMask:
-    two_zeros = largest(rates.exponents[:, :2]) < _MOST_E_FOLDS_OF_ZERO / duration
+def _is_torus(rates: GrowthRates, survey: Survey) -> Truth:
+    two_zeros = magnitude(rates.exponents[:2]) < _MOST_E_FOLDS_OF_ZERO / survey.duration
     # A slowly damped cycle has two exponents near zero too. But it comes back to its last points, or its range shrinks.
-    spread = np.nanmax(gaps, axis=0)
-    never_repeats = (spread > _LEAST_SPREAD) & (np.nanmin(gaps, axis=0) > _NEAREST_RETURN * spread)
-    keeps_range = largest(np.where(watched.swinging, watched.shift, 0.0)) < _TORUS_SHIFT * spread
-    return two_zeros & _has_sign(-1, rates, duration)[:, 2] & never_repeats & keeps_range
+    never_repeats = (survey.spread > _LEAST_SPREAD) & (survey.nearest > _NEAREST_RETURN * survey.spread)
+    keeps_range = survey.shift < _TORUS_SHIFT * survey.spread
+    return two_zeros & _has_sign(-1, rates, survey.duration)[2] & never_repeats & keeps_range

@@ -1,10 +1,10 @@
-"""The compiled test that the flow enters an ellipsoid round an equilibrium.
+"""The test that the flow enters an ellipsoid round an equilibrium.
 
 With the Jacobian A and the solution P of `A'P + PA = -I`, the form e'Pe of the offset e from the equilibrium falls
 along every orbit of the linear system, at the rate |e|^2. If it also falls under the true rates all over the surface
 `e'Pe = r^2`, no orbit leaves that ellipsoid. The surface is sampled, and the margin allows for what lies between.
 
-It is written for one lane. Vectors are lists of scalars, and the points on the ellipsoid run along an array.
+Arrays of points on the ellipsoid have a row for each coordinate.
 """
 
 import enum
@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-from stoichjax.core.arrays import AnyArray
 from stoichjax.numerics.coordinates import from_ratios, to_ratios
 from stoichjax.numerics.thresholds import TINY
+from stoichjax.sweeps.confirm.linear import LyapunovFactor, apply, product
 from stoichjax.sweeps.integration.lane_model import LaneModel
+from stoichjax.sweeps.records import Mask, Number, Truth, Vector
 
 RATIO_NOISE = 1e-13
 """The rate of a pool's ratio is the difference of two, and so is zero only to this share of them."""
@@ -52,87 +53,87 @@ class DyingAt(enum.IntEnum):
 class TrappingProblem(NamedTuple):
     """Points are in ratio coordinates. The `factor` and the `push` are in multiples of `unit`."""
 
-    constants: Float[AnyArray, "*lane constant"]
-    logged: Bool[AnyArray, "*lane state"]
-    root: Float[AnyArray, "*lane state"]
-    point: Float[AnyArray, "*lane state"]
+    constants: Float[Array, " constant"]
+    logged: Mask
+    root: Vector
+    point: Vector
     """Where the orbit is."""
-    unit: Float[AnyArray, "*lane state"]
-    factor: Float[AnyArray, "*lane state state"]
-    """The lower triangular L with P = LL'."""
-    free: Bool[AnyArray, "*lane state"]
+    unit: Vector
+    factor: LyapunovFactor
+    free: Mask
     """The coordinates that the ellipsoid spans."""
-    dying: Bool[AnyArray, "*lane state"]
-    outlasting: Bool[AnyArray, "*lane state"]
+    dying: Mask
+    outlasting: Mask
     """The pools whose ratio to their dying population rises without limit."""
-    parting: Float[AnyArray, "*lane state"]
+    parting: Vector
     """The direction in which those ratios rise while the pools stay as they are."""
-    push: Float[AnyArray, "*lane state"]
+    push: Vector
     """What the dying, at their present size, add to the rates of the others."""
-    fall: Float[AnyArray, "*lane state"]
+    fall: Vector
     """The rates of the dying, as shares of the fastest."""
-    least_decline: Float[AnyArray, "*lane"]
+    least_decline: Number
     """A slower decline cannot be told from none."""
 
 
-def flow_enters(model: LaneModel, problem: TrappingProblem, dying_at: Int[Array, ""]) -> Bool[Array, ""]:
+def flow_enters(model: LaneModel, problem: TrappingProblem) -> Truth:
     """Whether the flow enters an ellipsoid that holds the orbit, while the dying decline all over it."""
-    size = model.state_count
-    states = range(size)
-    # In the coordinates L'e the ellipsoid is a sphere.
-    offset = [problem.free[i] * (problem.point[i] - problem.root[i]) / problem.unit[i] for i in states]
-    on_sphere = [jnp.asarray(sum(problem.factor[j, i] * offset[j] for j in range(i, size))) for i in states]
-    rays, normals = _surface(problem, _directions(problem, on_sphere))
+    free = problem.free[:, None]
+    # In the coordinates Ue the ellipsoid is a sphere.
+    on_sphere = apply(problem.factor.upper, jnp.where(problem.free, (problem.point - problem.root) / problem.unit, 0.0))
+    directions = _directions(problem.free, on_sphere)
+    # The rays e end on the ellipsoid of radius 1, where the normals are Pe.
+    rays = jnp.where(free, product(problem.factor.inverse, directions), 0.0)
+    normals = jnp.where(free, product(problem.factor.upper.T, directions), 0.0)
 
-    squares = sum(ray**2 for ray in rays)
+    squares = jnp.sum(rays**2, axis=0)
     longest = jnp.sqrt(jnp.max(squares))
-    holds_orbit = _CLEARANCE * jnp.sqrt(sum(x**2 for x in on_sphere))
-    outdoes_push = jnp.max(sum(normals[i] * problem.push[i] for i in states) / (squares + TINY)) / _MOST_PUSH
+    holds_orbit = _CLEARANCE * jnp.sqrt(jnp.sum(on_sphere**2))
+    outdoes_push = jnp.max(jnp.sum(normals * problem.push[:, None], axis=0) / (squares + TINY)) / _MOST_PUSH
     radius = jnp.maximum(jnp.maximum(holds_orbit, outdoes_push), _LEAST_AXIS / (longest + TINY))
+    offsets = radius * rays * problem.unit[:, None]
+    leaving = problem.dying | problem.outlasting
 
-    e_folds = np.geomspace(*_FALL_RANGE, len(rays[0]))
+    def next_case(carry: tuple[Array, Truth]) -> tuple[Array, Truth]:
+        dying_at, _ = carry
+        rates, others_fall = _rates_on_surface(model, problem, offsets, dying_at)
+        inflow = sum(normal * rate / unit for normal, rate, unit in zip(normals, rates, problem.unit, strict=True))
+        return dying_at + 1, jnp.all(others_fall & (inflow <= -_LEAST_INFLOW * radius * squares))
+
+    last_case = jnp.minimum(leaving.sum(), max(DyingAt))
+    # NaN anywhere in the factor, as from an unstable root, fails this comparison.
+    small_enough = radius * longest < _GREATEST_AXIS
+    start = (jnp.zeros((), int), small_enough)
+    return jax.lax.while_loop(lambda carry: carry[1] & (carry[0] <= last_case), next_case, start)[1]
+
+
+def _rates_on_surface(
+    model: LaneModel, problem: TrappingProblem, offsets: Float[Array, "state point"], dying_at: Array
+) -> tuple[list[Array], Truth]:
+    """The rates of the ratios at each point, and whether all that is meant to leave does so there."""
+    e_folds = np.geomspace(*_FALL_RANGE, offsets.shape[1])
     lowered = (dying_at == DyingAt.FALLING) * e_folds
-    ratios = []
-    for i in states:
-        leaving = problem.dying[i]
-        root = problem.root[i]
-        if model.roles.pool.any():
-            leaving |= problem.outlasting[i]
-            root += e_folds * problem.parting[i]
-        centre = jnp.where(leaving & (dying_at != DyingAt.ROOT), problem.point[i] + lowered * problem.fall[i], root)
-        ratios.append(centre + radius * rays[i] * problem.unit[i])
+    at_root = problem.root[:, None] + e_folds * problem.parting[:, None]
+    on_its_way = (problem.dying | problem.outlasting) & (dying_at != DyingAt.ROOT)
+    centre = jnp.where(on_its_way[:, None], problem.point[:, None] + lowered * problem.fall[:, None], at_root)
     logged = tuple(problem.logged)
-    z = tuple(from_ratios(model.template, ratios, logged))
+    z = tuple(from_ratios(model.template, list(centre + offsets), logged))
     change = jax.vmap(model.rates, in_axes=(None, None, 0))(problem.constants, logged, z)
-    rates = to_ratios(model.template, change, logged)
+    rates = [jnp.asarray(rate) for rate in to_ratios(model.template, change, logged)]
 
-    passes = sum(normals[i] * rates[i] / problem.unit[i] for i in states) <= -_LEAST_INFLOW * radius * squares
+    falls = jnp.array(True)
     for i in np.flatnonzero(model.roles.biomass).tolist():
-        passes &= ~problem.dying[i] | (rates[i] < -problem.least_decline)
+        falls &= ~problem.dying[i] | (rates[i] < -problem.least_decline)
     for i in np.flatnonzero(model.roles.pool).tolist():
         still_slower = rates[i] >= RATIO_NOISE * change[model.roles.owner[i]]
-        passes &= ~problem.outlasting[i] | (still_slower & (change[i] < -problem.least_decline))
-    return jnp.all(passes) & (radius * longest < _GREATEST_AXIS)
+        falls &= ~problem.outlasting[i] | (still_slower & (change[i] < -problem.least_decline))
+    return rates, falls
 
 
-def _directions(problem: TrappingProblem, orbit: list[Array]) -> list[Float[Array, " point"]]:
+def _directions(free: Mask, orbit: Vector) -> Float[Array, "state point"]:
     """Points on the unit sphere: the axes, as many between them, and the direction of the orbit, with both signs."""
     size = len(orbit)
     between = np.linalg.qr(np.random.default_rng(size).normal(size=(size, size)))[0]
-    fixed = np.vstack([np.eye(size), between, np.zeros(size)])
-    fixed = np.vstack([fixed, -fixed])
+    fixed = np.vstack([np.eye(size), between, np.zeros(size)]).T
     towards_orbit = np.kron([1, -1], np.eye(2 * size + 1)[-1])
-    points = [problem.free[i] * (fixed[:, i] + towards_orbit * orbit[i]) for i in range(size)]
-    length = jnp.sqrt(sum(x**2 for x in points)) + TINY
-    return [x / length for x in points]
-
-
-def _surface(problem: TrappingProblem, directions: list[Array]) -> tuple[list[Array], list[Array]]:
-    """The rays e with `L'e = direction`, which end on the ellipsoid of radius 1, and the normals Pe there."""
-    size = len(directions)
-    normals = [problem.free[i] * sum(problem.factor[i, j] * directions[j] for j in range(i + 1)) for i in range(size)]
-    rays = list(directions)
-    for i in reversed(range(size)):
-        known = sum(problem.factor[j, i] * rays[j] for j in range(i + 1, size))
-        rays[i] = problem.free[i] * (directions[i] - known) / problem.factor[i, i]
-    return rays, normals
+    points = jnp.where(free[:, None], np.hstack([fixed, -fixed]) + towards_orbit * orbit[:, None], 0.0)
+    return points / (jnp.sqrt(jnp.sum(points**2, axis=0)) + TINY)

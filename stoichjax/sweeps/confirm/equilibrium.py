@@ -23,30 +23,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
 
 from stoichjax.core.evaluation import gates
 from stoichjax.numerics.newton import Correction, NewtonState, Policy, newton
 from stoichjax.numerics.sensitivities import with_jacobian
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.sweeps.confirm import linear
+from stoichjax.sweeps.confirm.cell import Cell
 from stoichjax.sweeps.confirm.ellipsoid import RATIO_NOISE, DyingAt, TrappingProblem, flow_enters
 from stoichjax.sweeps.confirm.linear import LinearisedField
-from stoichjax.sweeps.integration.batches import map_lanes
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes, absent
-from stoichjax.sweeps.outcome import EQUILIBRIUM, Outcomes, describe, unresolved
-from stoichjax.sweeps.records import (
-    LaneIndex,
-    LaneMask,
-    LaneMatrices,
-    LaneVectors,
-    PerLane,
-    StateMask,
-    largest,
-    take,
-    view,
-)
+from stoichjax.sweeps.integration.lanes import Lanes, absent, log_share
+from stoichjax.sweeps.machine.stages import Setting
+from stoichjax.sweeps.machine.tasks import NextTask, Task
+from stoichjax.sweeps.outcome import EQUILIBRIUM, describe
+from stoichjax.sweeps.records import Mask, Matrix, Number, Truth, Vector, magnitude
 
 FIRST_REACH = 0.2
 """Farther than this from its equilibrium, relative to the states, an orbit would seldom pass and is not tested."""
@@ -75,184 +66,170 @@ _FROZEN_QUOTA = 1e-25
 # A quota's rate is linear in it, or nearly so. The size of a step is relative.
 _QUOTA_POLICY = Policy(tolerance=1e-12, max_iterations=8)
 
-
-class Capture(NamedTuple):
-    captured: LaneIndex
-    outcomes: Outcomes
-    """Of the captured lanes."""
-    reach: PerLane
-    """For every lane, the distance within which to try again."""
+MOST_TURNS = _ROOT_POLICY.max_iterations + 1 + len(DyingAt) + 1
+"""Of the loops in the test, each with the turn that ends it."""
+MOST_TURNS_OF_QUOTAS = 2 * (_QUOTA_POLICY.max_iterations + 1)
 
 
 class _Approach(NamedTuple):
-    unit: LaneVectors
+    unit: Vector
     field: LinearisedField
     """Where the orbit is, in multiples of `unit`."""
-    step: LaneVectors
-    dying: StateMask
-    outlasting: StateMask
-    distance: PerLane
+    step: Vector
+    dying: Mask
+    outlasting: Mask
+    distance: Number
     """The length of the step, without the dying."""
 
 
 class _RestPoint(NamedTuple):
-    ratios: LaneVectors
-    jacobian: LaneMatrices
+    ratios: Vector
+    jacobian: Matrix
     """NaN where no root was found."""
-    free: StateMask
+    free: Mask
     """The coordinates that are neither gone nor frozen."""
 
 
-def confirm_equilibria(model: LaneModel, lanes: Lanes, reach: PerLane) -> Capture:
-    """Test each lane where it stands."""
-    approach = _approach(model, lanes)
-    in_reach = approach.distance < reach
+class _Capture(NamedTuple):
+    trapped: Truth
+    z: Vector
+    """The equilibrium."""
+    frozen: Mask
+
+
+def try_equilibrium(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    """Test the point of the cell's `trial`."""
+    model = setting.model
+    trial = cell.trial
+    lane = cell.lane._replace(z=trial.z)
+    approach = _approach(model, lane)
+    in_reach = approach.distance < trial.reach
+    missed = _Capture(jnp.array(False), lane.z, jnp.zeros(model.state_count, bool))
+    capture = jax.lax.cond(in_reach, lambda: _capture(model, lane, approach), lambda: missed)
+
     # With dying populations in the way, what must shrink is they and not the distance.
-    must_come_nearer = in_reach & ~approach.dying.any(axis=1) & (approach.distance >= _AT_ROOT)
-    reach = np.where(must_come_nearer, _RETRY_SHARE * approach.distance, reach)
-    tried = np.flatnonzero(in_reach)
-    if not len(tried):
-        return Capture(tried, unresolved(0, model.state_count), reach)
-
-    lanes = view(lanes, tried)
-    approach = view(approach, tried)
-    rest = _rest_point(model, lanes, approach)
-    trapped = np.flatnonzero(_is_trapped(model, lanes, approach, rest))
-    outcomes = _describe(
-        model, view(lanes, trapped), view(rest, trapped), approach.dying[trapped], approach.outlasting[trapped]
+    must_come_nearer = in_reach & ~approach.dying.any() & (approach.distance >= _AT_ROOT)
+    trial = trial._replace(
+        reach=jnp.where(must_come_nearer, _RETRY_SHARE * approach.distance, trial.reach),
+        z=capture.z,
+        gone=model.with_pools(approach.dying) | absent(model, lane),
+        frozen=capture.frozen,
     )
-    return Capture(tried[trapped], outcomes, reach)
+    onwards = jnp.where(capture.frozen.any(), Task.REST_QUOTAS, Task.REPORT_EQUILIBRIUM)
+    return cell._replace(trial=trial), jnp.where(capture.trapped, onwards, trial.otherwise)
 
 
-def _approach(model: LaneModel, lanes: Lanes) -> _Approach:
-    unit = linear.units(lanes)
-    field = linear.linearised(model, lanes).in_units(unit)
+def report_equilibrium(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    trial = cell.trial
+    outcome = describe(EQUILIBRIUM, cell.lane._replace(z=trial.z), trial.gone, trial.frozen)
+    return cell._replace(outcome=outcome), Task.FINISH
+
+
+def _approach(model: LaneModel, lane: Lanes) -> _Approach:
+    unit = linear.units(lane)
+    field = linear.linearised(model, lane).in_units(unit)
     # This is Newton's step in the states themselves, not their logarithms, so it can point at a boundary.
-    of_states = field.jacobian + (lanes.logged * field.rate)[:, :, None] * np.eye(model.state_count)
-    free = ~absent(model, lanes) & ~_frozen(model, field, lanes.pace)
-    outlasting = _outlasting(model, lanes, field.rate, free)
+    of_states = field.jacobian + (lane.logged * field.rate) * np.eye(model.state_count)
+    free = ~absent(model, lane) & ~_frozen(model, field, lane.pace)
+    outlasting = _outlasting(model, lane, field.rate, free)
     step = linear.newton_step(LinearisedField(field.rate, of_states), free & ~outlasting)
-    dying = lanes.logged & (step < -_DYING_STEP) & (field.rate < 0)
+    dying = lane.logged & (step < -_DYING_STEP) & (field.rate < 0)
     # The pool of a population that lives on must come to rest like any other state.
-    unsettled = (outlasting & ~dying[:, model.roles.owner]).any(axis=1)
-    distance = np.where(unsettled, np.inf, largest(np.where(dying, 0.0, step)))
+    unsettled = jnp.any(outlasting & ~model.of_owners(dying))
+    distance = jnp.where(unsettled, np.inf, magnitude(jnp.where(dying, 0.0, step)))
     return _Approach(unit, field, step, dying, outlasting, distance)
 
 
-def _outlasting(model: LaneModel, lanes: Lanes, rate: LaneVectors, free: StateMask) -> StateMask:
+def _outlasting(model: LaneModel, lane: Lanes, rate: Vector, free: Mask) -> Mask:
     """The pools that fall more slowly than their population, and would still do so at a far higher ratio."""
     if not model.roles.pool.any():
-        return np.zeros_like(free)
-    of_owner = rate[:, model.roles.owner]
+        return np.zeros(model.state_count, bool)
+    of_owner = model.of_owners(rate)
     slower = model.roles.pool & free & (rate > 0) & (rate + of_owner < 0)
-    if len(some := np.flatnonzero(slower.any(axis=1))):
-        far = take(lanes, some)
-        far = far._replace(z=far.z + model.from_ratios(_LOG_OUTLASTED * _parting(model, slower[some]), far.logged))
-        slower[some] &= linear.linearised(model, far).rate >= RATIO_NOISE * of_owner[some]
-    return slower
+    far = lane._replace(z=lane.z + model.from_ratios(_LOG_OUTLASTED * _parting(model, slower), lane.logged))
+    return slower & (linear.ratio_rates(model, far) >= RATIO_NOISE * of_owner)
 
 
-def _parting(model: LaneModel, pools: StateMask) -> LaneVectors:
+def _parting(model: LaneModel, pools: Mask) -> Vector:
     """The change of the ratio coordinates that leaves these pools, and lowers their populations by one e-fold."""
-    if not pools.any():
-        return np.zeros(pools.shape)
     owns = model.roles.owner[:, None] == np.arange(model.state_count)
-    return pools.astype(float) - pools @ owns
+    return 1.0 * pools - (pools[:, None] & owns).sum(axis=0)
 
 
-def _frozen(model: LaneModel, field: LinearisedField, pace: PerLane) -> StateMask:
+def _frozen(model: LaneModel, field: LinearisedField, pace: Number) -> Mask:
     """Quotas and pool ratios that nothing moves, as when their population has stopped growing."""
-    frozen = np.zeros(field.rate.shape, dtype=bool)
-    for i in np.flatnonzero(model.roles.quota | model.roles.pool):
-        of_owner = np.abs(field.rate[:, model.roles.owner[i]])
-        noise = RATIO_NOISE * of_owner if model.roles.pool[i] else _FROZEN_QUOTA * pace
-        frozen[:, i] = np.maximum(largest(field.jacobian[:, i]), np.abs(field.rate[:, i])) <= noise
-    return frozen
+    may_freeze = model.roles.quota | model.roles.pool
+    if not may_freeze.any():
+        return may_freeze
+    noise = jnp.where(model.roles.pool, RATIO_NOISE * jnp.abs(model.of_owners(field.rate)), _FROZEN_QUOTA * pace)
+    return may_freeze & (jnp.maximum(jnp.abs(field.jacobian).max(axis=1), jnp.abs(field.rate)) <= noise)
 
 
-def _rest_point(model: LaneModel, lanes: Lanes, approach: _Approach) -> _RestPoint:
+def _capture(model: LaneModel, lane: Lanes, approach: _Approach) -> _Capture:
+    rest = _rest_point(model, lane, approach)
+    residue = ~lane.logged & (jnp.abs(rest.ratios) < _RESIDUE * lane.scale)
+    parted = _LOG_OUTLASTED * _parting(model, approach.outlasting)
+    z = model.from_ratios(jnp.where(residue, 0.0, rest.ratios) + parted, lane.logged)
+    return _Capture(_is_trapped(model, lane, approach, rest), z, ~rest.free & model.roles.quota)
+
+
+def _rest_point(model: LaneModel, lane: Lanes, approach: _Approach) -> _RestPoint:
     """The equilibrium without the dying, which keep their proportions."""
-    ratios = model.to_ratios(lanes.z, lanes.logged)
-    shares = model.to_ratios(lanes.logged * (lanes.z - np.log(lanes.scale)), lanes.logged & ~approach.outlasting)
-    commonest = np.where(approach.dying | approach.outlasting, shares, -np.inf).T.copy().max(axis=0)[:, None]
-    guess = np.where(approach.dying, ratios + _LOG_GONE - commonest, ratios + approach.unit * approach.step)
-    gone = approach.dying | approach.outlasting | absent(model, lanes)
-    owner_gone = gone[:, model.roles.owner]
+    ratios = model.to_ratios(lane.z, lane.logged)
+    shares = model.to_ratios(log_share(lane, lane.z), lane.logged & ~approach.outlasting)
+    commonest = jnp.max(jnp.where(approach.dying | approach.outlasting, shares, -np.inf))
+    guess = jnp.where(approach.dying, ratios + _LOG_GONE - commonest, ratios + approach.unit * approach.step)
+    gone = approach.dying | approach.outlasting | absent(model, lane)
 
     def correct(state: NewtonState[_RestPoint]) -> Correction[_RestPoint]:
-        going = np.flatnonzero(state.running)
-        z = model.from_ratios(np.asarray(state.x), lanes.logged)
-        # Copying whole lanes would take longer than the Jacobians.
-        constants, logged, z, unit = (one.take(going, 0) for one in (lanes.constants, lanes.logged, z, approach.unit))
-        field = linear.linearised_at(model, constants, logged, z).in_units(unit)
-        jacobian = state.detail.jacobian.copy()
-        jacobian[going] = field.jacobian
+        here = lane._replace(z=model.from_ratios(state.x, lane.logged))
+        field = linear.linearised(model, here).in_units(approach.unit)
         # A living population's frozen quota is a line of equilibria. It stays free, so that the lane stays unresolved.
-        free = state.detail.free.copy()
-        free[going] = ~gone[going] & ~(_frozen(model, field, lanes.pace[going]) & owner_gone[going])
-        step = np.zeros(guess.shape)
-        step[going] = linear.newton_step(field, free[going])
-        return Correction(approach.unit * step, largest(step), _RestPoint(np.asarray(state.x), jacobian, free))
+        free = ~gone & ~(_frozen(model, field, lane.pace) & model.of_owners(gone))
+        step = linear.newton_step(field, free)
+        return Correction(approach.unit * step, magnitude(step), _RestPoint(state.x, field.jacobian, free))
 
     end = newton(correct, guess, _ROOT_POLICY, _RestPoint(guess, approach.field.jacobian, ~gone))
-    jacobian = np.where(np.asarray(end.converged)[:, None, None], end.detail.jacobian, np.nan)
-    return _RestPoint(np.asarray(end.x), linear.restricted(jacobian, end.detail.free), end.detail.free)
+    jacobian = jnp.where(end.converged, linear.restricted(end.detail.jacobian, end.detail.free), np.nan)
+    return _RestPoint(end.x, jacobian, end.detail.free)
 
 
-def _is_trapped(model: LaneModel, lanes: Lanes, approach: _Approach, rest: _RestPoint) -> LaneMask:
+def _is_trapped(model: LaneModel, lane: Lanes, approach: _Approach, rest: _RestPoint) -> Truth:
     """Whether the root is stable and the flow enters the ellipsoid, whatever the dying do on their way out."""
     rate = approach.field.rate
-    factor = linear.lyapunov_factor(rest.jacobian)
     problem = TrappingProblem(
-        constants=lanes.constants,
-        logged=lanes.logged,
+        constants=lane.constants,
+        logged=lane.logged,
         root=rest.ratios,
-        point=model.to_ratios(lanes.z, lanes.logged),
+        point=model.to_ratios(lane.z, lane.logged),
         unit=approach.unit,
-        factor=factor,
+        factor=linear.lyapunov_factor(rest.jacobian),
         free=rest.free,
         dying=approach.dying,
-        outlasting=approach.outlasting,
+        outlasting=jnp.asarray(approach.outlasting),
         parting=_parting(model, approach.outlasting),
-        push=linear.apply(approach.field.jacobian, approach.dying.astype(float)),
-        fall=rate / np.maximum(largest(rate * approach.dying), TINY)[:, None],
-        least_decline=_LEAST_DECLINE * largest(rest.jacobian * rest.free[:, None]),
+        push=linear.apply(approach.field.jacobian, 1.0 * approach.dying),
+        fall=rate / jnp.maximum(magnitude(rate * approach.dying), TINY),
+        least_decline=_LEAST_DECLINE * magnitude(rest.jacobian * rest.free),
     )
     # NaN anywhere in the factorisation reaches its last entry.
-    passes = np.isfinite(factor[:, -1, -1])
-    dying_count = (approach.dying | approach.outlasting).sum(axis=1)
-    for case in DyingAt:
-        if len(tried := np.flatnonzero(passes & (dying_count >= case.value))):
-            passes[tried] = map_lanes(flow_enters, model, view(problem, tried), np.full(len(tried), case.value))
-    return passes
+    return jnp.isfinite(problem.factor.upper[-1, -1]) & flow_enters(model, problem)
 
 
-def _describe(model: LaneModel, lanes: Lanes, rest: _RestPoint, dying: StateMask, outlasting: StateMask) -> Outcomes:
-    residue = ~lanes.logged & (np.abs(rest.ratios) < _RESIDUE * lanes.scale)
-    parted = _LOG_OUTLASTED * _parting(model, outlasting)
-    z = model.from_ratios(np.where(residue, 0.0, rest.ratios) + parted, lanes.logged)
-    frozen = ~rest.free & model.roles.quota
-    if len(some := np.flatnonzero(frozen.any(axis=1))):
-        arguments = (lanes.constants, lanes.logged, z, lanes.scale, frozen)
-        z[some] = map_lanes(_resting_quotas, model, *(one[some] for one in arguments))
-    return describe(EQUILIBRIUM, lanes._replace(z=z), model.with_pools(dying) | absent(model, lanes), frozen)
-
-
-def _resting_quotas(
-    model: LaneModel,
-    constants: Array,
-    logged: Array,
-    z: Float[Array, " state"],
-    scale: Array,
-    frozen: Bool[Array, " state"],
-) -> Float[Array, " state"]:
-    """z, with each frozen quota where it would rest on a side of the switches that moves it, if there is one."""
+def rest_quotas(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    """Put each frozen quota where it would rest on a side of the switches that moves it, if there is one."""
+    model = setting.model
+    lane = cell.lane
+    z, frozen = cell.trial.z, cell.trial.frozen
 
     def rest_on(side: Array, guess: Array) -> Array:
         sides = jnp.full(len(gates(model.template)), side)
 
+        def rates(z: Array) -> Array:
+            return jnp.stack(model.rates(lane.constants, lane.logged, z, sides))
+
         def correct(state: NewtonState[None]) -> Correction[None]:
-            rate, jacobian = with_jacobian(lambda z: jnp.stack(model.rates(constants, logged, z, sides)), state.x)
+            rate, jacobian = with_jacobian(rates, state.x)
             step = -rate / jnp.diag(jacobian)
             step = jnp.where(frozen & jnp.isfinite(step), step, 0.0)
             return Correction(step, jnp.max(jnp.abs(step) / (jnp.abs(state.x) + jnp.abs(step) + TINY)), None)
@@ -260,5 +237,6 @@ def _resting_quotas(
         return jnp.asarray(newton(correct, guess, _QUOTA_POLICY, None).x)
 
     # An absent population is put in as a trace, or its quota's rate could be zero on every side.
-    with_traces = jnp.where(model.roles.biomass & ~logged, np.exp(_LOG_GONE) * scale, z)
-    return jnp.where(frozen, jax.lax.fori_loop(0, 2, rest_on, with_traces), z)
+    with_traces = jnp.where(absent(model, lane), np.exp(_LOG_GONE) * lane.scale, z)
+    z = jnp.where(frozen, jax.lax.fori_loop(0, 2, rest_on, with_traces), z)
+    return cell._replace(trial=cell.trial._replace(z=z)), Task.REPORT_EQUILIBRIUM

@@ -1,17 +1,24 @@
-"""The latest returns of each lane, and whether they repeat well enough to make it a candidate for a cycle.
+"""The latest returns of a lane, and whether they repeat well enough to make it a candidate for a cycle.
 
 These rules decide when the test for a cycle is worth its cost, and never a label. A *gap* is the distance in strides
 from a return to an earlier one, and is set against the orbit's *amplitude*: its swing, or 1 if that is less.
 """
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from stoichjax.sweeps.confirm import return_map
-from stoichjax.sweeps.confirm.cycle.several_returns import MOST_RETURNS
+from stoichjax.sweeps.confirm.return_map import LapRoles
 from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes
-from stoichjax.sweeps.records import LaneCounts, LaneIndex, LaneMask, LaneVectors, PerLane
+from stoichjax.sweeps.records import Count, Number, Truth
+
+MOST_RETURNS = 32
+"""The most minima of one state that a cycle can have and still be recognised."""
 
 CLOSED = 1e-3
 """A lap has all but closed when its gap is below this share of the amplitude."""
@@ -27,45 +34,40 @@ _BETTER_THAN_ONE = 0.1
 _ABOUT_AS_GOOD = 5.0
 _GOOD_ENOUGH = 1e-4
 
-_SLOTS = MOST_RETURNS + 1
-_LAGS = np.arange(1, MOST_RETURNS + 1)[:, None]
+_LAGS = np.arange(1, MOST_RETURNS + 1)
 
 
-class ReturnHistory:
-    """A ring of returns for each lane. They are numbered from 0 on each section, and `latest` is the last number."""
+class ReturnHistory(NamedTuple):
+    """The latest returns, the newest first. Those from before the present section mean nothing."""
 
-    def __init__(self, lanes: int, size: int) -> None:
-        self._points = np.empty((_SLOTS, lanes, size))
-        self._lap_times = np.empty((_SLOTS, lanes))
+    points: Float[Array, "return state"]
+    lap_times: Float[Array, " return"]
 
-    def add(self, index: LaneIndex, latest: LaneCounts, laps: Lanes) -> None:
-        self._points[latest % _SLOTS, index] = laps.z
-        self._lap_times[latest % _SLOTS, index] = laps.t
+    @classmethod
+    def blank(cls, size: int) -> "ReturnHistory":
+        return cls._make([np.zeros((MOST_RETURNS + 1, size)), np.zeros(MOST_RETURNS)])
 
-    def point(self, index: LaneIndex, number: LaneCounts) -> LaneVectors:
-        return self._points[number % _SLOTS, index]
+    def with_return(self, lap: Lanes) -> "ReturnHistory":
+        return ReturnHistory(jnp.vstack([lap.z, self.points[:-1]]), jnp.append(lap.t, self.lap_times[:-1]))
 
-    def duration(self, index: LaneIndex, latest: LaneCounts, laps: LaneCounts | int) -> PerLane:
+    def duration(self, laps: Count) -> Number:
         """The time that the last so many laps took."""
-        lags = _LAGS[: np.max(laps)]
-        return self._lap_times[(latest + 1 - lags) % _SLOTS, index].sum(axis=0, where=lags <= laps)
+        return jnp.sum(jnp.where(laps >= _LAGS, self.lap_times, 0.0))
 
-    def gaps(
-        self, model: LaneModel, index: LaneIndex, latest: LaneCounts, laps: Lanes
-    ) -> Float[np.ndarray, "lag lane"]:
-        """How far each lane is from where it was 1, 2, ... returns ago. NaN before its first return."""
-        moves = return_map.in_strides(model, laps, return_map.lap_roles(model, laps), self.point(index, latest - _LAGS))
-        return np.where(latest >= _LAGS, np.abs(moves).max(axis=2), np.nan)
+    def gaps(self, model: LaneModel, lap: Lanes, roles: LapRoles, earlier: Count) -> Float[Array, " lag"]:
+        """How far the lane is from where it was 1, 2, ... returns ago. NaN beyond the `earlier` ones that it made."""
+        moves = return_map.in_strides(model, lap, roles, self.points[1:])
+        return jnp.where(earlier >= _LAGS, jnp.abs(moves).max(axis=1), np.nan)
 
 
-def repeats_after_one(gap: PerLane, gap_before: PerLane, amplitude: PerLane) -> LaneMask:
+def repeats_after_one(gap: Number, gap_before: Number, amplitude: Number) -> Truth:
     """`gap_before` is infinite where there is none."""
     closes_slowly = (gap > _SLOW_CLOSING * gap_before) & (gap < _WITHIN_LEAPS * amplitude)
     return (gap < CLOSED * amplitude) | closes_slowly
 
 
-def repeats_after_several(gaps: Float[np.ndarray, "lag lane"], gap: PerLane, amplitude: PerLane) -> LaneCounts:
+def repeats_after_several(gaps: Float[Array, " lag"], gap: Number, amplitude: Number) -> Count:
     """The fewest returns that repeat about as well as any number does, and clearly better than one. 0 if none do."""
-    as_good_as_any = gaps < np.maximum(_ABOUT_AS_GOOD * np.nanmin(gaps, axis=0), _GOOD_ENOUGH * amplitude)
-    repeats = as_good_as_any & (gaps < np.minimum(_BETTER_THAN_ONE * gap, _CLOSED_AFTER_SEVERAL * amplitude))
-    return np.where(repeats.any(axis=0), 1 + np.argmax(repeats, axis=0), 0)
+    as_good_as_any = gaps < jnp.maximum(_ABOUT_AS_GOOD * jnp.nanmin(gaps), _GOOD_ENOUGH * amplitude)
+    repeats = as_good_as_any & (gaps < jnp.minimum(_BETTER_THAN_ONE * gap, _CLOSED_AFTER_SEVERAL * amplitude))
+    return jnp.where(repeats.any(), 1 + jnp.argmax(repeats), 0)

@@ -4,21 +4,23 @@ It shares nothing but the field and the steppers with the shooting of `bifurcati
 other. The map acts on the `free` ratio coordinates, each multiplied by its `weight`, so a move is a relative change.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from stoichjax.numerics.thresholds import LOG_RARE
-from stoichjax.sweeps.confirm import linear
 from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, absent, log_peak, restarted, weights
-from stoichjax.sweeps.integration.legs import finish
-from stoichjax.sweeps.records import LaneCounts, LaneMatrices, LaneVectors, PerLane, StateMask, largest, take
+from stoichjax.sweeps.integration.legs import launched
+from stoichjax.sweeps.machine.tasks import NextTask
+from stoichjax.sweeps.records import Count, Mask, Matrix, Number, Vector, magnitude
 
-Figures: TypeAlias = Float[np.ndarray, "lane figure"]
+Figures: TypeAlias = Float[Any, " figure"]
 """What is reported of a cycle: its period, then its minima, maxima and means. A difference is a relative error."""
-FigureSlopes: TypeAlias = Float[np.ndarray, "lane figure state"]
+FigureSlopes: TypeAlias = Float[Any, "figure state"]
 
 # A lap that takes this many times the period that was expected has failed.
 _LONGEST_LAP = 5.0
@@ -35,113 +37,77 @@ _STRIDE_PER_E_FOLD = 2.0
 class LapRoles(NamedTuple):
     """What each state does on a lap."""
 
-    rare: StateMask
+    rare: Mask
     """Biomass that stays too low to act on the others. It only drifts up or down, by the same amount on each lap."""
-    gone: StateMask
+    gone: Mask
     """Biomass that is rare or absent, with its pools."""
-    frozen: StateMask
+    frozen: Mask
     """The quotas and pool ratios of gone populations that did not move."""
-    free: StateMask
+    free: Mask
     """The coordinates of the return map: all but the rare, the absent and the frozen."""
-    weight: LaneVectors
-    swing: LaneVectors
+    weight: Vector
+    swing: Vector
     """The weighted range of each state over the lap, and 0 for all that belongs to a gone population."""
-    stride: LaneVectors
+    stride: Vector
     """The natural size of a move in each coordinate: 1, or more for a scarce population, which matters less."""
 
 
 class MapDerivatives(NamedTuple):
-    jacobian: LaneMatrices
+    jacobian: Matrix
     """Of the return by the start. Its eigenvalues are the multipliers of the cycle, with 0 for the trivial one."""
     figure_slopes: FigureSlopes
 
 
-def lap_roles(model: LaneModel, laps: Lanes) -> LapRoles:
-    peak = log_peak(model, laps)
+def lap_roles(model: LaneModel, lap: Lanes) -> LapRoles:
+    peak = log_peak(model, lap)
     rare = peak < LOG_RARE
-    zero = absent(model, laps)
+    zero = absent(model, lap)
     gone = model.with_pools(rare) | zero
-    owner_gone = gone[:, model.roles.owner]
+    owner_gone = model.of_owners(gone)
 
-    weight = weights(laps)
-    span = laps.high - laps.low
-    still = np.abs(model.to_ratios(span, laps.logged)) * weight <= _STILL * (1 + laps.logged * np.abs(laps.low))
+    weight = weights(lap)
+    span = lap.high - lap.low
+    still = jnp.abs(model.to_ratios(span, lap.logged)) * weight <= _STILL * (1 + lap.logged * jnp.abs(lap.low))
     frozen = still & (model.roles.quota | model.roles.pool) & owner_gone
     free = ~(rare | zero | frozen)
     living = free & ~gone & ~(model.roles.quota & owner_gone)
-    stride = 1 + _STRIDE_PER_E_FOLD * np.maximum(0.0, _LOG_SCARCE - peak)
-    return LapRoles(rare, gone, frozen, free, weight, np.where(living, span * weight, 0.0), stride)
+    stride = 1 + _STRIDE_PER_E_FOLD * jnp.maximum(0.0, _LOG_SCARCE - peak)
+    return LapRoles(rare, gone, frozen, free, weight, jnp.where(living, span * weight, 0.0), stride)
 
 
-def run_lap(
-    model: LaneModel, starts: Lanes, period: PerLane, wait: PerLane | float, max_steps: PerLane | float
-) -> Lanes:
-    """A lap of about this period, in which no return counts before the share `wait` of it. If it fails, t is NaN."""
-    lanes = restarted(starts)._replace(
-        earliest=wait * period, until=_LONGEST_LAP * period, measured=np.ones(starts.size, bool)
-    )
-    laps = finish(model, lanes, starts.steps + max_steps)
-    return laps._replace(t=np.where(laps.status == LaneStatus.RETURNED.value, laps.t, np.nan))
+def lap_from(start: Lanes, period: Number, wait: Number, limit: Count, then: NextTask) -> Lanes:
+    """The lane, ready for a lap of about this period, in which no return counts before the share `wait` of it."""
+    lane = restarted(start)._replace(earliest=wait * period, until=_LONGEST_LAP * period, measured=True)
+    return launched(lane, limit, then)
 
 
-def in_strides(
-    model: LaneModel, laps: Lanes, roles: LapRoles, earlier: Float[np.ndarray, "... lane state"]
-) -> np.ndarray:
-    """The move in each free coordinate from `earlier` points to the ends of the laps."""
-    return np.where(roles.free, model.to_ratios(laps.z - earlier, laps.logged) * roles.weight / roles.stride, 0.0)
+def at_end_of_lap(lane: Lanes) -> Lanes:
+    """The lane after such a lap. If that has failed, t is NaN."""
+    return lane._replace(t=jnp.where(lane.status == LaneStatus.RETURNED, lane.t, np.nan))
 
 
-def distance(model: LaneModel, laps: Lanes, roles: LapRoles, earlier: LaneVectors) -> PerLane:
-    """How far the laps ended from `earlier` points, in strides."""
-    return largest(in_strides(model, laps, roles, earlier))
+def in_strides(model: LaneModel, lap: Lanes, roles: LapRoles, earlier: Float[Array, "... state"]) -> Array:
+    """The move in each free coordinate from `earlier` points to the end of the lap."""
+    return jnp.where(roles.free, model.to_ratios(lap.z - earlier, lap.logged) * roles.weight / roles.stride, 0.0)
 
 
-def figures(laps: Lanes, roles: LapRoles) -> Figures:
-    mean = laps.area / laps.t[:, None]
-    low = np.where(laps.logged, np.maximum(laps.low, _LOG_UNDERFLOW), laps.low)
-    parts = (low, laps.high, np.where(laps.logged, np.log(mean), mean))
-    return np.column_stack([np.log(laps.t), *(np.where(roles.gone, 0.0, part * roles.weight) for part in parts)])
+def distance(model: LaneModel, lap: Lanes, roles: LapRoles, earlier: Vector) -> Number:
+    """How far the lap ended from an `earlier` point, in strides."""
+    return magnitude(in_strides(model, lap, roles, earlier))
 
 
-def swing_slopes(figure_slopes: FigureSlopes, roles: LapRoles) -> LaneVectors:
+def figures(lap: Lanes, roles: LapRoles) -> Figures:
+    mean = lap.area / lap.t
+    low = jnp.where(lap.logged, jnp.maximum(lap.low, _LOG_UNDERFLOW), lap.low)
+    parts = jnp.stack([low, lap.high, jnp.where(lap.logged, jnp.log(mean), mean)])
+    return jnp.append(jnp.log(lap.t), jnp.where(roles.gone, 0.0, parts * roles.weight))
+
+
+def figure_count(size: int) -> int:
+    return 1 + 3 * size
+
+
+def swing_slopes(figure_slopes: FigureSlopes, roles: LapRoles) -> Vector:
     """The relative change of the widest swing, by the start."""
-    lanes = np.arange(len(figure_slopes))
-    widest = np.argmax(roles.swing, axis=1)
-    of_minima, of_maxima, _ = np.split(figure_slopes[:, 1:], 3, axis=1)
-    return (of_maxima[lanes, widest] - of_minima[lanes, widest]) / roles.swing[lanes, widest, None]
-
-
-def differentiate(
-    model: LaneModel, starts: Lanes, laps: Lanes, roles: LapRoles, step: PerLane, wait: PerLane, max_steps: PerLane
-) -> tuple[MapDerivatives, LaneCounts]:
-    """The derivatives of the `laps` by their `starts`, and the solver steps spent on them.
-
-    They are finite differences with this relative `step`, which see the kinks and need no second kernel. A move along
-    the orbit changes nothing but the time, which gives one column without a lap.
-    """
-    size = model.state_count
-    lanes = np.arange(laps.size)
-    flow = np.where(roles.free, linear.linearised(model, starts).rate * roles.weight, 0.0)
-    fastest = np.argmax(np.abs(flow), axis=1)
-
-    # One probe for each other free coordinate of each lane.
-    lane, state = np.nonzero(roles.free & (np.arange(size) != fastest[:, None]))
-    probes = take(starts, lane)
-    probe_roles = take(roles, lane)
-    shift = model.from_ratios(np.eye(size)[state] * step[lane, None] / probe_roles.weight, probes.logged)
-    probes = run_lap(model, probes._replace(z=probes.z + shift), laps.t[lane], wait[lane], max_steps[lane])
-    moved = np.where(
-        probe_roles.free, model.to_ratios(probes.z - laps.z[lane], probes.logged) * probe_roles.weight, 0.0
-    )
-    changed = figures(probes, probe_roles) - figures(laps, roles)[lane]
-
-    # columns[lane, j] holds the derivatives by coordinate j of the return, and then of the figures.
-    columns = np.zeros((laps.size, size, size + changed.shape[1]))
-    columns[lane, state] = np.hstack([moved, changed]) / step[lane, None]
-    # Weighted by the flow, the columns must sum to zero, but for the logarithm of the period, where they give -1/t.
-    missing = -np.einsum("lj,lji->li", flow, columns)
-    missing[:, size] -= 1 / laps.t
-    columns[lanes, fastest] = missing / flow[lanes, fastest, None]
-
-    spent = np.bincount(lane, probes.steps - starts.steps[lane], laps.size).astype(int)
-    return MapDerivatives(columns[:, :, :size].transpose(0, 2, 1), columns[:, :, size:].transpose(0, 2, 1)), spent
+    of_minima, of_maxima, _ = jnp.split(figure_slopes[1:], 3)
+    return (of_maxima - of_minima)[jnp.argmax(roles.swing)] / jnp.max(roles.swing)

@@ -1,10 +1,11 @@
 """Compile each kernel once, for calls of one fixed shape, and run it over any number of lanes."""
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from typing import NamedTuple, TypeVar
 
@@ -14,32 +15,62 @@ from jax.stages import Compiled, Traced
 from jaxtyping import PyTree
 
 from stoichjax.numerics.batching import in_blocks
+from stoichjax.numerics.compilation import serial_loop_options
 
 Result = TypeVar("Result")
 
 cancelled: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("cancelled", default=None)
 """A thread cannot be interrupted, so it looks here before each call of a kernel."""
 
-# Kernels that are kept. A model needs fewer than ten.
+# Kernels that are kept. A model needs about ten.
 _MOST_KERNELS = 256
-# XLA leaves the widest vector instructions unused unless it is asked.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Only LLVM's highest level turns the rows of a block into vector instructions, and the widest only if it is asked.
+_FOR_VECTORS = {"xla_backend_optimization_level": 3, "xla_cpu_prefer_vector_width": 512}
 
 
 class BatchShape(NamedTuple):
-    block: int
-    """The lanes that step together."""
+    serial: bool
+    """Whether the device branches cheaply and works through small blocks one after another, as a CPU does."""
+    blocks: tuple[int, ...]
+    """The numbers of lanes that may step together, the largest first."""
+    steps: int
+    """The most steps that a block takes before it is filled anew."""
     call: int
-    """The lanes in one call of the stepping kernel."""
+    """The lanes in one call of `map_lanes`."""
     chunk: int
     """The most starts in a chunk."""
+    stragglers: int
+    """When no more cells than this are unfinished, the CPU takes them over."""
+
+
+# A CPU wants blocks that stay in its first cache.
+_CPU = BatchShape(serial=True, blocks=(32,), steps=64, call=512, chunk=8192, stragglers=0)
+# An accelerator wants as many lanes as it can get. All lanes take all steps of a turn, so its turns are shorter.
+_ACCELERATOR = BatchShape(serial=False, blocks=(16384, 4096, 1024), steps=32, call=16384, chunk=65536, stragglers=512)
+
+_imposed_shape: contextvars.ContextVar[BatchShape | None] = contextvars.ContextVar("imposed_shape", default=None)
 
 
 def batch_shape(platform: str | None = None) -> BatchShape:
-    """A CPU wants blocks that stay in its first cache, and an accelerator as many lanes as it can get."""
-    if (platform or current_device().platform) == "cpu":
-        return BatchShape(block=32, call=512, chunk=8192)
-    return BatchShape(block=16384, call=16384, chunk=65536)
+    """The shape for a kind of device, and by default for this thread's."""
+    if platform is None and (imposed := _imposed_shape.get()) is not None:
+        return imposed
+    return _CPU if (platform or current_device().platform) == "cpu" else _ACCELERATOR
+
+
+@contextlib.contextmanager
+def shaped_as(shape: BatchShape) -> Iterator[None]:
+    """Give this thread's kernels another shape, so that an accelerator's code can be tested and counted on a CPU."""
+    token = _imposed_shape.set(shape)
+    try:
+        yield
+    finally:
+        _imposed_shape.reset(token)
+
+
+def stop_if_cancelled() -> None:
+    if (stop := cancelled.get()) is not None and stop.is_set():
+        raise CancelledError
 
 
 def current_device() -> jax.Device:
@@ -62,48 +93,48 @@ def _slot(trace: Callable[..., Traced], static: tuple[Hashable, ...], device: ja
     return _KernelSlot()
 
 
-def compiled(trace: Callable[..., Traced], *static: Hashable) -> Compiled:
-    """The kernel `trace(*static)`, compiled once for this thread's device however many threads ask at once."""
-    if (stop := cancelled.get()) is not None and stop.is_set():
-        raise CancelledError
+def compiled(trace: Callable[..., Traced], *static: Hashable, one_by_one: bool = False) -> Compiled:
+    """The kernel `trace(*static)`, compiled once for this thread's device however many threads ask at once.
+
+    One that takes its lanes `one_by_one` has no use for vector instructions, and compiles faster without them.
+    """
+    stop_if_cancelled()
     device = current_device()
     with _finding_slot:
         slot = _slot(trace, static, device)
     with slot.lock:
         if slot.kernel is None:
-            slot.kernel = trace(*static).lower().compile(dict(_CPU_OPTIONS) if device.platform == "cpu" else {})
+            options = serial_loop_options() | ({} if one_by_one else _FOR_VECTORS)
+            slot.kernel = trace(*static).lower().compile(options if device.platform == "cpu" else {})
         return slot.kernel
 
 
-def map_lanes(
-    function: Callable[..., Result], static: Hashable, *arguments: PyTree, block: int | None = None
-) -> Result:
-    """`function(static, *arguments)` of one lane, compiled and applied to each of at least one, `block` at a time.
+def map_lanes(function: Callable[..., Result], static: Hashable, *arguments: PyTree, branches: bool = False) -> Result:
+    """`function(static, *arguments)` of one lane, compiled and applied to each of at least one.
 
-    The arguments and the results are NumPy arrays, or named tuples of them, with the lanes along their first axis.
+    The arguments and the results are NumPy arrays, or named tuples of them, with the lanes along their first axis. If
+    the function `branches` or loops, a CPU takes the lanes one after another, so that none waits for the others.
     """
-    block = block or batch_shape().call
+    shape = batch_shape()
     leaves, structure = jax.tree.flatten(arguments)
-    kernel = compiled(trace_lanes, function, static, block, structure, tuple((x.shape[1:], x.dtype) for x in leaves))
-
-    def on_block(*arrays: np.ndarray) -> PyTree:
-        results = kernel(*[np.ascontiguousarray(x.transpose(*range(1, x.ndim), 0)) for x in arrays])
-        return jax.tree.map(lambda x: np.asarray(x).transpose(-1, *range(x.ndim - 1)), results)
-
-    return jax.tree.map(np.ascontiguousarray, in_blocks(on_block, block, *leaves))
+    types = tuple((x.shape[1:], x.dtype) for x in leaves)
+    one_by_one = branches and shape.serial
+    kernel = compiled(trace_lanes, function, static, shape.call, one_by_one, structure, types, one_by_one=one_by_one)
+    return in_blocks(kernel, shape.call, *leaves)
 
 
 def trace_lanes(
     function: Callable[..., PyTree],
     static: Hashable,
     block: int,
+    one_by_one: bool,
     structure: jax.tree_util.PyTreeDef,
     leaves: tuple[tuple[tuple[int, ...], np.dtype], ...],
 ) -> Traced:
-    """`function` over lanes along the last axis, where vector instructions can reach them."""
-
-    def one_lane(*arrays: jax.Array) -> PyTree:
+    def one_lane(arrays: tuple[jax.Array, ...]) -> PyTree:
         return function(static, *jax.tree.unflatten(structure, arrays))
 
-    specimens = (jax.ShapeDtypeStruct((*shape, block), dtype) for shape, dtype in leaves)
-    return jax.jit(jax.vmap(one_lane, -1, -1)).trace(*specimens)
+    def all_lanes(*arrays: jax.Array) -> PyTree:
+        return jax.lax.map(one_lane, arrays) if one_by_one else jax.vmap(one_lane)(arrays)
+
+    return jax.jit(all_lanes).trace(*(jax.ShapeDtypeStruct((block, *shape), dtype) for shape, dtype in leaves))

@@ -1,31 +1,29 @@
-"""The compiled loop that takes lanes one *leg* further: to their next return, a set time or the end of a step budget.
+"""The compiled loop that takes a block of lanes one turn further: to their next return, a set time or a count of steps.
 
-The memory layout is what makes it fast. A call takes one array of floats, by block, row and lane, in which each field
-of `Lanes` fills one row or several. The loop runs over one block at a time, which stays in the processor's first
-cache, and every operation acts on whole rows, which become vector instructions.
+The memory layout is what makes it fast. Each field of `Lanes` fills one row or several, with the lanes along it. On a
+CPU the block stays in the first cache, and every operation acts on whole rows, which become vector instructions.
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.stages import Traced
 from jaxtyping import Bool, Float, Int
 
-from stoichjax.core.arrays import AnyArray, Scalar
+from stoichjax.core.arrays import Scalar
 from stoichjax.numerics.control import LEAST_FACTOR, step_factor
 from stoichjax.numerics.coordinates import PerState, absent_biomass, logged_biomass
 from stoichjax.numerics.steppers.base import Step, Stepper, polynomial
 from stoichjax.numerics.steppers.tsit5 import Tsit5
 from stoichjax.numerics.thresholds import TINY
-from stoichjax.sweeps.integration.batches import BatchShape
 from stoichjax.sweeps.integration.interior import Path, shortened, step_with_path, turning_share
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, least_margin, start_lanes, step_tolerance
+from stoichjax.sweeps.integration.lanes import Lanes, LaneStatus, least_margin, step_tolerance
+from stoichjax.sweeps.machine.stages import Setting
 
 StateRows: TypeAlias = Float[Array, "state lane"]
 Row: TypeAlias = Float[Array, " lane"]
@@ -51,7 +49,7 @@ _GAUSS_SPACING = 0.15**0.5
 
 
 class LegState(NamedTuple):
-    """The leading fields of `Lanes`, which a leg changes, and its count of steps that speak for an implicit method."""
+    """The fields of `Lanes` that a step changes, and the count of steps that speak for an implicit method."""
 
     z: StateRows
     low: StateRows
@@ -64,14 +62,6 @@ class LegState(NamedTuple):
     status: Int[Array, " lane"]
     steps: Int[Array, " lane"]
     stiff_steps: Int[Array, " lane"]
-
-    @classmethod
-    def start(cls, lanes: Lanes) -> "LegState":
-        return cls._make([*(getattr(lanes, name) for name in CHANGED_FIELDS), 0 * lanes.steps])
-
-
-CHANGED_FIELDS = LegState._fields[:-1]
-assert Lanes._fields[: len(CHANGED_FIELDS)] == CHANGED_FIELDS, "the host copies results over the leading rows"
 
 
 class _LegLoop(NamedTuple):
@@ -89,48 +79,11 @@ class _Extent(NamedTuple):
     margin: Row
 
 
-def field_rows(specimen: Iterable[AnyArray]) -> list[int | slice]:
-    """The row or rows that each field fills, for a record whose lanes run along the first axis."""
-    places: list[int | slice] = []
-    row = 0
-    for field in specimen:
-        count = 1 if field.ndim == 1 else field.shape[1]
-        places.append(row if field.ndim == 1 else slice(row, row + count))
-        row += count
-    return places
-
-
-def trace_leg(model: LaneModel, stepper: Stepper, shape: BatchShape) -> Traced:
-    """The kernel `(blocks, used) -> blocks`, which skips all blocks after the first `used`.
-
-    The rows of a block are the fields of running `Lanes`, and last the count of steps at which each lane pauses. The
-    rows of the result are the fields of `LegState`.
-    """
-    no_states = np.zeros((0, model.state_count))
-    specimen = start_lanes(model, np.zeros((0, model.constant_count + model.state_count + 1)), no_states, 1.0)
-    rows_in = len(np.vstack([field.T for field in specimen])) + 1
-    rows_out = len(np.vstack([field.T for field in LegState.start(specimen)]))
-
-    def one_block(block: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
-        fields = (block[rows].astype(like.dtype) for rows, like in zip(field_rows(specimen), specimen, strict=True))
-        return jnp.vstack(_run_leg(model, stepper, Lanes(*fields), block[-1].astype(int)))  # type: ignore[arg-type]
-
-    def run(blocks: Float[Array, "block row lane"], used: Array) -> Float[Array, "block row lane"]:
-        def fill(index: Array, results: Array) -> Array:
-            block = jax.lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
-            return jax.lax.dynamic_update_index_in_dim(
-                results, one_block(block), index, 0, allow_negative_indices=False
-            )
-
-        return jax.lax.fori_loop(0, used, fill, jnp.zeros((len(blocks), rows_out, shape.block)))
-
-    blocks = jax.ShapeDtypeStruct((shape.call // shape.block, rows_in, shape.block), float)
-    return jax.jit(run).trace(blocks, jax.ShapeDtypeStruct((), np.int64))
-
-
-def _run_leg(model: LaneModel, stepper: Stepper, lanes: Lanes, pause: Array) -> LegState:
-    """Step one block until each lane has stopped or paused. Below, `lanes` serves only for its fixed fields."""
-    any_measured = jnp.any(lanes.measured)
+def take_steps(setting: Setting, lanes: Lanes, pause: Int[Array, " lane"]) -> Lanes:
+    """One turn of steps, in which a lane goes on until it stops or its count of steps reaches `pause`."""
+    model, stepper = setting.model, setting.stepper
+    # An accelerator would have to ask the host whether it may skip the measuring.
+    any_measured = jnp.any(lanes.measured) if setting.shape.serial else None
 
     def running(state: LegState) -> Bool[Array, " lane"]:
         return (state.status == LaneStatus.RUNNING) & (state.steps < pause)
@@ -138,16 +91,20 @@ def _run_leg(model: LaneModel, stepper: Stepper, lanes: Lanes, pause: Array) -> 
     slope = blank = jnp.zeros_like(lanes.z)
     if stepper.reuses_slope:
         slope = jnp.stack(jax.vmap(model.rates, -1)(tuple(lanes.constants), tuple(lanes.logged), tuple(lanes.z)))
-    end = jax.lax.while_loop(
+    start = LegState._make([*(getattr(lanes, name) for name in LegState._fields[:-1]), lanes.leg.stiff_steps])
+    # From here on, `lanes` serves only for its fixed fields.
+    end = setting.repeat_steps(
         lambda loop: jnp.any(running(loop.state)),
         lambda loop: _attempt(model, stepper, lanes, loop, running(loop.state), any_measured),
-        _LegLoop(LegState.start(lanes), slope, [blank] * stepper.degree),
+        _LegLoop(start, slope, [blank] * stepper.degree),
     )
-    return _onto_section(model, lanes, end.state, end.path)
+    changed = _onto_section(model, lanes, end.state, end.path)._asdict()
+    leg = lanes.leg._replace(stiff_steps=changed.pop("stiff_steps"))
+    return lanes._replace(leg=leg, **changed)
 
 
 def _attempt(
-    model: LaneModel, stepper: Stepper, lanes: Lanes, loop: _LegLoop, running: Array, any_measured: Array
+    model: LaneModel, stepper: Stepper, lanes: Lanes, loop: _LegLoop, running: Array, any_measured: Array | None
 ) -> _LegLoop:
     """Try one step in each lane. Those that are not `running` compute it too, and keep their state."""
     state = loop.state
@@ -173,9 +130,8 @@ def _attempt(
     status = jnp.where(failed, LaneStatus.FAILED, state.status)
     status = jnp.where(returned, LaneStatus.RETURNED, jnp.where(arrived, LaneStatus.ARRIVED, status))
 
-    extent = jax.lax.cond(
-        any_measured, lambda: _measured(model, lanes, state, path, dt), lambda: _ends_only(state, path)
-    )
+    measure = functools.partial(_measured, model, lanes, state, path, dt)
+    extent = measure() if any_measured is None else jax.lax.cond(any_measured, measure, lambda: _ends_only(state, path))
     height = _along_section(lanes, step.y)
     # XLA turns a division by these reciprocals into a product.
     stiff = stepper.is_stiff(step, [1 / row for row in per_allowed])

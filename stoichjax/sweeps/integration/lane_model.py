@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -23,7 +24,7 @@ from stoichjax.numerics.field import ConservedTotal, Field
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.numerics.thresholds import TINY
 from stoichjax.sweeps.integration.batches import map_lanes
-from stoichjax.sweeps.records import LaneVectors, PerLane, StateMask
+from stoichjax.sweeps.records import LaneVectors, Mask, PerLane, Vector, library_of
 
 Constants: TypeAlias = Sequence[Scalar] | AnyArray
 """The parameters of one cell, the width of its smoothing if it has one, and then each `ConservedTotal`."""
@@ -33,6 +34,9 @@ LoggedFlags: TypeAlias = Sequence[Flag] | AnyArray
 
 # A law holds where its terms cancel to this share of their size, which leaves room for the error of its weights.
 _LAW_RESIDUAL = 1e-8
+# XLA runs a kernel in its pool of threads, and a batched factorisation waits there for helpers from the same pool. If
+# every thread of the pool does so at once, they wait for ever.
+_one_batch_of_lapack = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,30 +146,37 @@ class LaneModel:
             rows[:, column] = value
         totals = np.zeros((len(rows), self.total_count, self._total_length))
         for pivots in self.pivots:
-            found = map_lanes(_total_constants, (self, pivots), rows, starts, sizes, pace)
+            with _one_batch_of_lapack:
+                found = map_lanes(_total_constants, (self, pivots), rows, starts, sizes, pace)
             better = np.count_nonzero(found[..., -1], axis=1) > np.count_nonzero(totals[..., -1], axis=1)
             totals[better, : len(pivots)] = found[better]
         return np.column_stack([rows, totals.reshape(len(rows), -1), sizes, pace])
 
-    def sizes(self, constants: ConstantRows) -> LaneVectors:
-        return constants[:, self.constant_count : -1]
+    # Either, with the constants or the states along the last axis.
 
-    def to_ratios(self, z: Float[np.ndarray, "... state"], logged: StateMask) -> Float[np.ndarray, "... state"]:
-        """`coordinates.to_ratios`, for states along the last axis."""
+    def sizes(self, constants: ConstantRows) -> Vector:
+        return constants[..., self.constant_count : -1]
+
+    def to_ratios(self, z: Vector, logged: Mask) -> Vector:
+        """As `coordinates.to_ratios`."""
         return self._along_last_axis(coordinates.to_ratios, z, logged)
 
-    def from_ratios(self, ratios: Float[np.ndarray, "... state"], logged: StateMask) -> Float[np.ndarray, "... state"]:
+    def from_ratios(self, ratios: Vector, logged: Mask) -> Vector:
         return self._along_last_axis(coordinates.from_ratios, ratios, logged)
 
-    def _along_last_axis(self, change: Callable[..., list[Scalar]], z: np.ndarray, logged: np.ndarray) -> np.ndarray:
+    def _along_last_axis(self, change: Callable[..., list[Scalar]], z: Vector, logged: Mask) -> Vector:
         if not self.roles.pool.any():
             return z
         columns = ([array[..., i] for i in range(self.state_count)] for array in (z, logged))
-        return np.stack(change(self.template, *columns), axis=-1)
+        return library_of(z).stack(change(self.template, *columns), axis=-1)
 
-    def with_pools(self, states: StateMask) -> StateMask:
+    def of_owners(self, values: Vector) -> Vector:
+        """For each pool and quota, the value of its population."""
+        return values[..., self.roles.owner] if (self.roles.pool | self.roles.quota).any() else values
+
+    def with_pools(self, states: Mask) -> Mask:
         """A mask of states, widened to the pools of the populations in it."""
-        return states | (self.roles.pool & states[:, self.roles.owner])
+        return states | (self.roles.pool & self.of_owners(states)) if self.roles.pool.any() else states
 
 
 def _total_constants(

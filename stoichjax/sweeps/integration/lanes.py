@@ -6,19 +6,19 @@ from one return to the next is a *lap*.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float
 
 from stoichjax.core.arrays import Flag, Scalar
 from stoichjax.numerics.control import Tolerance
 from stoichjax.numerics.coordinates import PerState
 from stoichjax.numerics.thresholds import LOG_RARE, SMALL
 from stoichjax.sweeps.integration.lane_model import ConstantRows, Constants, LaneModel, LoggedFlags
-from stoichjax.sweeps.records import LaneCounts, LaneMask, LaneVectors, PerLane, StateMask
+from stoichjax.sweeps.records import Count, LaneVectors, Mask, Number, Truth, Vector, library_of
 
 # A lane that is given no other time arrives at this one, over its pace. If it gets there unconfirmed it is unresolved.
 _FOREVER = 1e14
@@ -43,44 +43,61 @@ class LaneStatus(enum.IntEnum):
     FAILED = 3
 
 
+class Leg(NamedTuple):
+    """A run is cut into legs, after each of which the lane may change its method."""
+
+    began: Count
+    """The lane's count of steps at the start of this leg."""
+    length: Count
+    stiff_steps: Count
+    """The steps of this leg that spoke for an implicit method."""
+
+
 class Lanes(NamedTuple):
-    """On the host the lanes run along the first axis of each field, and in the kernel along the last."""
+    """The lanes run along the first axis of each field on the host, and along the last while they step. Other tasks
+    see one lane, with no such axis.
+    """
 
     # What the integration changes.
-    z: LaneVectors
-    low: LaneVectors
+    z: Vector
+    low: Vector
     """The least value of each coordinate since the clock was restarted."""
-    high: LaneVectors
-    area: LaneVectors
+    high: Vector
+    area: Vector
     """The integral of each state, not of its coordinate, since then."""
-    t: PerLane
-    dt: PerLane
+    t: Number
+    dt: Number
     """The length of the next step."""
-    crest: PerLane
+    crest: Number
     """The highest value of `section @ z` so far, from which the fall to a minimum is measured."""
-    margin: PerLane
+    margin: Number
     """The least `LaneModel.margin` in the steps that were `measured`, since the clock was restarted."""
-    status: LaneCounts
-    steps: LaneCounts
+    status: Count
+    steps: Count
+    leg: Leg
+    implicit: Truth
+    """Whether Rodas4 takes the next leg."""
 
     # What it only reads.
-    logged: StateMask
-    scale: LaneVectors
-    """The typical size of each state. It is lowered for a population that proves to live far below it."""
-    pace: PerLane
-    section: LaneVectors
-    """The lane returns at a minimum of `section @ z`. One entry is 1 or -1, and the others are zero."""
-    constants: ConstantRows
-    tolerance: PerLane
-    earliest: PerLane
+    limit: Count
+    """The run ends at this count of steps, if the lane has not stopped before."""
+    then: Count
+    """The task that follows the run."""
+    tolerance: Number
+    earliest: Number
     """No return counts before this time."""
-    until: PerLane
-    measured: LaneMask
+    until: Number
+    measured: Truth
     """Whether the areas, and the extremes inside steps, are wanted. Without them a step is cheaper."""
-    guarded: LaneMask
+    guarded: Truth
     """Whether no step may take an unsigned state across zero at one go."""
-    implicit: LaneMask
-    """Whether Rodas4 takes the next leg."""
+    section: Vector
+    """The lane returns at a minimum of `section @ z`. One entry is 1 or -1, and the others are zero."""
+    logged: Mask
+    scale: Vector
+    """The typical size of each state. It is lowered for a population that proves to live far below it."""
+    pace: Number
+    constants: Float[Any, "*lane constant"]
 
     @property
     def size(self) -> int:
@@ -93,58 +110,69 @@ def start_lanes(model: LaneModel, constants: ConstantRows, states: LaneVectors, 
     return lanes_at(model, constants, *take_logs(model, states, np.zeros(states.shape, bool)), tolerance)
 
 
-def lanes_at(model: LaneModel, constants: ConstantRows, z: LaneVectors, logged: StateMask, tolerance: float) -> Lanes:
+def lanes_at(model: LaneModel, constants: ConstantRows, z: Vector, logged: Mask, tolerance: Scalar) -> Lanes:
     """The same, from coordinates."""
-    count = len(z)
-    pace = constants[:, -1]
-    section = section_of(np.argmax(model.roles.population & logged, axis=1), model.state_count)
+    xp = library_of(z)
+    pace = constants[..., -1]
+    section = section_of(xp.argmax(model.roles.population & logged, axis=-1), model.state_count)
+    zero, none, no = (np.zeros(pace.shape, dtype) for dtype in (float, int, bool))
     return Lanes(
         z=z,
         low=z,
         high=z,
         area=np.zeros(z.shape),
-        t=np.zeros(count),
+        t=zero,
         dt=_FIRST_STEP / pace,
-        crest=np.einsum("li,li->l", section, z),
-        margin=np.full(count, np.inf),
-        status=np.full(count, LaneStatus.RUNNING.value),
-        steps=np.zeros(count, int),
+        crest=xp.sum(section * z, axis=-1),
+        margin=zero + np.inf,
+        status=none + LaneStatus.RUNNING.value,
+        steps=none,
+        leg=Leg(none, none, none),
+        implicit=no,
+        limit=none,
+        then=none,
+        tolerance=zero + tolerance,
+        earliest=zero,
+        until=_FOREVER / pace,
+        measured=no,
+        guarded=no,
+        section=section,
         logged=logged,
         scale=model.sizes(constants),
         pace=pace,
-        section=section,
-        constants=constants[:, : model.constant_count],
-        tolerance=np.full(count, tolerance),
-        earliest=np.zeros(count),
-        until=_FOREVER / pace,
-        measured=np.zeros(count, bool),
-        guarded=np.zeros(count, bool),
-        implicit=np.zeros(count, bool),
+        constants=constants[..., : model.constant_count],
     )
 
 
-def take_logs(model: LaneModel, z: LaneVectors, logged: StateMask) -> tuple[LaneVectors, StateMask]:
+def blank_lane(model: LaneModel) -> Lanes:
+    """One lane, for its shapes and types."""
+    z = np.zeros(model.state_count)
+    return lanes_at(model, np.ones(model.constant_count + model.state_count + 1), z, z > 0, 0.0)
+
+
+def take_logs(model: LaneModel, z: Vector, logged: Mask) -> tuple[Vector, Mask]:
     """`z` and `logged`, with logarithms for all biomass that is above zero, as a pool that started empty soon is."""
+    xp = library_of(z)
     new = model.roles.biomass & ~logged & (z > 0)
-    return np.log(z, out=z.astype(float), where=new), logged | new
+    return xp.where(new, xp.log(xp.where(new, z, 1.0)), z), logged | new
 
 
-def section_of(state: Int[np.ndarray, " lane"], size: int, maxima: LaneMask | bool = False) -> LaneVectors:
+def section_of(state: Count, size: int, maxima: Truth = False) -> Vector:
     """The section at the minima, or the maxima, of one of `size` states."""
-    return (np.arange(size) == state[:, None]) * np.where(maxima, -1.0, 1.0)[..., None]
+    return (state[..., None] == np.arange(size)) * library_of(state).where(maxima, -1.0, 1.0)[..., None]
 
 
 def restarted(lanes: Lanes) -> Lanes:
     """The same lanes, running, with their clocks, extremes and areas begun anew."""
-    zero = np.zeros(lanes.size)
+    zero = np.zeros(np.shape(lanes.t))
     return lanes._replace(
         low=lanes.z,
         high=lanes.z,
         area=np.zeros(lanes.z.shape),
         t=zero,
-        crest=np.einsum("li,li->l", lanes.section, lanes.z),
+        crest=(lanes.section * lanes.z).sum(axis=-1),
         margin=zero + np.inf,
-        status=np.full(lanes.size, LaneStatus.RUNNING.value),
+        status=np.full(zero.shape, LaneStatus.RUNNING.value),
         earliest=zero,
         until=_FOREVER / lanes.pace,
     )
@@ -155,17 +183,25 @@ def step_tolerance(tolerance: Scalar, scale: Scalar, logged: Flag) -> Tolerance:
     return Tolerance(rtol=tolerance, atol=tolerance * NEAR_ZERO * scale, logged=logged)
 
 
-def states_at(z: LaneVectors, logged: StateMask) -> LaneVectors:
-    return np.exp(z, out=z.copy(), where=logged)
+def states_at(z: Vector, logged: Mask) -> Vector:
+    xp = library_of(z)
+    return xp.where(logged, xp.exp(xp.where(logged, z, 0.0)), z)
 
 
-def weights(lanes: Lanes) -> LaneVectors:
+def weights(lanes: Lanes) -> Vector:
     """What turns a change of each coordinate into a relative change of its state."""
-    size = np.maximum(np.maximum(np.abs(lanes.low), np.abs(lanes.high)), np.abs(lanes.z))
-    return np.where(lanes.logged, 1.0, 1 / (size + NEAR_ZERO * lanes.scale))
+    xp = library_of(lanes.z)
+    size = xp.maximum(xp.maximum(abs(lanes.low), abs(lanes.high)), abs(lanes.z))
+    return xp.where(lanes.logged, 1.0, 1 / (size + NEAR_ZERO * lanes.scale))
 
 
-def tied(model: LaneModel, lanes: Lanes) -> StateMask:
+def log_share(lanes: Lanes, z: Vector) -> Vector:
+    """The logarithm of each biomass at z over its scale, and 0 for the linear states."""
+    xp = library_of(z)
+    return xp.where(lanes.logged, z - xp.log(lanes.scale), 0.0)
+
+
+def tied(model: LaneModel, lanes: Lanes) -> Mask:
     """`logged`, less the pools that outlast their population. Given to `to_ratios`, it leaves those as they are.
 
     A pool that dies away more slowly than its population has no limit to its ratio. Once both are rare and the pool far
@@ -173,14 +209,14 @@ def tied(model: LaneModel, lanes: Lanes) -> StateMask:
     """
     if not model.roles.pool.any():
         return lanes.logged
-    peak = lanes.logged * (lanes.high - np.log(lanes.scale))
+    peak = log_share(lanes, lanes.high)
     outweighs = model.to_ratios(peak, lanes.logged) > -LOG_RARE
     return lanes.logged & ~(model.roles.pool & (peak < LOG_RARE) & outweighs)
 
 
-def log_peak(model: LaneModel, lanes: Lanes) -> LaneVectors:
+def log_peak(model: LaneModel, lanes: Lanes) -> Vector:
     """The logarithm of each state's peak over its scale. `tied` pools count by their ratio, linear states as 0."""
-    return model.to_ratios(lanes.logged * (lanes.high - np.log(lanes.scale)), tied(model, lanes))
+    return model.to_ratios(log_share(lanes, lanes.high), tied(model, lanes))
 
 
 def least_margin(
@@ -191,6 +227,6 @@ def least_margin(
     return model.margin(constants, state, size)
 
 
-def absent(model: LaneModel, lanes: Lanes) -> StateMask:
+def absent(model: LaneModel, lanes: Lanes) -> Mask:
     """The biomass that is exactly zero. After the first leg, which fills empty pools, it stays so."""
     return model.roles.biomass & ~lanes.logged

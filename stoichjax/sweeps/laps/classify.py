@@ -15,7 +15,7 @@ from jaxtyping import Float
 from stoichjax.core.moments import period_of
 from stoichjax.numerics.control import SolveStatus
 from stoichjax.numerics.thresholds import LOG_RARE, TINY
-from stoichjax.sweeps.integration.batches import map_lanes
+from stoichjax.sweeps.integration.batches import batch_shape, map_lanes
 from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel, check_start
 from stoichjax.sweeps.integration.lanes import Lanes, log_peak, section_of, start_lanes, take_logs, weights
 from stoichjax.sweeps.laps.aperiodic import Span, common, confirm_aperiodic
@@ -30,9 +30,11 @@ MOST_LAPS = 64
 # The laps of the first rounds. All later ones are like the last, and there are at most this many in all.
 _ROUNDS = (2, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048)
 _MOST_ROUNDS = 48
-# The test for chaos needs two rounds of at least this many laps. No more are held in memory at once, either.
+# The test for chaos needs two rounds of at least this many laps. No more are held in memory at once, either...
 _LONG_ROUND = 128
+# ...of this many lanes, or of that many of an accelerator's smallest blocks.
 _MOST_LANES = 512
+_MOST_BLOCKS = 4
 # A population that falls and peaks below this logarithm of its scale is tried as gone.
 _LOG_FADING = LOG_RARE / 2
 # A lap repeats an earlier one best if its gap is within this factor of the least, or within this many tolerances.
@@ -50,7 +52,9 @@ def classify_laps(
     model: LaneModel, constants: ConstantRows, states: LaneVectors, rtol: float, max_steps: int
 ) -> Outcomes:
     """The outcome of each start, after at most about `max_steps` steps."""
-    parts = [slice(first, first + _MOST_LANES) for first in range(0, len(states), _MOST_LANES)]
+    shape = batch_shape()
+    most = _MOST_LANES if shape.serial else _MOST_BLOCKS * shape.blocks[-1]
+    parts = [slice(first, first + most) for first in range(0, len(states), most)]
     # Overflow and NaN are how a lane or a test fails, and each comparison is written to treat them so.
     with np.errstate(all="ignore"):
         return joined([_Rounds(model, constants[part], states[part], rtol, max_steps).run() for part in parts])

@@ -1,7 +1,8 @@
 """Take lanes through whole laps, with the Jacobian of each.
 
 Under forcing a lap is one period. Otherwise it lasts until `section @ z` rises through `crest`, or with no section for
-the time `until`. Lanes meet their jumps at different times, so they run one after another.
+the time `until`. Lanes meet their kinks and jumps at different times, and side by side each would have to compute what
+any of them needs. So a CPU takes them one after another. An accelerator has arithmetic to spare, and takes a block.
 """
 
 import dataclasses
@@ -27,12 +28,12 @@ from stoichjax.numerics.sensitivities import is_value
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.simulation.extent import Extent
 from stoichjax.simulation.piecewise import PieceState, Piecewise
-from stoichjax.sweeps.integration.batches import compiled
+from stoichjax.sweeps.integration.batches import BatchShape, batch_shape, compiled
 from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, least_margin, step_tolerance
 from stoichjax.sweeps.records import LaneCounts, LaneVectors, take
 
-# The lanes in one call, and the most laps of each.
+# The lanes in one call on a CPU, and the most laps of each on any device.
 _LANES = 16
 _LAPS = 16
 # A Jacobian steers Newton's method and gives the multipliers, neither of which needs the accuracy of the state.
@@ -82,15 +83,24 @@ def from_units(model: LaneModel, lanes: Lanes, w: LaneVectors) -> LaneVectors:
 
 def run_laps(model: LaneModel, lanes: Lanes, counts: LaneCounts, max_steps: int) -> Laps:
     """So many laps of each lane, by lane and lap. A lane stops at a lap that is not whole, or after `max_steps`."""
-    kernel = compiled(_trace, model, model.stepper)
+    shape = batch_shape()
+    if shape.serial or np.count_nonzero(counts) > shape.stragglers:
+        return _in_calls(model, lanes, counts, max_steps, shape)
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        return _in_calls(model, lanes, counts, max_steps, batch_shape("cpu"))
+
+
+def _in_calls(model: LaneModel, lanes: Lanes, counts: LaneCounts, max_steps: int, shape: BatchShape) -> Laps:
+    block = _LANES if shape.serial else shape.blocks[-1]
+    kernel = compiled(_trace, model, model.stepper, block, shape.serial, one_by_one=shape.serial)
     given = (getattr(lanes, name) for name in _Task._fields[:-2])
     task = _Task(*given, counts, max_steps - lanes.steps)  # type: ignore[call-arg]
     parts: list[Laps] = []
     for _ in range(0, max(counts.max(), 1), _LAPS):
         # The lanes that fill up the last call have no laps to run.
-        full = _Task(*(padded(field, -(-lanes.size // _LANES) * _LANES) for field in task))
+        full = _Task(*(padded(field, -(-lanes.size // block) * block) for field in task))
         wanted = np.where(np.arange(len(full.laps)) < lanes.size, np.minimum(full.laps, _LAPS), 0)
-        laps = take(in_blocks(kernel, _LANES, full._replace(laps=wanted)), np.arange(lanes.size))
+        laps = take(in_blocks(kernel, block, full._replace(laps=wanted)), np.arange(lanes.size))
         parts.append(laps)
         left = np.where(laps.whole[:, -1], task.laps - _LAPS, 0)
         task = task._replace(z=laps.end[:, -1], laps=left, max_steps=task.max_steps - laps.steps.sum(axis=1))
@@ -111,15 +121,16 @@ def after(lanes: Lanes, laps: Laps) -> Lanes:
     )
 
 
-def _trace(model: LaneModel, stepper: Stepper | None) -> Traced:
+def _trace(model: LaneModel, stepper: Stepper | None, block: int, one_by_one: bool) -> Traced:
     def specimen(*shape: int, dtype: type = float) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((_LANES, *shape), dtype)
+        return jax.ShapeDtypeStruct((block, *shape), dtype)
 
     size = model.state_count
     vectors = (specimen(size), specimen(size, dtype=bool), specimen(size), specimen(size))
     numbers = (*[specimen()] * 3, *[specimen(dtype=int)] * 2)
     task = _Task(*vectors, specimen(model.constant_count), *numbers)  # type: ignore[arg-type, call-arg]
-    return jax.jit(lambda tasks: jax.lax.map(functools.partial(_of_lane, model, stepper), tasks)).trace(task)
+    of_lane = functools.partial(_of_lane, model, stepper)
+    return jax.jit(functools.partial(jax.lax.map, of_lane) if one_by_one else jax.vmap(of_lane)).trace(task)
 
 
 def _of_lane(model: LaneModel, stepper: Stepper | None, task: _Task) -> Laps:

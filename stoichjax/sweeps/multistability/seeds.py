@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -22,8 +23,10 @@ from stoichjax.sweeps.records import (
     LaneMatrices,
     LaneVectors,
     StateMask,
+    Truth,
+    Vector,
     largest,
-    replaced,
+    magnitude,
     take,
 )
 
@@ -161,41 +164,29 @@ def beside_equilibria(
     known[: len(middles)] = outcomes.kind == EQUILIBRIUM
     with np.errstate(all="ignore"):
         guesses = start_lanes(model, constants[cell], np.vstack([middles, *starts]), tolerance=np.nan)
-        roots, detail, converged = _equilibria(model, guesses)
+        z, detail, converged = map_lanes(_equilibrium, model, guesses, branches=True)
+        roots = guesses._replace(z=z)
         new = _new_roots(model, cell, roots, detail.vanished, converged, known)
         first, second, unstable = _either_side(model, take(roots, new), take(detail, new))
     return np.hstack([cell[new], cell[new][unstable]]), np.vstack([first, second[unstable]])
 
 
-def _equilibria(model: LaneModel, guesses: Lanes) -> tuple[Lanes, _RootDetail, LaneMask]:
-    """The lanes after damped Newton steps, what was seen at the last, and which have converged."""
-
-    def at(z: np.ndarray) -> Lanes:
-        return guesses._replace(z=z, low=z, high=z)
+def _equilibrium(model: LaneModel, guess: Lanes) -> tuple[Vector, _RootDetail, Truth]:
+    """Where damped Newton steps take one lane, what was seen at the last, and whether they have converged."""
 
     def correct(state: NewtonState[_RootDetail]) -> Correction[_RootDetail]:
-        going = np.flatnonzero(state.running)
-        lanes = take(at(np.asarray(state.x)), going)
-        unit = linear.units(lanes)
-        field = linear.linearised(model, lanes).in_units(unit)
-        vanished = state.detail.vanished[going] | (log_peak(model, lanes) < LOG_RARE)
-        free = ~vanished & ~absent(model, lanes) & (np.abs(field.jacobian).sum(axis=2) > _FROZEN * lanes.pace[:, None])
-        relative_step = linear.newton_step(field, free)
-
-        step = np.zeros(guesses.z.shape)
-        step[going] = model.from_ratios(unit * relative_step, lanes.logged)
-        size = np.zeros(guesses.size)
-        size[going] = largest(relative_step)
+        lane = guess._replace(z=state.x, high=state.x)
+        unit = linear.units(lane)
+        field = linear.linearised(model, lane).in_units(unit)
+        vanished = state.detail.vanished | (log_peak(model, lane) < LOG_RARE)
+        free = ~vanished & ~absent(model, lane) & (abs(field.jacobian).sum(axis=1) > _FROZEN * lane.pace)
+        step = linear.newton_step(field, free)
         detail = _RootDetail(linear.restricted(field.jacobian, free), vanished)
-        return Correction(step, size, replaced(state.detail, going, detail))
+        return Correction(model.from_ratios(unit * step, lane.logged), magnitude(step), detail)
 
-    blank = _RootDetail(np.zeros((*guesses.z.shape, model.state_count)), np.zeros(guesses.z.shape, bool))
-    end = newton(correct, guesses.z, _ROOT_POLICY, blank)
-    return (
-        at(np.asarray(end.x)),
-        end.detail,
-        np.isfinite(end.detail.jacobian).all(axis=(1, 2)) & np.asarray(end.converged),
-    )
+    size = model.state_count
+    end = newton(correct, guess.z, _ROOT_POLICY, _RootDetail(np.zeros((size, size)), np.zeros(size, bool)))
+    return end.x, end.detail, jnp.isfinite(end.detail.jacobian).all() & end.converged
 
 
 def _new_roots(

@@ -11,12 +11,12 @@ rate times the period. It is no coordinate of the return map, and is judged by t
 
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 
 from stoichjax.numerics.thresholds import LOG_FLOOR, LOG_RARE
 from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, log_peak, tied
-from stoichjax.sweeps.records import LaneMask, LaneVectors, PerLane, StateMask
+from stoichjax.sweeps.records import Mask, Number, Truth, Vector
 
 LOG_FAR_RARER = 2 * LOG_RARE
 """A falling population is lowered by this logarithm, unless it is that far below its scale already."""
@@ -33,39 +33,39 @@ _LOG_ARRIVED = LOG_RARE + 1
 
 
 class InvaderTrends(NamedTuple):
-    falling: StateMask
-    undecided: StateMask
+    falling: Mask
+    undecided: Mask
     """The rare populations that are not surely falling."""
-    unproven: LaneMask
+    unproven: Truth
     """Whether one that falls has still to be made far rarer."""
-    invaded: LaneMask
+    invaded: Truth
     """Whether one surely rises."""
-    laps_to_arrival: PerLane
+    laps_to_arrival: Number
     """Until the first ceases to be rare. Infinite if none drifts upwards."""
 
 
-def trends(model: LaneModel, laps: Lanes, rare: StateMask, drift: LaneVectors, before: LaneVectors) -> InvaderTrends:
-    """What the `rare` do, from their `drift` over these laps and that over the lap `before`."""
-    error = np.abs(drift - before) + _DRIFT_ERROR * laps.tolerance[:, None]
-    doubt = _SIGNIFICANT * error + _ROUNDING * np.abs(laps.z)
+def trends(model: LaneModel, lap: Lanes, rare: Mask, drift: Vector, before: Vector) -> InvaderTrends:
+    """What the `rare` do, from their `drift` over this lap and that over the lap `before`."""
+    error = jnp.abs(drift - before) + _DRIFT_ERROR * lap.tolerance
+    doubt = _SIGNIFICANT * error + _ROUNDING * jnp.abs(lap.z)
     # A pool that falls faster than its population will not outweigh it for long, and their rates may then change.
-    overtaken = laps.logged & ~tied(model, laps) & (drift < drift[:, model.roles.owner] - doubt)
+    overtaken = lap.logged & ~tied(model, lap) & (drift < model.of_owners(drift) - doubt)
     falling = rare & (drift < -doubt) & ~overtaken
-    peak = log_peak(model, laps)
+    peak = log_peak(model, lap)
     return InvaderTrends(
         falling=falling,
         undecided=rare & ~falling,
-        unproven=(falling & (peak > LOG_FAR_RARER)).any(axis=1),
-        invaded=(rare & (drift > doubt)).any(axis=1),
-        laps_to_arrival=np.where(rare & (drift > 0), (_LOG_ARRIVED - peak) / drift, np.inf).min(axis=1),
+        unproven=(falling & (peak > LOG_FAR_RARER)).any(),
+        invaded=(rare & (drift > doubt)).any(),
+        laps_to_arrival=jnp.where(rare & (drift > 0), (_LOG_ARRIVED - peak) / drift, jnp.inf).min(),
     )
 
 
-def were_not_rare(lowered: StateMask, drift: LaneVectors, before: LaneVectors) -> StateMask:
+def were_not_rare(lowered: Mask, drift: Vector, before: Vector) -> Mask:
     """The populations that drift otherwise since they were `lowered`."""
-    return lowered & ~(np.abs(drift - before) < _MOST_DRIFT_CHANGE * np.abs(before))
+    return lowered & ~(jnp.abs(drift - before) < _MOST_DRIFT_CHANGE * jnp.abs(before))
 
 
-def live_at_their_level(laps: Lanes, trends: InvaderTrends, converged: LaneMask) -> StateMask:
+def live_at_their_level(lap: Lanes, trends: InvaderTrends, converged: Truth) -> Mask:
     """The rare populations that go nowhere. Below the floor the rates do not see their size, so none lives there."""
-    return trends.undecided & (converged & ~trends.invaded)[:, None] & (laps.high > LOG_FLOOR)
+    return trends.undecided & converged & ~trends.invaded & (lap.high > LOG_FLOOR)

@@ -4,19 +4,17 @@ Such a period is run as one lap, in which only the last return counts. Two mista
 past by chance, and a cycle that is approached from alternate sides repeats better after two periods than after one.
 """
 
-import numpy as np
+import jax.numpy as jnp
 
 from stoichjax.sweeps.confirm import return_map
-from stoichjax.sweeps.confirm.cycle.state import CycleCandidate
-from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import Lanes, tied
-from stoichjax.sweeps.records import LaneMask, PerLane, replaced, take
+from stoichjax.sweeps.confirm.cell import Cell
+from stoichjax.sweeps.confirm.cycle.confirmation import after_failure, last_known
+from stoichjax.sweeps.integration.lanes import Lanes
+from stoichjax.sweeps.integration.legs import stepping_task
+from stoichjax.sweeps.machine.stages import Setting
+from stoichjax.sweeps.machine.tasks import NextTask, Task, first_that_holds
+from stoichjax.sweeps.records import either
 
-MOST_RETURNS = 32
-"""The most minima of one state that a cycle can have and still be recognised."""
-
-# The share of its period before which a cycle with one return is taken not to have come back.
-_SIMPLE_WAIT = 0.25
 # A candidate must come back this near, in strides, on its next period too. Chance does not do so twice.
 _REPEATS = 5e-3
 
@@ -29,42 +27,46 @@ _SEARCH_TOLERANCE = 1e-2
 _SEARCH_WAIT = 1e-3
 
 
-def waiting_share(candidate: CycleCandidate) -> PerLane:
-    """The share of a period before which no return counts. With several, it ends halfway between the last two."""
-    return np.where(candidate.returns > 1, 1 - 0.5 * candidate.lap.t / candidate.period, _SIMPLE_WAIT)
+def run_period(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    period = cell.history.duration(cell.candidate.returns)
+    # The wait ends halfway between the last two returns.
+    wait = 1 - 0.5 * cell.lane.t / period
+    lane = return_map.lap_from(cell.lane, period, wait, setting.max_steps, Task.CHECK_PERIOD)
+    candidate = cell.candidate._replace(period=period, wait=wait)
+    return cell._replace(lane=lane, watch=cell.watch._replace(origin=lane.z), candidate=candidate), stepping_task(lane)
 
 
-def run_whole_period(
-    model: LaneModel, candidate: CycleCandidate, wait: PerLane, max_steps: int
-) -> tuple[CycleCandidate, LaneMask]:
-    """The candidates, each with a lap that spans its whole period, and which of them still repeat."""
-    repeats = np.ones(candidate.lap.size, bool)
-    index = np.flatnonzero(candidate.returns > 1)
-    if not len(index):
-        return candidate, repeats
-
-    some = take(candidate, index)
-    whole = return_map.run_lap(model, some.lap, some.period, wait[index], max_steps - some.lap.steps)
-    repeats[index] = return_map.distance(model, whole, return_map.lap_roles(model, whole), some.lap.z) < _REPEATS
-    some = some._replace(
-        lap=whole._replace(t=np.where(np.isnan(whole.t), some.period, whole.t)),
-        drift=model.to_ratios(whole.z - some.lap.z, tied(model, whole)),
-    )
-    return replaced(candidate, index, some), repeats
+def check_period(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    """Whether the candidate still repeats."""
+    model = setting.model
+    whole = return_map.at_end_of_lap(cell.lane)
+    repeats = return_map.distance(model, whole, return_map.lap_roles(model, whole), cell.watch.origin) < _REPEATS
+    whole = whole._replace(t=jnp.where(jnp.isnan(whole.t), cell.candidate.period, whole.t))
+    cell = either(repeats, cell._replace(lane=whole), after_failure(model, cell, whole))
+    return cell, jnp.where(repeats, Task.OPEN_CYCLE, Task.RESUME)
 
 
-def has_shorter_period(model: LaneModel, cycles: Lanes, period: PerLane, max_steps: int) -> LaneMask:
-    """Whether a cycle of several returns is a shorter one run more than once."""
-    roles = return_map.lap_roles(model, cycles)
-    lanes = cycles._replace(tolerance=_SEARCH_TOLERANCE * cycles.tolerance)
-    elapsed = np.zeros(cycles.size)
-    shorter = np.zeros(cycles.size, bool)
-    for _ in range(MOST_RETURNS):
-        lanes = return_map.run_lap(model, lanes, period, _SEARCH_WAIT, max_steps)
-        elapsed = elapsed + lanes.t
-        early = elapsed < _EARLY * period
-        if not early.any():
-            break
-        as_on_this_lap = roles._replace(stride=return_map.lap_roles(model, lanes).stride)
-        shorter |= early & (return_map.distance(model, lanes, as_on_this_lap, cycles.z) < _SAME_POINT)
-    return shorter
+def seek_shorter(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    """Begin to go through the returns of a confirmed cycle, which may be a shorter one run more than once."""
+    lane = last_known(cell)
+    lane = _to_next_return(setting, cell, lane._replace(tolerance=_SEARCH_TOLERANCE * lane.tolerance))
+    return cell._replace(lane=lane, candidate=cell.candidate._replace(elapsed=0.0)), stepping_task(lane)
+
+
+def check_shorter(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
+    model = setting.model
+    cycle = last_known(cell)
+    lap = return_map.at_end_of_lap(cell.lane)
+    elapsed = cell.candidate.elapsed + lap.t
+    early = elapsed < _EARLY * cell.lap.end.t
+    roles = return_map.lap_roles(model, cycle)._replace(stride=return_map.lap_roles(model, lap).stride)
+    shorter = return_map.distance(model, lap, roles, cycle.z) < _SAME_POINT
+    task = first_that_holds([(~early, Task.REPORT_CYCLE), (shorter, Task.ABANDON_CYCLE)], stepping_task(lap))
+    lane = _to_next_return(setting, cell, lap)
+    return cell._replace(lane=lane, candidate=cell.candidate._replace(elapsed=elapsed)), task
+
+
+def _to_next_return(setting: Setting, cell: Cell, lane: Lanes) -> Lanes:
+    # The search has steps of its own, since one that is cut short would pass the cycle.
+    limit = lane.steps + setting.max_steps
+    return return_map.lap_from(lane, cell.lap.end.t, _SEARCH_WAIT, limit, Task.CHECK_SHORTER)

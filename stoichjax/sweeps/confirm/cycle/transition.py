@@ -1,6 +1,8 @@
 """The second half of a round, for a lane with no verdict yet: its next phase, and where its next lap starts."""
 
-import numpy as np
+from typing import NamedTuple
+
+import jax.numpy as jnp
 
 from stoichjax.sweeps.confirm.cycle import invaders
 from stoichjax.sweeps.confirm.cycle.evidence import AGREEMENT, LEAST_SWING, CycleEvidence
@@ -16,8 +18,10 @@ from stoichjax.sweeps.confirm.cycle.state import (
     PreviousRound,
 )
 from stoichjax.sweeps.integration.lane_model import LaneModel
-from stoichjax.sweeps.integration.lanes import log_peak, tied
-from stoichjax.sweeps.records import LaneCounts, LaneMask, LaneVectors, PerLane, StateMask
+from stoichjax.sweeps.integration.lanes import Lanes, log_peak, tied
+from stoichjax.sweeps.machine.stages import Setting
+from stoichjax.sweeps.machine.tasks import first_that_holds
+from stoichjax.sweeps.records import Count, Mask, Number, Truth, Vector, either
 
 # With less than this still to go, each lap is tighter than the last by that factor, so that the next may confirm.
 _ALMOST_THERE = 10 * AGREEMENT
@@ -34,95 +38,96 @@ _MOST_SETBACKS = 5
 # A return that had converged and then shifts with the tolerance lies on a flat turning point. Another section will do
 # better, so this counts as several setbacks.
 _SETBACKS_FOR_RELAPSE = 3
+# A lane that needs more rounds than this is abandoned, and takes up its way again when it is next a candidate.
+_MOST_ROUNDS = 60
 
 
-def next_state(model: LaneModel, state: CycleState, evidence: CycleEvidence, rtol: float, max_steps: int) -> CycleState:
+class Transition(NamedTuple):
+    state: CycleState
+    start: Lanes
+    """Where the next lap starts, and at what tolerance."""
+    gives_up: Truth
+
+
+def next_round(setting: Setting, state: CycleState, evidence: CycleEvidence) -> Transition:
+    model = setting.model
     lap = evidence.lap
     settled = evidence.converged & ~evidence.invaders.invaded
-    lowered = evidence.invaders.falling & (settled & evidence.invaders.unproven)[:, None]
+    lowered = evidence.invaders.falling & settled & evidence.invaders.unproven
     resident = invaders.live_at_their_level(lap.end, evidence.invaders, evidence.converged)
-    gains_coordinate = resident.any(axis=1)
+    gains_coordinate = resident.any()
     too_coarse = _differences_too_coarse(state, evidence)
-    setbacks = state.setbacks + _setbacks(state, evidence)
 
-    known = _known_lap(state, evidence)
+    known = either(lap.sound, KnownLap(lap.end.z, lap.drift, lap.end.t, lap.swing), state.known)
     tightens = (evidence.remaining < _ALMOST_THERE) & ~evidence.invaders.invaded
     start = lap.end._replace(
         # After a lap that was not sound, the lane goes back to the end of the last that was.
-        z=known.end + np.where(lap.sound[:, None], _move_beyond_lap(model, evidence, lowered), 0.0),
-        scale=np.where(resident, lap.end.scale * np.exp(log_peak(model, lap.end)), lap.end.scale),
-        tolerance=np.where(tightens, lap.end.tolerance / _TIGHTENING, WORKING_TOLERANCE * rtol),
+        z=known.end + jnp.where(lap.sound, _move_beyond_lap(model, evidence, lowered), 0.0),
+        scale=jnp.where(resident, lap.end.scale * jnp.exp(log_peak(model, lap.end)), lap.end.scale),
+        tolerance=jnp.where(tightens, lap.end.tolerance / _TIGHTENING, WORKING_TOLERANCE * setting.rtol),
     )
 
-    stays = lap.sound & (evidence.distance < state.difference_step) & np.isinf(evidence.invaders.laps_to_arrival)
-    gives_up = _is_hopeless(state, evidence, too_coarse) | (setbacks > _MOST_SETBACKS) | (start.steps >= max_steps)
-    phase = np.select(
-        [gives_up, ~stays | too_coarse, ~evidence.map_trusted | gains_coordinate],
-        [CyclePhase.ABANDONED.value, CyclePhase.LINEARISE.value, CyclePhase.CROSS_CHECK.value],
-        CyclePhase.REFINE.value,
-    )
-    return state._replace(
-        phase=phase,
-        start=start,
+    stays = lap.sound & (evidence.distance < state.difference_step) & jnp.isinf(evidence.invaders.laps_to_arrival)
+    phases = [
+        (~stays | too_coarse, CyclePhase.LINEARISE),
+        (~evidence.map_trusted | gains_coordinate, CyclePhase.CROSS_CHECK),
+    ]
+    forecast = _forecast(state, evidence)
+    after = state._replace(
+        recovering=forecast.length > 0,
+        phase=first_that_holds(phases, CyclePhase.REFINE),
+        rounds=state.rounds + 1,
         known=known,
-        previous=PreviousRound(lap.figures, lap.end.tolerance, settled, _forecast(state, evidence), lowered),
+        previous=PreviousRound(lap.figures, lap.end.tolerance, settled, forecast, lowered),
         map=evidence.map,
-        horizon=np.where(too_coarse, np.minimum(_HORIZON_GROWTH * state.horizon, LONGEST_HORIZON), state.horizon),
+        horizon=jnp.where(too_coarse, jnp.minimum(_HORIZON_GROWTH * state.horizon, LONGEST_HORIZON), state.horizon),
         trust_radius=_trust_radius(state.trust_radius, lap.misled),
-        travel=np.where(gains_coordinate, np.inf, state.travel + np.nan_to_num(evidence.distance)),
-        setbacks=setbacks,
+        travel=jnp.where(gains_coordinate, jnp.inf, state.travel + jnp.nan_to_num(evidence.distance)),
+        setbacks=state.setbacks + _setbacks(state, evidence),
     )
+    worn_out = (after.setbacks > _MOST_SETBACKS) | (after.rounds >= _MOST_ROUNDS) | (start.steps >= setting.max_steps)
+    return Transition(after, start, worn_out | _is_hopeless(state, evidence, too_coarse))
 
 
-def _differences_too_coarse(state: CycleState, evidence: CycleEvidence) -> LaneMask:
+def _differences_too_coarse(state: CycleState, evidence: CycleEvidence) -> Truth:
     """Smaller differences see further ahead, round a sharper bend, and past a nearby edge of the basin."""
     horizon_reached = (evidence.leap.laps >= state.horizon) & ~evidence.leap.contracts
     sides_disagree = (state.phase != CyclePhase.LINEARISE.value) & ~evidence.map_trusted
-    return evidence.lap.sound & (horizon_reached | sides_disagree | np.isnan(evidence.distance))
+    return evidence.lap.sound & (horizon_reached | sides_disagree | jnp.isnan(evidence.distance))
 
 
-def _is_hopeless(state: CycleState, evidence: CycleEvidence, too_coarse: LaneMask) -> LaneMask:
+def _is_hopeless(state: CycleState, evidence: CycleEvidence, too_coarse: Truth) -> Truth:
     lap = evidence.lap
     stopped_oscillating = ~lap.misled & ~(lap.sound & (lap.swing > LEAST_SWING))
     at_finest = (state.horizon >= LONGEST_HORIZON) & (lap.end.tolerance <= TIGHTEST_TOLERANCE)
     return stopped_oscillating | (too_coarse & at_finest & evidence.converged)
 
 
-def _setbacks(state: CycleState, evidence: CycleEvidence) -> LaneCounts:
+def _setbacks(state: CycleState, evidence: CycleEvidence) -> Count:
     could_not_leap = (evidence.leap.laps == 1) & ~evidence.converged
     relapsed = state.previous.converged & (evidence.remaining > _ALMOST_THERE)
-    return np.where(evidence.lap.misled | could_not_leap, 1, 0) + np.where(relapsed, _SETBACKS_FOR_RELAPSE, 0)
+    return jnp.where(evidence.lap.misled | could_not_leap, 1, 0) + jnp.where(relapsed, _SETBACKS_FOR_RELAPSE, 0)
 
 
-def _known_lap(state: CycleState, evidence: CycleEvidence) -> KnownLap:
-    lap = evidence.lap
-    return KnownLap(
-        end=np.where(lap.sound[:, None], lap.end.z, state.known.end),
-        drift=np.where(lap.sound[:, None], lap.drift, state.known.drift),
-        period=np.where(lap.sound, lap.end.t, state.known.period),
-        swing=np.where(lap.sound, lap.swing, state.known.swing),
-    )
-
-
-def _move_beyond_lap(model: LaneModel, evidence: CycleEvidence, lowered: StateMask) -> LaneVectors:
+def _move_beyond_lap(model: LaneModel, evidence: CycleEvidence, lowered: Mask) -> Vector:
     """The change of z from the end of the lap to the end of the leap. Rare populations move by their own drift."""
     lap = evidence.lap
     leap = evidence.leap
     trends = evidence.invaders
     # Once the rest has settled on its cycle, an invader may come all the way up at once.
     only_invader_moves = evidence.converged & leap.contracts & trends.invaded
-    laps = np.where(only_invader_moves, trends.laps_to_arrival, np.minimum(leap.laps, trends.laps_to_arrival))
-    drifted = np.where(lap.roles.rare, lap.drift * np.maximum(laps - 1, 0)[:, None], 0.0)
-    of_rare = drifted + np.where(lowered, invaders.LOG_FAR_RARER, 0.0)
-    move = np.where(lap.roles.free, (leap.move - lap.gap) / lap.roles.weight, of_rare)
-    return model.from_ratios(np.nan_to_num(move), tied(model, lap.end))
+    laps = jnp.where(only_invader_moves, trends.laps_to_arrival, jnp.minimum(leap.laps, trends.laps_to_arrival))
+    drifted = jnp.where(lap.roles.rare, lap.drift * jnp.maximum(laps - 1, 0), 0.0)
+    of_rare = drifted + jnp.where(lowered, invaders.LOG_FAR_RARER, 0.0)
+    move = jnp.where(lap.roles.free, (leap.move - lap.gap) / lap.roles.weight, of_rare)
+    return model.from_ratios(jnp.nan_to_num(move), tied(model, lap.end))
 
 
 def _forecast(state: CycleState, evidence: CycleEvidence) -> LeapForecast:
     leap = evidence.leap
     long = evidence.lap.sound & (leap.laps > 1) & (evidence.distance > _SHORT_LEAP * state.amplitude)
-    return LeapForecast(np.where(long, evidence.distance, 0.0), leap.sum_of_powers, leap.next_gap)
+    return LeapForecast(jnp.where(long, evidence.distance, 0.0), leap.sum_of_powers, leap.next_gap)
 
 
-def _trust_radius(radius: PerLane, misled: LaneMask) -> PerLane:
-    return np.where(misled, radius / _RADIUS_SHRINKING, np.minimum(_RADIUS_GROWTH * radius, TRUST_RADIUS))
+def _trust_radius(radius: Number, misled: Truth) -> Number:
+    return jnp.where(misled, radius / _RADIUS_SHRINKING, jnp.minimum(_RADIUS_GROWTH * radius, TRUST_RADIUS))

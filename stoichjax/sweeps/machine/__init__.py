@@ -1,0 +1,1 @@
+"""The state machine that takes cells through their tasks, in compiled code. Begin with `tasks`."""
