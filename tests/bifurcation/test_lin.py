@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.optimize import fsolve
 
 import stoichjax as sj
 from support import SAMPLES, warns_of
@@ -169,6 +170,66 @@ def test_curves_match_closed_forms(plane):
         ("nonsmooth_fold", False),
         ("switch_crossing", False),
     }
+
+
+def lin_rates(y, b, N_T, held=False):
+    """With `held`, food counts as poor on both sides of the switch."""
+    P, C, Q = y
+    grazing, growth = 2.75 / (0.75 + P), b - 0.5 * P
+    efficiency = Q / 0.05 if held else min(0.1, Q / 0.05)
+    free = N_T - 0.05 * C - Q * P
+    return np.array(
+        [(growth - 0.05 - grazing * C) * P, (efficiency * grazing * P - 0.17) * C, (0.3 * free - Q) * growth]
+    )
+
+
+def poor_jacobian(y, b, N_T):
+    return np.column_stack([lin_rates(y + 1e-30j * unit, b, N_T, held=True).imag / 1e-30 for unit in np.eye(3)])
+
+
+def leave(y, b, N_T, start, until, events=None):
+    """The orbit that leaves an equilibrium on poor food along its leading direction, `start` towards richer food."""
+    values, vectors = np.linalg.eig(poor_jacobian(y, b, N_T))
+    leading = vectors[:, values.real.argmax()].real
+    first = y + start * np.sign(leading[2]) * leading
+    return solve_ivp(
+        lambda _, y: lin_rates(y, b, N_T), (0, until), first, "LSODA", events=events, rtol=1e-11, atol=1e-15
+    )
+
+
+def returns_behind_fold(b):
+    def fold(z):
+        return [*lin_rates(z[:3], b, z[3], held=True), 1e3 * np.linalg.det(poor_jacobian(z[:3], b, z[3]))]
+
+    *y, N_T = fsolve(fold, [1.46, 0.91, 0.0047, 0.068], xtol=1e-12)
+    return leave(np.array(y), b, N_T, 1e-3, 7000).y[2, -1] < y[2]
+
+
+def escapes_small_loop(b):
+    """From the saddle just beside the switch, whose loop is tiny."""
+    N_T = nutrient_on_switch(LIN, b) + 1e-7
+    P = resting_producer(LIN)
+    on_switch = np.array([P, (b - 0.05 - 0.5 * P) * (0.75 + P) / 2.75, 0.005])
+    saddle = fsolve(lin_rates, on_switch, (b, N_T, True), xtol=1e-13)
+    size = np.abs(saddle - on_switch).max()
+
+    def far(_, y):
+        return np.abs(y - saddle).max() - 50 * size
+
+    far.terminal = True
+    return leave(saddle, b, N_T, 1e-3 * size, 600, far).status == 1
+
+
+@pytest.mark.slow
+def test_the_homoclinic_curve_runs_from_the_switch_to_the_end_of_the_snic(plane):
+    (curve,) = (curve for curve in plane.curves if curve.kind == "homoclinic")
+    small, large = (point for point in plane.points if "homoclinic" in point.curves)
+    assert (small.curves, large.kind) == (("homoclinic", "nonsmooth_fold"), "snic_end")
+    first, last = small.values["b"], large.values["b"]
+    assert sorted(curve.points["b"][[0, -1]]) == [first, last]
+    assert escapes_small_loop(first - 2e-4) != escapes_small_loop(first + 2e-4)
+    assert returns_behind_fold(last + 2e-5)
+    assert not returns_behind_fold(last - 2e-5)
 
 
 @pytest.mark.slow

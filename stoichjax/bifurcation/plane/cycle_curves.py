@@ -1,4 +1,8 @@
-"""Curves of bifurcations of cycles: of a multiplier on the unit circle, of invasion, and of homoclinic orbits."""
+"""Curves of bifurcations of cycles: of a multiplier on the unit circle, of invasion, and of homoclinic orbits.
+
+With two axes the cycles form a surface, and Newton's method needs the gradient of a curve's condition only within that
+surface. So two finite differences supply it, however many unknowns there are.
+"""
 
 import contextlib
 import dataclasses
@@ -44,9 +48,12 @@ _RAREST_PEAK = math.log(2e-4)
 _SETTLED = 1e-2
 # A node of a curve is known to its tolerance, so its tests are noisier than those of a branch.
 _NOISE = 1e-4
-# Each difference costs an integration, so a gradient is kept within this distance, which covers the iterations of a
-# step.
+# The noise of a multiplier sets the step of the differences. Each costs an integration, so a gradient is kept within
+# the second distance, which covers the iterations of a step.
+_DIFFERENCE = 2e-4
 _REUSE_GRADIENT = 0.01
+# From farther away than this, one Newton step does not land near the surface.
+_FARTHEST_FROM_SURFACE = 1.0
 # The wall of a torus curve: the squared sine of the angle of its multipliers.
 _RESONANCE = Label(Cause.MULTIPLIER)
 
@@ -88,6 +95,15 @@ class _LastGradient:
     gradient: Unknowns | None = None
 
 
+class _Projection(NamedTuple):
+    """One Newton step straight towards the surface of cycles."""
+
+    step: Unknowns
+    tangents: Float[np.ndarray, "2 unknown"]
+    """An orthonormal basis of the plane that is tangent to the surface, in weighted unknowns."""
+    linear: Linearisation
+
+
 class _Landing(NamedTuple):
     """A point of the surface of cycles."""
 
@@ -102,9 +118,7 @@ class CycleCurve(CurveProblem[PeriodicOrbit]):
     smallest: float = SMALLEST_ON_CURVE
     _last: _LastGradient = dataclasses.field(default_factory=_LastGradient, init=False, compare=False)
 
-    # The condition has the noise of a multiplier, which sets the difference, and through it the tolerance. Where short
-    # steps fail, a hop is cheaper than shorter ones.
-    difference = 2e-4
+    # The error of the differences sets the tolerance. Where short steps fail, a hop is cheaper than shorter ones.
     tolerance = 1e-5
     turn = 0.25
     shortest_step = 3e-3
@@ -114,10 +128,33 @@ class CycleCurve(CurveProblem[PeriodicOrbit]):
     compared = slice(-3, None)
     on_curve = 0.02
 
-    def gradient(self, x: Unknowns, value: float, tangents: Float[np.ndarray, "2 unknown"]) -> Unknowns:
+    def condition(self, x: Unknowns) -> float:
+        raise NotImplementedError
+
+    def project(self, x: Unknowns) -> _Projection:
+        linear = self.base.linearise(x)
+        weights = self.weights(x)
+        equations = len(linear.residual)
+        basis, triangle = np.linalg.qr((linear.jacobian / weights).T, mode="complete")
+        step = -basis[:, :equations] @ np.linalg.solve(triangle[:equations].T, linear.residual)
+        if not np.abs(step).max() < _FARTHEST_FROM_SURFACE:
+            raise EvaluationFailure
+        return _Projection(step / weights, basis[:, equations:].T, linear)
+
+    def linearise(self, x: Unknowns) -> Linearisation:
+        """The condition is evaluated on the surface, where it has its meaning."""
+        step, tangents, linear = self.project(x)
+        value = self.condition(x + step)
+        gradient = self._gradient(x + step, value, tangents)
+        return self.with_condition(linear, x, value - gradient @ step, gradient)
+
+    def _gradient(self, x: Unknowns, value: float, tangents: Float[np.ndarray, "2 unknown"]) -> Unknowns:
+        """Of the condition, which has this `value` at x, within the surface."""
+        weights = self.weights(x)
         last = self._last
-        if last.x is None or last.gradient is None or np.abs(self.weights(x) * (x - last.x)).max() > _REUSE_GRADIENT:
-            last.gradient = super().gradient(x, value, tangents)
+        if last.x is None or last.gradient is None or np.abs(weights * (x - last.x)).max() > _REUSE_GRADIENT:
+            beside = np.array([self.condition(x + _DIFFERENCE * tangent / weights) for tangent in tangents])
+            last.gradient = weights * ((beside - value) / _DIFFERENCE @ tangents)
             last.x = x
         return last.gradient
 

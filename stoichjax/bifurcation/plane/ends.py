@@ -25,10 +25,13 @@ DEGENERATE_ENDS = (Cause.SHRUNK, Cause.ENDLESS, Cause.NO_SADDLE)
 """The ends at which a curve of cycles stops short of a junction..."""
 
 REACH_OF_CYCLES = 0.02 * SPAN
-"""...by at most this distance."""
+"""...as a rule by less than this distance."""
 
 # A curve that has stalled may have done so for any reason, and is joined only over this distance.
 _REACH_IF_STALLED = 10 * SAME_PLACE
+# Otherwise it is joined over this many times the distance that it seems to have left, and over no more than one step.
+_SAFETY = 3
+_LONGEST_REACH = 0.05 * SPAN
 # A curve is heading for a junction if its direction misses it by less than this share of the distance.
 _MOST_MISS = 0.3
 # A cycle passes an equilibrium if it comes this near to it, in logarithms.
@@ -54,13 +57,27 @@ def true_ends(paths: Sequence[Path[Invariant]]) -> dict[Node[Invariant], Mark]:
             if not is_cycle(tip) or end.cause not in (*DEGENERATE_ENDS, Cause.STALLED):
                 continue
             candidates = [mark for mark in junctions if _may_end_at(tip, mark)]
-            reach = _REACH_IF_STALLED if end.cause == Cause.STALLED else REACH_OF_CYCLES
+            reach = _reach([node for node in inwards if is_cycle(node)], end.cause)
             ahead = _within_reach(inwards, candidates, reach)
             if not ahead and end.cause == Cause.SHRUNK:
                 ahead = _within_reach(inwards, list(_on_switches(inwards, paths)), reach)
             if ahead:
                 found[tip] = ahead[0]
     return found
+
+
+def _reach(inwards: Sequence[Node[PeriodicOrbit]], cause: Cause) -> float:
+    """How far ahead the junction can lie. The distance falls at least as fast as the size, or as 1 / period."""
+    if cause == Cause.STALLED:
+        return _REACH_IF_STALLED
+    if cause == Cause.NO_SADDLE:
+        return REACH_OF_CYCLES
+    left = np.array([node.solution.size if cause == Cause.SHRUNK else 1 / node.solution.period for node in inwards])
+    earlier = int(np.minimum(left, 2 * left[0]).argmax())
+    if not earlier:
+        return SAME_PLACE
+    remaining = distance(inwards[0], inwards[earlier]) * left[0] / (left[earlier] - left[0])
+    return min(SAME_PLACE + _SAFETY * float(remaining), _LONGEST_REACH)
 
 
 def _may_end_at(tip: Node[PeriodicOrbit], mark: Mark) -> bool:

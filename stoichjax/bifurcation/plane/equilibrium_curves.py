@@ -10,12 +10,23 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from stoichjax.bifurcation.continuation.corrector import ALONG_CURVE, start_at
-from stoichjax.bifurcation.continuation.problem import Cause, Label, Linearisation, Node, Unknowns, View, labelled
+from stoichjax.bifurcation.continuation.problem import (
+    Cause,
+    EvaluationFailure,
+    Label,
+    Linearisation,
+    Node,
+    Unknowns,
+    View,
+    labelled,
+)
 from stoichjax.bifurcation.equilibria.normal_forms import DEGENERATE, NormalForm
 from stoichjax.bifurcation.equilibria.problem import EquilibriumProblem
 from stoichjax.bifurcation.equilibria.stability import NEUTRAL_RATE, Spectrum, SteadyState
+from stoichjax.bifurcation.family import LocalAnalysis
 from stoichjax.bifurcation.kinds import Kind
 from stoichjax.bifurcation.plane.problem import CurveProblem, real_pairs
+from stoichjax.bifurcation.plane.stencil import Stencil
 from stoichjax.core.evaluation import alternatives, gates
 from stoichjax.numerics.thresholds import ON_BOUNDARY, TINY
 
@@ -29,20 +40,42 @@ _UNMOVED = 1e-6
 _PROBE = 1e-4
 
 
+@dataclasses.dataclass
+class _StencilLinearisation(Linearisation):
+    stencil: Stencil
+
+
 @dataclasses.dataclass(frozen=True)
 class EquilibriumCurve(CurveProblem[SteadyState]):
     base: EquilibriumProblem
 
-    # The gradient errs by about the difference, so convergence is linear and the tolerance is wider than a branch's.
-    difference = 1e-5
+    # The gradient is a difference, so convergence is linear at last, and the tolerance is wider than a branch's.
     tolerance = 1e-9
     shortest_step = 1e-7
     most_nodes = 2000
     compared = slice(None)
     on_curve = 3e-4
 
+    def condition(self, local: LocalAnalysis) -> Float[np.ndarray, " point"]:
+        """At each point of a stencil."""
+        raise NotImplementedError
+
+    def linearise(self, x: Unknowns) -> Linearisation:
+        stencil = Stencil.around(self.base, x)
+        local = stencil.local
+        rates = local.rate[:, self.family.resident(self.face)]
+        by_state = self.family.among_residents(self.face, local.jacobian[0])
+        by_position = stencil.gradient(rates)[len(by_state) :].T
+        linear = _StencilLinearisation(rates[0], np.hstack([by_state, by_position]), stencil)
+        if not np.isfinite(linear.jacobian).all():
+            raise EvaluationFailure
+        values = self.condition(local)
+        return self.with_condition(linear, x, values[0], stencil.gradient(values))
+
     def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
-        view = self.base.view(x, linear)
+        assert isinstance(linear, _StencilLinearisation)
+        local = linear.stencil.at(x)
+        view = self.base.view_of(x, local, Spectrum.of(self.family, self.face, local))
         view.noise = max(view.noise, NEUTRAL_RATE)
         # The others are numbered without a gap, so that each keeps its label along the curve.
         view.tests = {label: value for label, value in view.tests.items() if label.cause != Cause.EIGENVALUE}
@@ -78,8 +111,9 @@ class EquilibriumCurve(CurveProblem[SteadyState]):
         margin_ahead = base.view(beyond.x + _PROBE * beyond.tangent, beyond.linear).walls[back]
         return beyond if margin_ahead > beyond.view.walls[back] else beyond.reversed()
 
-    def jacobian(self, x: Unknowns) -> Float[np.ndarray, "resident resident"]:
-        return self.family.linearise(self.face, *self.base.unpack(x), self.base.sides).by_state
+    def _jacobians(self, local: LocalAnalysis) -> Float[np.ndarray, "point resident resident"]:
+        resident = self.family.resident(self.face)
+        return local.jacobian[:, resident[:, None], resident]
 
 
 class TranscriticalCurve(EquilibriumCurve):
@@ -87,8 +121,8 @@ class TranscriticalCurve(EquilibriumCurve):
 
     kind = Kind.TRANSCRITICAL
 
-    def condition(self, x: Unknowns) -> float:
-        return float(self.base.examine(x).invasion[self.which])
+    def condition(self, local: LocalAnalysis) -> Float[np.ndarray, " point"]:
+        return local.invasion[:, self.which]
 
     def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
         view = super().view(x, linear)
@@ -110,8 +144,8 @@ class SwitchCurve(EquilibriumCurve):
         """The border of two among many sides is met through the gate of either."""
         return gates(self.family.model)[self.which].switch
 
-    def condition(self, x: Unknowns) -> float:
-        return float(self.base.examine(x).margins[self.which])
+    def condition(self, local: LocalAnalysis) -> Float[np.ndarray, " point"]:
+        return local.margins[:, self.which]
 
     def meets_third_side(self, wall: Label) -> bool:
         return wall.cause == Cause.SWITCH and bool(alternatives(self.family.model)[self.which, wall.which])
@@ -126,7 +160,8 @@ class SwitchCurve(EquilibriumCurve):
     def view(self, x: Unknowns, linear: Linearisation) -> View[SteadyState]:
         view = super().view(x, linear)
         del view.walls[Label(Cause.SWITCH, self.which)]
-        view.tests = labelled(Cause.OTHER_SIDE, self.other_side(x).eigenvalues.real) | view.tests
+        beyond = self.family.linearise(self.face, *self.base.unpack(x), self.base.across([self.which]).sides)
+        view.tests = labelled(Cause.OTHER_SIDE, np.sort(np.linalg.eigvals(beyond.by_state).real)[::-1]) | view.tests
         return view
 
 
@@ -135,8 +170,8 @@ class FoldCurve(EquilibriumCurve):
 
     kind = Kind.FOLD
 
-    def condition(self, x: Unknowns) -> float:
-        return float(np.linalg.det(self.jacobian(x)))
+    def condition(self, local: LocalAnalysis) -> Float[np.ndarray, " point"]:
+        return np.asarray(np.linalg.det(self._jacobians(local)))
 
     def critical(self, eigenvalues: Eigenvalues) -> list[int]:
         return [int(np.abs(eigenvalues).argmin())]
@@ -156,9 +191,15 @@ class HopfCurve(EquilibriumCurve):
 
     kind = Kind.HOPF
 
-    def condition(self, x: Unknowns) -> float:
-        eigenvalues = np.linalg.eigvals(self.jacobian(x))
-        return float(eigenvalues[self.critical(eigenvalues)].sum().real)
+    def condition(self, local: LocalAnalysis) -> Float[np.ndarray, " point"]:
+        eigenvalues = np.linalg.eigvals(self._jacobians(local))
+        own = eigenvalues[0, self.critical(eigenvalues[0])]
+        # Each point has its eigenvalues in its own order, so the pair is known again by its sum and its product.
+        first, second = eigenvalues[:, :, None], eigenvalues[:, None, :]
+        misfits = np.abs(first + second - own.sum()) + np.abs(first * second - own.prod())
+        different = ~np.eye(eigenvalues.shape[1], dtype=bool)
+        sums = (first + second).real[:, different]
+        return sums[np.arange(len(sums)), misfits[:, different].argmin(axis=1)]
 
     def critical(self, eigenvalues: Eigenvalues) -> list[int]:
         def misfit(pair: list[int]) -> float:

@@ -17,6 +17,7 @@ from stoichjax.bifurcation.continuation.problem import Cause, Label, Node
 from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
 from stoichjax.bifurcation.equilibria.stability import SteadyState
 from stoichjax.bifurcation.plane.marks import SAME_PLACE, clear_of_edges
+from stoichjax.bifurcation.plane.problem import curve_of
 
 Fold: TypeAlias = Node[SteadyState]
 
@@ -24,10 +25,11 @@ Fold: TypeAlias = Node[SteadyState]
 # accuracy of the nodes.
 _CUSP_BISECTIONS = 16
 _CUSP_OF_CYCLES_BISECTIONS = 9
-# Each test for a cycle integrates an orbit, so it is made on only every eighth node. The end of a SNIC is then located
-# to about a millionth of an axis.
+# Each test for a cycle integrates an orbit, so it is made on only every eighth node, and a SNIC's end is located to a
+# thirtieth of a step. Where a homoclinic curve arrives, orbits return at once, and a millionth of an axis is cheap.
 _SNIC_STRIDE = 8
-_SNIC_BISECTIONS = 14
+_SNIC_BISECTIONS = 5
+_BISECTIONS_AT_LOOP = 14
 # The parameters also come to rest as a population vanishes, and their direction is then noise. Orbits take too long to
 # return as well. So nothing is marked within this much, in logarithms, of where a curve would end for that reason.
 _NEAR_EXTINCTION = 5.0
@@ -44,14 +46,23 @@ class _Mark(NamedTuple, Generic[Solution]):
 
 
 def marked_folds(nodes: Sequence[Fold], on_cycle: Callable[[Fold], bool]) -> list[Fold]:
-    cusps = (_cusp_after(i, nodes, _CUSP_BISECTIONS) for i in _reversals(nodes))
+    turns = (i for i in _reversals(nodes) if not nodes[i + 1].near_extinction(_NEAR_EXTINCTION))
+    cusps = (_cusp_after(i, nodes, _CUSP_BISECTIONS) for i in turns)
     return _inserted(nodes, [*cusps, *_snic_ends(nodes, on_cycle)])
 
 
 def marked_folds_of_cycles(nodes: Sequence[Node[PeriodicOrbit]]) -> list[Node[PeriodicOrbit]]:
-    hairpins = (i for i in _reversals(nodes) if _is_hairpin(nodes, i) or _is_hairpin(nodes, i + 1))
-    cusps = (_cusp_after(i, nodes, _CUSP_OF_CYCLES_BISECTIONS) for i in hairpins)
+    hairpins = [i for i in _reversals(nodes) if _is_hairpin(nodes, i) or _is_hairpin(nodes, i + 1)]
+    # A rough tangent can put the reversal into the wrong step.
+    around = {j for i in hairpins for j in range(i - 1, i + 3)}
+    exact = [_with_exact_tangent(node) if i in around else node for i, node in enumerate(nodes)]
+    cusps = (_cusp_after(i, exact, _CUSP_OF_CYCLES_BISECTIONS) for i in _reversals(exact) if {i, i + 1} <= around)
     return _inserted(nodes, [cusp for cusp in cusps if np.linalg.norm(cusp.node.heading) < _STANDING_STILL])
+
+
+def exact_snic_end(before: Fold, rough: Fold, on_cycle: Callable[[Fold], bool]) -> Fold:
+    """The end of a SNIC at which a homoclinic curve arrives, from its mark and the node before that."""
+    return _bisect(before, rough, lambda a, b: on_cycle(a) == on_cycle(b), Cause.SNIC_END, _BISECTIONS_AT_LOOP)
 
 
 def _inserted(nodes: Sequence[Node[Solution]], marks: Iterable[_Mark[Solution]]) -> list[Node[Solution]]:
@@ -63,9 +74,13 @@ def _inserted(nodes: Sequence[Node[Solution]], marks: Iterable[_Mark[Solution]])
 
 def _reversals(nodes: Sequence[Node[object]]) -> Iterator[int]:
     for i, (near, far) in enumerate(itertools.pairwise(nodes)):
-        meaningful = near.event is None and not far.near_extinction(_NEAR_EXTINCTION) and clear_of_edges(near.position)
-        if meaningful and not _heads_same_way(near, far):
+        if near.event is None and clear_of_edges(near.position) and not _heads_same_way(near, far):
             yield i
+
+
+def _with_exact_tangent(node: Node[Solution]) -> Node[Solution]:
+    """A step of a curve of cycles keeps the gradient of its first guess. A copy of the problem has none in memory."""
+    return correct(dataclasses.replace(curve_of(node)), node.x, node.tangent) or node
 
 
 def _heads_same_way(one: Node[object], other: Node[object]) -> bool:
@@ -111,13 +126,15 @@ def _bisect(
 
     It walks on from `first` in ever shorter steps, since two cycles may lie on different meshes and have no midpoint.
     """
-    chord = np.linalg.norm(first.problem.weights(first.x) * (far.x - first.x))
+    same_size = len(first.x) == len(far.x)
+    chord = np.linalg.norm(first.problem.weights(first.x) * (far.x - first.x)) if same_size else np.inf
     length = _ARC_OVER_CHORD * min(float(chord), max(node.problem.longest_step(node) for node in (first, far)))
     near = first
     for _ in range(times):
         length /= 2
         if (middle := correct(near.problem, near.x + length * near.tangent, near.tangent)) is None:
             continue
+        middle = _with_exact_tangent(middle)
         if alike(first, middle):
             near = middle.problem.renew(middle)
         else:

@@ -6,7 +6,8 @@ Curves of cycles also start at the junctions where they are born.
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -27,12 +28,14 @@ from stoichjax.bifurcation.kinds import BRANCH_POINTS, JunctionKind, Kind
 from stoichjax.bifurcation.plane import cycle_curves, equilibrium_curves, placement
 from stoichjax.bifurcation.plane.births import BORN_AT, first_cycle, is_birthplace
 from stoichjax.bifurcation.plane.ends import REACH_OF_CYCLES, true_ends
-from stoichjax.bifurcation.plane.folds import marked_folds, marked_folds_of_cycles
+from stoichjax.bifurcation.plane.folds import exact_snic_end, marked_folds, marked_folds_of_cycles
 from stoichjax.bifurcation.plane.marks import SAME_PLACE, Mark, clear_of_edges, distance, marks
 from stoichjax.bifurcation.plane.pieces import CurvePiece, pieces_of
 from stoichjax.bifurcation.plane.placement import CutLine
 from stoichjax.bifurcation.plane.problem import CurveProblem, curve_of
 from stoichjax.bifurcation.records import Point
+from stoichjax.core.placement import Threads
+from stoichjax.core.setup import usable_cores
 from stoichjax.numerics.thresholds import LOG_RARE
 from stoichjax.results.notes import Note
 
@@ -40,6 +43,8 @@ from stoichjax.results.notes import Note
 _ROUNDS_OF_CUTS = 3
 _MOST_CUTS = 60
 _MOST_CURVES = 300
+# About half the work of a cut is in Python, at which threads take turns, so more than two gain nothing.
+_MOST_THREADS = 2
 
 # A curve that starts from a very small cycle may go on down to this share of its size.
 _SHARE_OF_FIRST_SIZE = 0.6
@@ -74,11 +79,10 @@ class CurveSearch:
         self._cuts: list[CutLine] = []
         self._on_cycle = functools.cache(lies_on_cycle)
 
-        for line in placement.FIRST_CUTS:
-            self._cut(line, cycles=False, thorough=True)
+        self._cut_along(placement.FIRST_CUTS, cycles=False, thorough=True)
         for _ in range(_ROUNDS_OF_CUTS):
-            for line in placement.cuts_between_junctions(self.paths, self._cuts)[: _MOST_CUTS - len(self._cuts)]:
-                self._cut(line, cycles=False, thorough=False)
+            between = placement.cuts_between_junctions(self.paths, self._cuts)
+            self._cut_along(between[: _MOST_CUTS - len(self._cuts)], cycles=False, thorough=False)
         if cycles:
             self._add_curves_of_cycles()
         for path in self.paths:
@@ -93,15 +97,21 @@ class CurveSearch:
                 barren.append(birthplace)
             elif not self._known(curve_of(seed), seed.view.signature):
                 self._follow(seed)
-        for line in placement.FIRST_CUTS_WITH_CYCLES:
-            self._cut(line, cycles=True, thorough=True)
-        for line in further:
-            self._cut(line, cycles=True, thorough=False)
+        self._cut_along(placement.FIRST_CUTS_WITH_CYCLES, cycles=True, thorough=True)
+        self._cut_along(further, cycles=True, thorough=False)
+        self._refine_snic_ends()
         self.true_ends = true_ends(self.paths)
         for node, _, kind in barren:
             reached = any(distance(node, end.node) < SAME_PLACE for end in self.true_ends.values())
             if not reached and kind != JunctionKind.ZERO_HOPF:
                 self._not_started(BORN_AT[kind].kind, node.position)
+
+    def _refine_snic_ends(self) -> None:
+        reached = [end.node for end in true_ends(self.paths).values() if end.kind == JunctionKind.SNIC_END]
+        for path in self.paths:
+            for i, (before, node) in enumerate(itertools.pairwise(path.nodes), 1):
+                if node in reached and is_equilibrium(before) and is_equilibrium(node):
+                    path.nodes[i] = exact_snic_end(before, node, self._on_cycle)
 
     @property
     def notes(self) -> list[Note]:
@@ -118,9 +128,21 @@ class CurveSearch:
     def _at(self, position: Position) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in self.family.parameters(position).items())
 
-    def _cut(self, line: CutLine, *, cycles: bool, thorough: bool) -> None:
+    def _cut_along(self, lines: Sequence[CutLine], *, cycles: bool, thorough: bool) -> None:
+        """Cuts do not depend on each other, and their points are taken in order, so threads change no result."""
+
+        def cut(line: CutLine) -> Cut:
+            return Cut(self.family.with_axis_held(*line), cycles=cycles, thorough=thorough, snic=cycles)
+
+        pool = Threads(min(usable_cores(), _MOST_THREADS))
+        try:
+            for line, made in zip(lines, pool.map(cut, lines), strict=True):
+                self._add_cut(line, made)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _add_cut(self, line: CutLine, cut: Cut) -> None:
         self._cuts.append(line)
-        cut = Cut(self.family.with_axis_held(*line), cycles=cycles, thorough=thorough, snic=cycles)
         axis = self.family.axes[line.held]
         for note in cut.notes:
             self._note(note.reworded(f"On the cut {axis.name} = {axis.value(line.position):.6g}: {note}"))
