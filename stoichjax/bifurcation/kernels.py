@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
@@ -61,11 +62,12 @@ def in_lanes(
     Lanes that are not `vectorised` run one after another. That suits a loop that most leave early, since in a
     vectorised loop they would wait for the slowest.
     """
+    rows = (lanes, arguments, np.arange(len(lanes.values)))
     if side_by_side():
-        return in_blocks(_compiled_lanes(function, structure, True), _BLOCK_SIDE_BY_SIDE, lanes, arguments)
+        return in_blocks(_compiled_lanes(function, structure, True), _BLOCK_SIDE_BY_SIDE, *rows)
     # The chunks of a scan have a thread each already.
     alone = threading.current_thread() is threading.main_thread()
-    return in_blocks(_compiled_lanes(function, structure, vectorised), _BLOCK, lanes, arguments, threaded=alone)
+    return in_blocks(_compiled_lanes(function, structure, vectorised), _BLOCK, *rows, threaded=alone)
 
 
 def side_by_side() -> bool:
@@ -77,10 +79,21 @@ def side_by_side() -> bool:
 def _compiled_lanes(
     function: Callable[..., Output], structure: ModelStructure, vectorised: bool
 ) -> Callable[..., Output]:
-    def one(lane: FaceBatch, arguments: PyTree) -> Output:
+    def one(lane: FaceBatch, arguments: PyTree, _: Array) -> Output:
         return function(FaceField.of(structure, *lane), *arguments)
 
-    def serial(lanes: FaceBatch, arguments: PyTree) -> Output:
-        return jax.lax.map(lambda row: one(*row), (lanes, arguments))
+    def serial(lanes: FaceBatch, arguments: PyTree, numbers: Array) -> Output:
+        """The padding of a block repeats the number of its last lane, and is not computed."""
+
+        @jax.jit  # Traced once, for its shapes and for the loop.
+        def row(i: Array) -> Output:
+            return one(*jax.tree.map(lambda rows: rows[i], (lanes, arguments, numbers)))
+
+        def fill(i: Array, results: Output) -> Output:
+            return jax.tree.map(lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, i, 0), results, row(i))
+
+        used = numbers[-1] - numbers[0] + 1
+        empty = jax.tree.map(lambda like: jnp.zeros((len(numbers), *like.shape), like.dtype), row.eval_shape(used))
+        return jax.lax.fori_loop(jnp.zeros_like(used), used, fill, empty)
 
     return jax.jit(kept(jax.vmap(one))) if vectorised else jax.jit(kept(serial), compiler_options=serial_loop_options())
