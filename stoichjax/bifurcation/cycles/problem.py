@@ -430,11 +430,19 @@ class CycleProblem(Problem[PeriodicOrbit]):
 
 
 def _shoot(field: FaceField, group: Array, slopes: Array, tolerance: Array, stiff: bool = False) -> Array:
-    def of_residents(field: FaceField, u: Rows) -> Rows:
-        return tuple(jnp.where(field.absent[i], 0.0, change) for i, change in enumerate(field.per_state(u).change))
+    """The pivots are left out of the integration, whose cost grows with the cube of the states if it is implicit."""
+    size = len(field.model.states)
+    moving = [i for i in range(size) if i not in field.structure.pivots]
 
-    segments = sensitive_flow(of_residents, field, slopes, group[:, 1:], group[:, 0], tolerance, stiff)
-    return jnp.asarray(segments.packed())
+    def of_residents(field: FaceField, rows: Rows) -> Rows:
+        u = dict(zip(moving, rows, strict=True))
+        change = field.per_state([u.get(i, 0.0) for i in range(size)]).change
+        return tuple(jnp.where(field.absent[i], 0.0, change[i]) for i in moving)
+
+    segments = sensitive_flow(of_residents, field, slopes, group[:, 1:][:, moving], group[:, 0], tolerance, stiff)
+    # In the results a pivot gets the entries of the first state that moves. They are never read.
+    places = np.array([moving.index(i) if i in moving else 0 for i in range(size)])
+    return jnp.asarray(segments.select(places, places).packed())
 
 
 def _shoot_stiff(field: FaceField, group: Array, slopes: Array, tolerance: Array) -> Array:
