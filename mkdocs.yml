@@ -63,6 +63,7 @@ nav:
   - Explore a model:
       - guide/simulation.md
       - guide/bifurcations.md
+      - guide/scan.md
       - guide/sweeps.md
       - guide/clusters.md
       - guide/sensitivity.md

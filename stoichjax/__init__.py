@@ -39,6 +39,7 @@ __all__ = [
     "risk",
     "sample",
     "save",
+    "scan",
     "sensitivity",
     "simulate",
     "sobol",
@@ -70,6 +71,7 @@ _HOMES = {
     "bifurcations": "bifurcation.bifurcations",
     "track": "bifurcation.tracking.track",
     "sweep": "sweeps.sweep",
+    "scan": "analysis.scan.scan",
     "lyapunov": "sweeps.lyapunov",
     "orbit_diagram": "sweeps.orbit_diagram",
     "read_table": "tables.read",
@@ -98,6 +100,7 @@ if _typing.TYPE_CHECKING:
     from stoichjax.analysis.forecast.risk import risk
     from stoichjax.analysis.forecast.validate import validate
     from stoichjax.analysis.portrait.portrait import portrait
+    from stoichjax.analysis.scan.scan import scan
     from stoichjax.analysis.sensitivity.sensitivity import sensitivity
     from stoichjax.analysis.sensitivity.sobol import sobol
     from stoichjax.analysis.thresholds.thresholds import thresholds

@@ -295,6 +295,7 @@ EXAMPLES = {
     "cycles": Example("cycles rosenzweig_macarthur"),
     "diagram": Example("bifurcations lin b=0.1:6 --set N_T=0.03 --no-cycles --gradient"),
     "plane": Example("bifurcations lin b=1.5:2 N_T=0.04:0.1 --no-cycles"),
+    "scan": Example("scan lin b=0:16 N_T=0.03,0.1 beta=0.1,0.3"),
     "sweep": Example("sweep rosenzweig_macarthur b=0.05,0.1"),
     "sweep --starts": Example("sweep rosenzweig_macarthur b=0.05,0.1 --starts 2"),
     "sweep --orbits": Example("sweep rosenzweig_macarthur b=0.05,0.1 --orbits"),

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -105,7 +105,7 @@ class ModelFamily:
         require_no_state_jump(model, "A search for equilibria, cycles or bifurcations")
         axes = tuple(Axis.checked(model, name, ends) for name, ends in ranges.items())
         require_no_jump_along(model, ranges, "A branch")
-        probes = [with_values(model, {axis.name: axis.value(s * SPAN) for axis in axes}) for s in _PROBED_SHARES]
+        probes = probes_of(model, axes)
         scales = find_scales(probes if axes else [model], start)
         require_period(probes if axes else [model], scales.sizes, "A search for cycles or bifurcations")
         for pivot in scales.pivots:
@@ -364,6 +364,11 @@ def local_analysis(field: FaceField, u: Array, sides: Array, free_sides: Flag) -
     sides = jnp.where(free_sides, margins < 0, sides)
     parts = (u, *field.linearised(u, sides), margins, field.clearance(u), field.invasion_rates(u, sides))
     return LocalAnalysis._make(parts)
+
+
+def probes_of(model: Model, axes: Sequence[Axis]) -> list[Model]:
+    """The members at which a family's scales are taken."""
+    return [with_values(model, {axis.name: axis.value(share * SPAN) for axis in axes}) for share in _PROBED_SHARES]
 
 
 def with_values(model: Model, values: Mapping[str, Scalar]) -> Model:

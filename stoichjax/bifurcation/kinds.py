@@ -47,6 +47,9 @@ BRANCH_POINTS = (Kind.BRANCH_POINT, Kind.BRANCH_POINT_OF_CYCLES)
 OF_MULTIPLIERS = (Kind.FOLD_OF_CYCLES, Kind.PERIOD_DOUBLING, Kind.TORUS)
 """These are defined by a Floquet multiplier on the unit circle."""
 
+ON_SWITCH = (Kind.NONSMOOTH_FOLD, Kind.NONSMOOTH_HOPF, Kind.SWITCH_CROSSING)
+"""Here an equilibrium lies on a switch."""
+
 
 def kind_on_switch(jump: int) -> Kind:
     """What happens where an equilibrium meets a switch, across which its unstable directions change by `jump`.

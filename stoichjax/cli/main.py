@@ -16,7 +16,7 @@ from stoichjax.cli.terminal import plain_warnings
 from stoichjax.core.errors import StoichjaxError
 
 COMMANDS = (
-    "demo", "models", "simulate", "equilibria", "cycles", "bifurcations", "sweep", "lyapunov",
+    "demo", "models", "simulate", "equilibria", "cycles", "bifurcations", "scan", "sweep", "lyapunov",
     "check", "fit", "sample", "compare", "sensitivity", "thresholds", "design", "validate", "predict", "risk",
     "portrait", "report",
 )  # fmt: skip

@@ -11,6 +11,7 @@ _HOMES = {
     "diagram": "diagrams",
     "plane": "planes",
     "regimes": "maps",
+    "scan": "scans",
     "orbit_diagram": "orbits",
     "fit": "fits",
     "profiles": "fits",
@@ -48,6 +49,7 @@ __all__ = [
     "regimes",
     "risk",
     "run",
+    "scan",
     "sensitivity",
     "sobol",
     "thresholds",
@@ -68,6 +70,7 @@ if _typing.TYPE_CHECKING:
     from stoichjax.plot.portraits import cycles, equilibria, portrait
     from stoichjax.plot.posteriors import pairs, predictive, priors, traces
     from stoichjax.plot.runs import run
+    from stoichjax.plot.scans import scan
     from stoichjax.plot.sensitivities import sensitivity, sobol
     from stoichjax.plot.tipping_points import thresholds
 else:

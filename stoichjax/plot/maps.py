@@ -201,7 +201,7 @@ def _cross_out(ax: Axes, values: Sequence[AxisValues], cells: CellMask, scattere
 
 
 def _borders(values: Sequence[AxisValues]) -> tuple[AxisValues, AxisValues]:
-    return _edges(values[0]), _edges(values[1]) if len(values) == 2 else np.array([0.0, 1.0])
+    return cell_edges(values[0]), cell_edges(values[1]) if len(values) == 2 else np.array([0.0, 1.0])
 
 
 def _hatch(ax: Axes, values: Sequence[AxisValues], cells: CellMask, hatch: str) -> None:
@@ -217,9 +217,9 @@ def _hatch(ax: Axes, values: Sequence[AxisValues], cells: CellMask, hatch: str) 
         ax.add_collection(PolyCollection(boxes, facecolors="none", edgecolors=_HATCH_COLOUR, linewidths=0, hatch=hatch))
 
 
-def _edges(values: AxisValues) -> Float[np.ndarray, " value+1"]:
+def cell_edges(values: AxisValues) -> Float[np.ndarray, " value+1"]:
     """The borders of cells with these centres. A single cell is a tenth as wide as its value."""
     if is_logarithmic(values):
-        return np.exp(_edges(np.log(values)))
+        return np.exp(cell_edges(np.log(values)))
     steps = np.diff(values) if len(values) > 1 else np.array([0.1 * abs(values[0]) or 1.0])
     return np.hstack([values[0] - steps[0] / 2, (values[1:] + values[:-1]) / 2, values[-1] + steps[-1] / 2])

@@ -31,7 +31,7 @@ _CLASSES = {
     "portrait": "analysis.portrait.result:Portrait",
     "report": "reports.result:Report",
 }
-_DATASETS = ("sweep", "lyapunov", "orbit_diagram")
+_DATASETS = ("sweep", "scan", "lyapunov", "orbit_diagram")
 
 
 def load(path: PathLike, *, model: Model | None = None, trust: bool = False) -> Any:

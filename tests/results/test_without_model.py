@@ -14,7 +14,9 @@ from stoichjax.results.stand_in import outline_of
 from stoichjax.results.text import plain
 from support import SAMPLES
 
-SAVED = sorted(path for path in SAMPLES.glob("v*/*.nc") if path.stem not in ("sweep", "lyapunov", "orbit_diagram"))
+SAVED = sorted(
+    path for path in SAMPLES.glob("v*/*.nc") if path.stem not in ("sweep", "scan", "lyapunov", "orbit_diagram")
+)
 pytestmark = pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")
 
 

@@ -21,6 +21,7 @@ EXAMPLE_OF_KIND = {
     "validation": "validate",
     "portrait": "portrait",
     "report": "report",
+    "scan": "scan",
     "sweep": "sweep --starts",
     "orbit_diagram": "sweep --orbits",
     "fit-process": "fit --process",

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stoichjax.bifurcation.records import Point
-
 
 class Description(NamedTuple):
     """What a diagram says of a point, apart from where it is."""
@@ -15,10 +13,6 @@ class Description(NamedTuple):
     present: tuple[str, ...]
     population: str | None = None
     switch: str | None = None
-
-    @classmethod
-    def of(cls, point: Point) -> "Description":
-        return cls(point.kind, point.present, point.population, point.switch)
 
 
 class Occurrence(NamedTuple):
@@ -31,12 +25,8 @@ class Occurrence(NamedTuple):
     """A sign that tells apart points of one description, such as a consumer's entry and its loss. Cycles have none."""
     rising: bool | None = None
     """Whether the critical growth rate rises with the parameter."""
-    slopes: Float[np.ndarray, " leaf"] | None = None
-    """The derivative of its value in each leaf of the model."""
-
-    @property
-    def position(self) -> float:
-        return float(self.place[0])
+    row: int = 0
+    """Its place among all points of the draws."""
 
     @property
     def identity(self) -> tuple[Description, int]:

@@ -1,5 +1,6 @@
 """Summarise each set of matched points as a threshold."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from stoichjax.bifurcation.kinds import Kind
 # error of the derivative. It must do so in this share of the draws, since a few may lie on the other side of a kink.
 _LEAST_EFFECT = 1e-8
 _LEAST_SHARE_OF_DRAWS = 0.05
+_MOST_DRAWS_FOR_EFFECTS = 100
 # A parameter decides whether a point exists if their ranks are correlated at this level. Many pairs are tested.
 _SIGNIFICANCE = 0.01
 
@@ -59,12 +61,13 @@ def _threshold(points: PointsInDraws, matched: Matched, treatment: str, undeterm
 
 
 def _parameters_that_move(points: PointsInDraws, matched: Matched) -> list[str] | None:
-    """None for a bifurcation of cycles, which has no derivatives here, so that any parameter may move it."""
-    if any(one.slopes is None for one in matched.values()):
+    """None for a point that has no derivatives here, such as one of cycles, so that any parameter may move it."""
+    rows = np.array([one.row for one in matched.values()])
+    effects = points.effects(rows[:: math.ceil(len(rows) / _MOST_DRAWS_FOR_EFFECTS)])
+    if effects is None or not (known := np.isfinite(effects).all(axis=1)).any():
         return None
     (axis,) = points.family.axes
-    effects = np.abs(np.array([one.slopes for one in matched.values()]) * points.leaves[list(matched)])
-    shares = np.mean(effects > _LEAST_EFFECT * (axis.high - axis.low), axis=0)
+    shares = np.mean(np.abs(effects[known]) > _LEAST_EFFECT * (axis.high - axis.low), axis=0)
     return [name for name in points.draws.parameters if shares[points.family.leaf(name)] >= _LEAST_SHARE_OF_DRAWS]
 
 
@@ -82,6 +85,7 @@ def _effect(occurrences: Sequence[Occurrence]) -> str:
         Kind.TRANSCRITICAL: f"{population} can invade" if rising else f"{population} can no longer invade",
         Kind.HOPF: "oscillations grow" if rising else "oscillations die away",
         Kind.FOLD: "two equilibria meet",
+        Kind.BRANCH_POINT: "two branches of equilibria cross",
         Kind.NONSMOOTH_FOLD: f"two equilibria meet on switch {switch}",
         Kind.NONSMOOTH_HOPF: f"stability jumps at switch {switch}",
         Kind.TRANSCRITICAL_OF_CYCLES: f"{population} enters or leaves a cycle",

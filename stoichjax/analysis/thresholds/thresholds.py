@@ -16,7 +16,6 @@ from stoichjax.core.placement import on_host
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
 from stoichjax.results.notes import Note
-from stoichjax.results.progress import bar
 
 # Of the first number, 25 draws lie beyond each end of a 95% interval. The second is the least for which one does.
 _DRAWS = 1000
@@ -57,10 +56,7 @@ def thresholds(
     failed: dict[str, int] = {}
     notes = [*given.notes, *(() if isinstance(source, Model) else cautions(source))]
     for label, group in groups.items() if len(ranges) == 1 else ():
-        points = PointsInDraws(family, group)
-        if cycles or forced:
-            with bar("Diagrams with cycles", len(group), progress) as tick:
-                points.add_cycles(tick, cycles)
+        points = PointsInDraws(family, group, cycles, progress)
         found += summarise(points, label, given.undetermined)
         failed[label] = len(points.failed)
         if points.failed:

@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.cells import Cells
@@ -33,6 +34,7 @@ from stoichjax.bifurcation.diagram.stretches import Stretches
 from stoichjax.bifurcation.equilibria.branches import LIGHT, NARROWEST_GAP, THOROUGH, BranchSearch
 from stoichjax.bifurcation.equilibria.choices import systems_of
 from stoichjax.bifurcation.equilibria.stability import SteadyState
+from stoichjax.bifurcation.equilibria.table import BranchTable
 from stoichjax.bifurcation.family import ModelFamily
 from stoichjax.bifurcation.forced.branches import ForcedBranches
 from stoichjax.bifurcation.kinds import Kind
@@ -55,7 +57,7 @@ _OFF_CENTRE = 0.53
 
 # A branch stops short of the point that it runs into, by at most these distances along the axis. They follow from the
 # rules that end a branch. The widest is for a cycle that shrinks into a kink, in proportion to the distance.
-_REACH = {Cause.EXTINCT: 1e-3, Cause.SHRUNK: 0.03, Cause.ON_FOLD: 2e-3, Cause.ENDLESS: 1e-5}
+REACH = {Cause.EXTINCT: 1e-3, Cause.SHRUNK: 0.03, Cause.ON_FOLD: 2e-3, Cause.ENDLESS: 1e-5}
 # Forcing can have a corner at the end of a range, as where the day comes to fill the period. No step gets round it.
 _AT_EDGE = 1e-4
 _BIRTHS_OF_CYCLES = (Kind.HOPF, Kind.NONSMOOTH_HOPF, Kind.NONSMOOTH_FOLD, Kind.PERIOD_DOUBLING)
@@ -67,8 +69,8 @@ class Cut:
 
     A cut that is not `thorough` is one of many across a plane. It leaves the search for what is connected to nothing
     to its neighbours. `snic` says whether folds are tested for lying on a cycle. A forced model has no equilibria, and
-    without `cycles` it gets those cycles that have the period of the forcing. `places` are positions at which a
-    like family has a branch of equilibria that is easily missed.
+    without `cycles` it gets those cycles that have the period of the forcing. `hints` say where a like family
+    has branches of equilibria that are easily missed, as `BranchSearch.search_closely` takes them.
     """
 
     def __init__(
@@ -78,10 +80,12 @@ class Cut:
         cycles: bool,
         thorough: bool = True,
         snic: bool = True,
-        places: Sequence[float] = (),
+        hints: Float[np.ndarray, "hint 2"] | None = None,
     ) -> None:
         self.family = family
         self.paths: list[Path[Invariant]] = []
+        self.equilibria: BranchTable | None = None
+        """The first paths as a table, with a row for each of their nodes. A forced model has none."""
         self.found: list[LocatedPoint] = []
         """The bifurcations and the switch crossings, in order."""
         self.notes: list[Note] = []
@@ -92,7 +96,7 @@ class Cut:
         if family.model.depends_on_time:
             self._add_cycles(ForcedBranches(family, multiples=cycles))
         else:
-            equilibria = self._add_equilibria(snic, places)
+            equilibria = self._add_equilibria(snic, hints)
             if cycles:
                 self._add_cycles(self._cycles_born_of(equilibria))
         for path in self.paths:
@@ -116,14 +120,16 @@ class Cut:
             if not any(map(found.same_as, self.found)):
                 self.found.append(found)
 
-    def _add_equilibria(self, snic: bool, places: Sequence[float]) -> list[Path[SteadyState]]:
+    def _add_equilibria(self, snic: bool, hints: Float[np.ndarray, "hint 2"] | None) -> list[Path[SteadyState]]:
         search = BranchSearch(Cells.only(self.family))
         search.explore([THOROUGH if self._thorough else LIGHT])
-        search.search_closely(np.zeros(len(places), dtype=int), np.array(places))
+        if hints is not None:
+            search.search_closely(hints[None])
+        self.equilibria = search.table
         paths = search.table.paths()
         self.paths += paths
         self.notes += systems_of(self.family).notes(self.family)
-        points = [found for path in paths for found in points_of_equilibria(path, snic)]
+        points = list(points_of_equilibria(search.table, [node for path in paths for node in path.nodes], snic))
         self._add_points(found for found in points if not found.unclassified)
         if unlisted := [found for found in points if not any(map(found.same_as, self.found)) and found.unclassified]:
             text = (
@@ -252,7 +258,7 @@ class Cut:
 
         candidates = (found for found in self.found if found.point.kind in kinds and on_right_face(found))
         nearest = min(candidates, key=distance, default=None)
-        if nearest is None or distance(nearest) > _REACH[cause]:
+        if nearest is None or distance(nearest) > REACH[cause]:
             return None
         self._true_ends[tip] = nearest.position
         return nearest

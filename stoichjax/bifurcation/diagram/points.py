@@ -1,8 +1,7 @@
 """Name the bifurcation at each event of a branch."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Generic, NamedTuple, TypeAlias, TypedDict, TypeGuard, Unpack
 
 import numpy as np
@@ -12,9 +11,11 @@ from stoichjax.bifurcation.continuation.path import Path
 from stoichjax.bifurcation.continuation.problem import Cause, Label, Node
 from stoichjax.bifurcation.cycles.connections import lies_on_cycle
 from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
+from stoichjax.bifurcation.equilibria.events import events_of
 from stoichjax.bifurcation.equilibria.normal_forms import NormalForm, criticality
-from stoichjax.bifurcation.equilibria.stability import NEUTRAL_RATE, SteadyState
-from stoichjax.bifurcation.kinds import Kind, kind_on_switch
+from stoichjax.bifurcation.equilibria.stability import SteadyState
+from stoichjax.bifurcation.equilibria.table import BranchTable
+from stoichjax.bifurcation.kinds import ON_SWITCH, Kind
 from stoichjax.bifurcation.records import Point
 from stoichjax.core.evaluation import switch_of
 from stoichjax.numerics.thresholds import LOG_RARE, LOG_VANISHED
@@ -28,7 +29,7 @@ _LEAST_IMAGINARY = 1e-4
 # point it would keep moving.
 _STANDING_STILL = 1e-5
 # Two points of one kind are the same if their signatures agree to these. A multiplier is noisier than an eigenvalue.
-_SAME_EQUILIBRIUM = 1e-5
+SAME_EQUILIBRIUM = 1e-5
 _SAME_CYCLE = 1e-3
 
 
@@ -59,7 +60,7 @@ class LocatedPoint(NamedTuple):
             same_saddle = np.allclose(own, others, rtol=_SAME_CYCLE, atol=0.0)
             return alike and same_saddle and abs(self.position - other.position) < _SAME_CYCLE
         distance = np.abs(self.node.view.signature - other.node.view.signature).max()
-        return bool(distance < (_SAME_CYCLE if is_cycle(self.node) else _SAME_EQUILIBRIUM))
+        return bool(distance < (_SAME_CYCLE if is_cycle(self.node) else SAME_EQUILIBRIUM))
 
 
 def is_cycle(node: Node[Invariant]) -> TypeGuard[Node[PeriodicOrbit]]:
@@ -110,48 +111,25 @@ def located(kind: Kind, node: Node[Invariant], changes_attractor: bool, **detail
     return LocatedPoint(dataclasses.replace(point, **details), node)
 
 
-def points_of_equilibria(path: Path[SteadyState], snic: bool) -> Iterator[LocatedPoint]:
-    """With `snic`, folds are tested for lying on a cycle."""
-    for node, (cause, which), turns_back, changes in _zeros_of_tests(path):
-        if cause == Cause.INVASION:
-            yield located(Kind.TRANSCRITICAL, node, changes, population=node.family.model.state_names[which])
-        elif abs(node.solution.spectrum.eigenvalues[which].imag) > NEUTRAL_RATE:
+def points_of_equilibria(table: BranchTable, nodes: Sequence[Node[SteadyState]], snic: bool) -> Iterator[LocatedPoint]:
+    """`nodes` has one for each row of the table. With `snic`, folds are tested for lying on a cycle."""
+    events = events_of(table)
+    for row, name, changes in zip(events.node, events.kind, events.changes_attractor, strict=True):
+        node, kind = nodes[row], Kind(name)
+        assert node.event is not None
+        if kind == Kind.TRANSCRITICAL:
+            yield located(kind, node, changes, population=node.family.model.state_names[node.event.which])
+        elif kind == Kind.HOPF:
             form = NormalForm.at(node)
-            frequency = node.family.pace * form.mode(oscillating=True).eigenvalue.imag
+            frequency = node.family.pace * float(form.mode(oscillating=True).eigenvalue.imag)
             nature = criticality(form.lyapunov_coefficient())
-            yield located(
-                Kind.HOPF, node, changes, criticality=nature, frequency=frequency, period=2 * np.pi / frequency
-            )
-        elif turns_back:
-            yield located(Kind.FOLD, node, changes, snic=lies_on_cycle(node) if snic else None)
+            yield located(kind, node, changes, criticality=nature, frequency=frequency, period=2 * np.pi / frequency)
+        elif kind == Kind.FOLD:
+            yield located(kind, node, changes, snic=lies_on_cycle(node) if snic else None)
+        elif kind in ON_SWITCH:
+            yield located(kind, node, changes, switch=switch_of(node.family.model, node.event.which).name)
         else:
-            yield located(Kind.BRANCH_POINT, node, changes)
-    yield from _points_on_switches(path)
-
-
-def _points_on_switches(path: Path[SteadyState]) -> Iterator[LocatedPoint]:
-    """A branch has two nodes on a switch, one for each side, and they share their event."""
-    for near, far in itertools.pairwise(path.nodes):
-        if near.event is None or near.event is not far.event or near.event.cause != Cause.SWITCH:
-            continue
-        kind = kind_on_switch(_jump_in_stability(near.solution, far.solution))
-        harmless = kind == Kind.SWITCH_CROSSING
-        # Where nothing lives there is nothing to limit, and beside a smaller face that face's own crossing is listed.
-        if harmless and (near.family.lifeless(near.face) or has_rare_population(near)):
-            continue
-        changes = not harmless and (near.solution.stable or far.solution.stable)
-        yield located(kind, near, changes, switch=switch_of(near.family.model, near.event.which).name)
-
-
-def _jump_in_stability(near: SteadyState, far: SteadyState) -> int:
-    """The change in the number of unstable directions across a switch.
-
-    Where a switch puts two species under one limitation, their equilibria fill a line at that one value. A direction
-    that only turns neutral there has not changed its stability, and no second equilibrium folds back from it.
-    """
-    jump = near.unstable - far.unstable
-    more_stable = far if jump > 0 else near
-    return 0 if abs(jump) == 1 and more_stable.spectrum.singular else jump
+            yield located(kind, node, changes)
 
 
 def points_of_cycles(path: Path[PeriodicOrbit]) -> Iterator[LocatedPoint]:
@@ -178,7 +156,7 @@ class _ZeroOfTest(NamedTuple, Generic[Solution]):
 
 def _zeros_of_tests(path: Path[Solution]) -> Iterator[_ZeroOfTest[Solution]]:
     for i, node in enumerate(path.nodes):
-        if node.event is not None and node.event.cause in (Cause.EIGENVALUE, Cause.INVASION, Cause.MULTIPLIER):
+        if node.event is not None and node.event.cause in (Cause.INVASION, Cause.MULTIPLIER):
             before = path.nodes[max(i - 1, 0)]
             after = path.nodes[min(i + 1, len(path.nodes) - 1)]
             # Comparing values leaves out both members of a complex pair.

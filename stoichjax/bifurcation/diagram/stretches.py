@@ -19,9 +19,9 @@ from stoichjax.bifurcation.family import Face, ModelFamily
 from stoichjax.bifurcation.records import Branch, Interval, community
 
 # Positions closer than this are one. It is the accuracy of a bifurcation of cycles.
-_SAME_POSITION = 1e-6
+SAME_POSITION = 1e-6
 # Models degenerate at the limits of their parameters, so a change this near to an end of the axis needs no point.
-_AT_END = 1e-4
+AT_END = 1e-4
 # Two solutions are one if their signatures agree to this, which is a hundred times the error of a cycle.
 _SAME_SOLUTION = 1e-4
 # An orbit that moves by less than the tolerance of its nodes stands still.
@@ -38,7 +38,7 @@ class _BranchStretch:
         return self.positions.min() < position < self.positions.max()
 
     def spans(self, other: "_BranchStretch") -> bool:
-        low, high = self.positions.min() - _SAME_POSITION, self.positions.max() + _SAME_POSITION
+        low, high = self.positions.min() - SAME_POSITION, self.positions.max() + SAME_POSITION
         return bool(low < other.positions.min() and other.positions.max() < high)
 
     def coincides_with(self, other: "_BranchStretch") -> bool:
@@ -74,7 +74,7 @@ class Stretches:
                 self._stretches.append(stretch)
         ends = [end for one in self._stretches for end in (one.positions.min(), one.positions.max())]
         edges = np.unique(np.clip([0, SPAN, *ends], 0, SPAN))
-        self._edges = edges[np.diff(edges, prepend=-1) > _SAME_POSITION]
+        self._edges = edges[np.diff(edges, prepend=-1) > SAME_POSITION]
         """The positions at which anything changes."""
         middles = (self._edges[:-1] + self._edges[1:]) / 2
         self._between = [self._distinct_at(middle) for middle in middles]
@@ -94,8 +94,8 @@ class Stretches:
             return collections.Counter((node.face, node.solution.unstable) for node in nodes if is_equilibrium(node))
 
         def explained(edge: float) -> bool:
-            at_end = not _AT_END < edge < SPAN - _AT_END
-            return at_end or any(abs(position - edge) < 2 * _SAME_POSITION for position in bifurcations)
+            at_end = not AT_END < edge < SPAN - AT_END
+            return at_end or any(abs(position - edge) < 2 * SAME_POSITION for position in bifurcations)
 
         sides = itertools.pairwise(map(count, self._between))
         changes = (edge for edge, (below, above) in zip(self._edges[1:-1], sides, strict=True) if below != above)

@@ -18,7 +18,7 @@ from stoichjax.bifurcation.continuation.control import norm
 from stoichjax.bifurcation.continuation.machine import CompiledNode, Seeds
 from stoichjax.bifurcation.continuation.problem import Cause
 from stoichjax.bifurcation.equilibria.compiled import BranchArguments, Steady
-from stoichjax.bifurcation.equilibria.roots import roots_in_cells
+from stoichjax.bifurcation.equilibria.roots import Places, roots_in_cells
 from stoichjax.bifurcation.equilibria.table import ON_BRANCH, BranchTable, Gaps, pairs_within
 from stoichjax.bifurcation.family import depth_weights
 from stoichjax.numerics.thresholds import LOG_VANISHED, ON_BOUNDARY, TINY
@@ -37,7 +37,7 @@ _OFFSET_OF_PLACES = 0.4871
 _GOLDEN_SHARE = 0.6180339887
 # The gaps between events are searched for as long as that finds new branches.
 _MOST_ROUNDS = 4
-_STARTS_IF_EXPECTED = 32
+_STARTS_IF_EXPECTED = 16
 _STARTS_IF_UNBALANCED = 256
 # Later searches begin elsewhere in the sequence of starts. Any primes would do.
 _STRIDE = 131
@@ -91,31 +91,29 @@ class BranchSearch:
         places, at_place, in_gap = np.array(efforts).T
         cell = np.repeat(np.arange(len(places)), places)
         offsets = (_OFFSET_OF_PLACES + _GOLDEN_SHARE * cell) % 1
-        self._search(cell, SPAN * (np.concatenate([*map(np.arange, places)]) + offsets) / places[cell], at_place[cell])
+        positions = SPAN * (np.concatenate([*map(np.arange, places)]) + offsets) / places[cell]
+        self._search(Places(cell, positions, at_place[cell]))
         self._search_gaps(in_gap)
         gaps = self.table.unbalanced(NARROWEST_GAP)
-        self._search(gaps.cell, gaps.middle, _STARTS_IF_UNBALANCED, _FIRST_IF_UNBALANCED)
+        self._search(Places(gaps.cell, gaps.middle, _STARTS_IF_UNBALANCED), _FIRST_IF_UNBALANCED)
 
     def unfollowed(self) -> set[tuple[int, int]]:
         """The cells and faces with an equilibrium that no branch could be started from."""
         left = [self._off_chords(starts) for starts in self._failed]
         return {pair for starts in left for pair in zip(starts.cell.tolist(), starts.face.tolist(), strict=True)}
 
-    def search_closely(self, cell: Int[np.ndarray, " place"], position: Float[np.ndarray, " place"]) -> None:
-        """Search where a branch is expected."""
-        self._search(cell, position, _STARTS_IF_EXPECTED)
+    def search_closely(self, hints: Float[np.ndarray, "cell hint 2"]) -> None:
+        """Search where a branch is expected. Each hint is a position and the index of a face, or NaN."""
+        given = np.isfinite(hints[..., 0])
+        position, face = hints[given].T
+        self._search(Places(given.nonzero()[0], position, _STARTS_IF_EXPECTED, face.astype(int)))
 
-    def _search(
-        self,
-        cell: Int[np.ndarray, " place"],
-        position: Float[np.ndarray, " place"],
-        starts: int | Int[np.ndarray, " place"],
-        first: int = 0,
-    ) -> None:
+    def _search(self, places: Places, first: int = 0) -> None:
         """Follow the branch through each new equilibrium at these places, and those that invaders start from it."""
+        cell, position, *_ = places
         if not len(cell):
             return
-        place, face, u, sides = roots_in_cells(self.cells, cell, position, starts + 0 * cell, first)
+        place, face, u, sides = roots_in_cells(self.cells, places, first)
         x = np.column_stack([u, position[place]])
         waiting = _Starts(cell[place], face, x, 0 * x, sides)
         while len((waiting := self._off_chords(waiting)).cell):
@@ -136,10 +134,9 @@ class BranchSearch:
             known = len(self.table.cell)
             gaps = Gaps.between(self.table.pieces(), len(self.cells), NARROWEST_GAP)
             unsearched = np.delete(np.arange(len(gaps.cell)), pairs_within(*gaps, cell, position)[0])
-            self._search(
-                gaps.cell[unsearched], gaps.middle[unsearched], starts[gaps.cell[unsearched]], _STRIDE * len(cell)
-            )
-            cell, position = np.append(cell, gaps.cell[unsearched]), np.append(position, gaps.middle[unsearched])
+            places = Places(gaps.cell[unsearched], gaps.middle[unsearched], starts[gaps.cell[unsearched]])
+            self._search(places, _STRIDE * len(cell))
+            cell, position = np.append(cell, places.cell), np.append(position, places.position)
             if len(self.table.cell) == known:
                 break
 

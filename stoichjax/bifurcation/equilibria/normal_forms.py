@@ -5,6 +5,7 @@ are central differences of the exact Jacobian, so that nothing more has to be co
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,42 @@ DEGENERATE = 1e-7
 class CriticalMode(NamedTuple):
     """An eigenvalue on the imaginary axis. The largest entry of `right` is 1, and so is `left @ right`."""
 
-    eigenvalue: complex
-    right: Complex[np.ndarray, " resident"]
-    left: Complex[np.ndarray, " resident"]
+    eigenvalue: Complex[np.ndarray, "*point"]
+    right: Complex[np.ndarray, "*point resident"]
+    left: Complex[np.ndarray, "*point resident"]
+
+
+def critical_mode(jacobian: Float[np.ndarray, "*point resident resident"], oscillating: bool) -> CriticalMode:
+    """The complex eigenvalue nearest to the imaginary axis, or else the eigenvalue nearest to zero."""
+    values, vectors = np.linalg.eig(jacobian)
+    distances = np.where(values.imag > 0, np.abs(values.real), np.inf) if oscillating else np.abs(values)
+    critical = distances.argmin(axis=-1, keepdims=True)
+    value = np.take_along_axis(values, critical, axis=-1)
+    right = np.take_along_axis(vectors, critical[..., None], axis=-1)[..., 0]
+    right = right / np.take_along_axis(right, np.abs(right).argmax(axis=-1, keepdims=True), axis=-1)
+    left = np.linalg.svd(jacobian - value[..., None] * np.eye(values.shape[-1])).U[..., -1].conj()
+    return CriticalMode(value[..., 0][()], right, left / np.sum(left * right, axis=-1, keepdims=True))
+
+
+def lyapunov_coefficient(
+    mode: CriticalMode, jacobians: Callable[[np.ndarray], np.ndarray]
+) -> Float[np.ndarray, "*point"]:
+    """The first Lyapunov coefficient of Hopf points: negative where the cycle born there is stable.
+
+    `jacobians` gives the residents' Jacobian after each of several moves, which run along the first axis.
+    """
+    eigenvalue, q, p = mode
+    moves = _HOPF_STEP * np.stack([0 * q.real, q.real, -q.real, q.imag, -q.imag])
+    centre, ahead, behind, left, right = jacobians(moves)
+    # As matrices, these are the multilinear forms B(q, .) and C(q, conj q, .).
+    second = (ahead - behind + 1j * (left - right)) / (2 * _HOPF_STEP)
+    third = (ahead + behind + left + right - 4 * centre) / _HOPF_STEP**2
+    # The quadratic terms drive a constant response and one at twice the frequency, and both act back on the mode.
+    q = q[..., None]
+    constant = np.linalg.pinv(centre) @ second @ q.conj()
+    doubled = np.linalg.pinv(np.multiply.outer(2j * eigenvalue.imag, np.eye(p.shape[-1])) - centre) @ second @ q
+    cubic = third @ q - 2 * second @ constant + second.conj() @ doubled
+    return np.sum(p * cubic[..., 0], axis=-1).real / (2 * eigenvalue.imag)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,29 +81,11 @@ class NormalForm:
         return cls(node.family, node.face, node.position, node.solution)
 
     def mode(self, oscillating: bool) -> CriticalMode:
-        """The complex eigenvalue nearest to the imaginary axis, or else the eigenvalue nearest to zero."""
-        jacobian = self.family.among_residents(self.face, self.steady.local.jacobian)
-        values, vectors = np.linalg.eig(jacobian)
-        distances = np.where(values.imag > 0, np.abs(values.real), np.inf) if oscillating else np.abs(values)
-        critical = distances.argmin()
-        right = vectors[:, critical] / vectors[np.abs(vectors[:, critical]).argmax(), critical]
-        left = np.linalg.svd(jacobian - values[critical] * np.eye(len(values))).U[:, -1].conj()
-        return CriticalMode(complex(values[critical]), right, left / (left @ right))
+        return critical_mode(self.family.among_residents(self.face, self.steady.local.jacobian), oscillating)
 
     def lyapunov_coefficient(self) -> float:
-        """The first Lyapunov coefficient of a Hopf point: negative where the cycle born there is stable."""
-        eigenvalue, q, p = self.mode(oscillating=True)
-        frequency = eigenvalue.imag
-        centre = self._jacobian(np.zeros(len(q)))
-        pairs = [(self._jacobian(_HOPF_STEP * part), self._jacobian(-_HOPF_STEP * part)) for part in (q.real, q.imag)]
-        along_real, along_imaginary = ((plus - minus) / (2 * _HOPF_STEP) for plus, minus in pairs)
-        # As matrices, these are the multilinear forms B(q, .) and C(q, conj q, .).
-        second = along_real + 1j * along_imaginary
-        third = sum(plus + minus - 2 * centre for plus, minus in pairs) / _HOPF_STEP**2
-        # The quadratic terms drive a constant response and one at twice the frequency, and both act back on the mode.
-        constant = np.linalg.lstsq(centre, second @ q.conj())[0]
-        doubled = np.linalg.lstsq(2j * frequency * np.eye(len(q)) - centre, second @ q)[0]
-        return float((p @ (third @ q - 2 * second @ constant + second.conj() @ doubled)).real / (2 * frequency))
+        mode = self.mode(oscillating=True)
+        return float(lyapunov_coefficient(mode, lambda moves: np.array([self._jacobian(move) for move in moves])))
 
     def fold_coefficient(self, mode: CriticalMode) -> float:
         """The number a in s' = a s^2, which the distance s along the critical direction of a fold obeys."""

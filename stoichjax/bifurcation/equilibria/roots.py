@@ -120,14 +120,19 @@ class RootsInCells(NamedTuple):
     sides: Bool[np.ndarray, "root gate"]
 
 
-def roots_in_cells(
-    cells: Cells,
-    cell: Int[np.ndarray, " place"],
-    position: Float[np.ndarray, " place"],
-    starts: Int[np.ndarray, " place"],
-    first: int,
-) -> RootsInCells:
+class Places(NamedTuple):
+    """Where roots are sought, and from how many starts for each face and choice of sides."""
+
+    cell: Int[np.ndarray, " place"]
+    position: Float[np.ndarray, " place"]
+    starts: int | Int[np.ndarray, " place"]
+    face: int | Int[np.ndarray, " place"] = -1
+    """The index of the only face that is of interest, or -1."""
+
+
+def roots_in_cells(cells: Cells, sought: Places, first: int) -> RootsInCells:
     """The real roots of `find_roots` at places in many cells. A root may be listed more than once."""
+    cell, position, starts, only_face = np.broadcast_arrays(*sought)
     family = cells.family
     systems = systems_of(family)
     if systems.pruned:
@@ -142,7 +147,7 @@ def roots_in_cells(
 
     def at(places: Int[np.ndarray, " some"]) -> RootsInCells:
         each = np.repeat(places, starts[places])
-        system, start = np.indices((len(systems.face), len(each))).reshape(2, -1)
+        system, start = np.nonzero((only_face[each] < 0) | (only_face[each] == systems.face[:, None]))
         place, face, sides = each[start], systems.face[system], systems.sides[system]
         lanes = cells.lanes(cell[place], face, position[place])
         attempts = solve_from(family, lanes, scattered_starts(family, first + places[0], len(system)), sides)

@@ -14,10 +14,11 @@ from stoichjax.core.arrays import AnyArray
 NEUTRAL_RATE = 1e-9
 """A growth rate or a frequency below this cannot be told from zero, since the root itself is no more exact."""
 
+SINGULAR = 1e-10
+"""An equilibrium with an eigenvalue below this may be one of a whole line of them."""
+
 # The eigenvalues of a given matrix are known to this share of its largest entry.
 _EIGENVALUE_NOISE = 1e-13
-# An equilibrium with an eigenvalue below this may be one of a whole line of them.
-_SINGULAR = 1e-10
 # Two sets of invasion rates differ if they do so by clearly more than rounding.
 _same_invasion = functools.partial(np.allclose, rtol=1e-8, atol=1e-12)
 
@@ -55,7 +56,7 @@ class Spectrum(NamedTuple):
 
     @property
     def singular(self) -> bool:
-        return bool(np.any(np.abs(self.eigenvalues) < _SINGULAR))
+        return bool(np.any(np.abs(self.eigenvalues) < SINGULAR))
 
 
 class SteadyState(NamedTuple):

@@ -5,7 +5,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.cells import Cells
@@ -146,6 +146,11 @@ class BranchTable:
     @functools.cached_property
     def signatures(self) -> Float[np.ndarray, "node state+1"]:
         return self.signatures_of(self.face[self.branch], np.asarray(self.nodes.view.x))
+
+    def eigenvalues(self, nodes: Int[np.ndarray, " some"]) -> Complex[np.ndarray, "some state"]:
+        """Those that a face lacks are -1."""
+        frequencies = self.nodes.view.solution.frequencies[nodes]
+        return np.asarray(self.nodes.view.tests[nodes, : frequencies.shape[1]] + 1j * frequencies)
 
     def signatures_of(
         self, face: Int[np.ndarray, " row"], x: Float[np.ndarray, "row state+1"]

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Int
@@ -16,9 +16,11 @@ from stoichjax.sweeps.execution.executors import ChunkExecutor
 from stoichjax.sweeps.execution.store import ChunkStore
 from stoichjax.sweeps.grid import SweepGrid
 from stoichjax.sweeps.integration.batches import batch_shape
-from stoichjax.sweeps.plan import ChunkArrays, SweepPlan
+from stoichjax.sweeps.plan import ChunkArrays
 
 CellNumbers: TypeAlias = Int[np.ndarray, " cell"]
+Plan = TypeVar("Plan")
+"""What all chunks of a sweep or a scan share."""
 
 # Chunks cost unequal times, so each worker should get this many, to keep all busy to the end...
 _CHUNKS_PER_WORKER = 4
@@ -37,11 +39,11 @@ def chunk_size(executor: ChunkExecutor, cells: int, starts_each: int = 1) -> int
 
 
 @dataclasses.dataclass(frozen=True)
-class ChunkRunner:
+class ChunkRunner(Generic[Plan]):
     """Runs each pass over the cells in chunks, taking from the store those that it already holds."""
 
     scales: CellScales
-    plan: SweepPlan
+    plan: Plan
     executor: ChunkExecutor
     chunk: int
     progress: bool | None

@@ -1,5 +1,6 @@
 """The `device` argument."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -32,3 +33,8 @@ def local_devices(device: DeviceChoice) -> list[jax.Device]:
     if colon and not (number.isdecimal() and int(number) < len(found)):
         raise StoichjaxError(f"There is no device {device}: they run from {kind}:0 to {kind}:{len(found) - 1}.")
     return [found[int(number)]] if colon else found
+
+
+def computing_on(device: jax.Device) -> contextlib.AbstractContextManager[object]:
+    """Make `device` this thread's default. JAX traces anew for each that is named, so its own first choice is not."""
+    return jax.default_device(None if device == jax.local_devices()[0] else device)

@@ -10,15 +10,13 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
-import jax
-
 from stoichjax import __version__
 from stoichjax.core.errors import StoichjaxError, warn
 from stoichjax.core.model import Model
 from stoichjax.core.setup import usable_cores
 from stoichjax.results.notes import Note
 from stoichjax.sweeps.execution import remote
-from stoichjax.sweeps.execution.devices import DeviceChoice, local_devices
+from stoichjax.sweeps.execution.devices import DeviceChoice, computing_on, local_devices
 from stoichjax.sweeps.integration import batches
 from stoichjax.sweeps.plan import ChunkArrays
 
@@ -58,7 +56,7 @@ class LocalThreads:
             if not hasattr(this_thread, "device"):
                 this_thread.device = next(devices)
                 batches.cancelled.set(stop)
-            with jax.default_device(this_thread.device):
+            with computing_on(this_thread.device):
                 return work(*arguments)
 
         with futures.ThreadPoolExecutor(self.workers, "stoichjax") as pool:

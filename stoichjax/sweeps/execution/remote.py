@@ -9,13 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
-import jax
-
 from stoichjax import __version__
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.core.model import Model
 from stoichjax.core.setup import require_float64
-from stoichjax.sweeps.execution.devices import local_devices
+from stoichjax.sweeps.execution.devices import computing_on, local_devices
 from stoichjax.sweeps.plan import ChunkArrays
 
 _unpacking = threading.Lock()
@@ -59,7 +57,7 @@ def run_on_worker(packed: bytes, version: str, device: str, arguments: tuple[obj
     if version != __version__:
         raise StoichjaxError(f"A worker has stoichjax {__version__}, and this is {version}. Install the same on both.")
     require_float64()
-    with jax.default_device(local_devices(device)[0]):
+    with computing_on(local_devices(device)[0]):
         with _unpacking:
             work = _unpack(packed)
         return work(*arguments)

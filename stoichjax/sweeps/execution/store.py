@@ -1,4 +1,4 @@
-"""The folder of finished chunks from which an interrupted sweep resumes."""
+"""The folder of finished chunks from which an interrupted sweep or scan resumes."""
 
 import contextlib
 import hashlib
@@ -25,7 +25,14 @@ _OURS = re.compile(r"settings\.json|\d+-\d+\.npz|\.[0-9a-f]{12}\.partial\.(npz|j
 
 
 def identity(grid: SweepGrid, plan: SweepPlan) -> dict[str, object]:
-    """All that a chunk depends on. The equations count as traced, so a changed helper or constant is seen too."""
+    """All that a chunk of a sweep depends on."""
+    # A solver counts with its options. The default is None, which is also how a store that names none is read.
+    solver = None if plan.model.stepper is None else _without_addresses(repr(plan.model.stepper))
+    return identity_of_grid(grid) | plan.settings | {"solver": solver}
+
+
+def identity_of_grid(grid: SweepGrid) -> dict[str, object]:
+    """The model and the cells. The equations count as traced, so a changed helper or constant is seen too."""
     model = grid.model
     traced = jax.make_jaxpr(lambda m, y: (m.vector_field(y), m.domain(tuple(y)), m.region(tuple(y))))(
         at_ordinary_time(model), grid.initial
@@ -41,9 +48,6 @@ def identity(grid: SweepGrid, plan: SweepPlan) -> dict[str, object]:
         "smoothing": str(model.smoothing),
         "initial state": grid.initial.tolist(),
         "axes": [grid.scattered, *([name, _digest(values.tobytes())] for name, values in grid.axes.items())],
-        **plan.settings,
-        # A solver counts with its options. The default is None, which is also how a store that names none is read.
-        "solver": None if plan.model.stepper is None else _without_addresses(repr(plan.model.stepper)),
     }
 
 
