@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 import stoichjax as sj
 from stoichjax.bifurcation.cycles import mesh
+from stoichjax.bifurcation.family import ModelFamily
 from toys import population
 
 pytestmark = [pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning"), pytest.mark.slow]
@@ -82,3 +83,13 @@ def test_a_cycle_that_is_too_unstable_for_any_mesh_is_given_up_with_a_note(monke
     diagram = sj.bifurcations(Repelling(), {"level": (-0.2, 0.05)})
     assert [point.kind for point in diagram.points] == ["hopf"]
     assert "branch_too_long" in codes(diagram.notes)
+
+
+def test_a_guess_that_holds_more_nutrient_than_the_jar_is_scaled_down():
+    family = ModelFamily.of(GrazedJar(), {}, None)
+    total = 1 + 3 * 2 + 0.8 * 1
+    states = np.array([[0.0, 2.0, 1.0, 3.0], [0.0, 2.5, 1.0, 3.0]])
+    nodes = mesh.within_totals(family, (), (), family.coordinates(states))
+    share = total / (3 * 2.5 + 0.8 * 1)
+    expected = [[1.0, 2.0, 1.0, 3.0], [0.0, 2.5 * share, share, 3.0]]
+    np.testing.assert_allclose(family.state((), (), nodes), expected, atol=1e-10)

@@ -1,10 +1,11 @@
-"""Where the nodes of multiple shooting lie on a cycle, and how many it needs."""
+"""Where the nodes of multiple shooting lie on a cycle, how many it needs, and where a guess may put them."""
 
 import math
 
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.cycles.flow import SEGMENTS
 from stoichjax.bifurcation.cycles.orbit import Orbit
 from stoichjax.bifurcation.cycles.periodic import PeriodicOrbit
@@ -60,6 +61,25 @@ def better_times(family: ModelFamily, face: Face, cycle: PeriodicOrbit) -> Float
 def too_unstable(cycle: PeriodicOrbit) -> bool:
     """Whether no mesh that is allowed could follow the cycle much further."""
     return _log_growth(cycle) > _MOST_GROWTH
+
+
+def within_totals(
+    family: ModelFamily, face: Face, position: Position, nodes: Float[np.ndarray, "segment state"]
+) -> Float[np.ndarray, "segment state"]:
+    """The nodes, with their populations scaled down wherever they hold more than a conserved total allows.
+
+    In a bloom they hold all but a trace of it. The slightest error of a guess then leaves a negative nutrient, which
+    may lie beyond the pole of a Monod term, where an integration crawls and fails.
+    """
+    pivots = [i for i in family.pivots if not family.roles.signed[i]]
+    if not pivots:
+        return nodes
+    populations = np.isin(np.arange(nodes.shape[1]), family.populations(face))
+    halved = nodes - math.log(2) * populations
+    left, left_by_half = family.state(face, position, np.array([nodes, halved]))[:, :, pivots]
+    held = 2 * (left_by_half - left)
+    excess = np.where((left < 0) & (left_by_half > 0), -left / np.maximum(held, TINY), 0.0).max(axis=1)
+    return nodes + np.outer(np.log1p(-excess), populations)
 
 
 def _log_growth(cycle: PeriodicOrbit) -> float:

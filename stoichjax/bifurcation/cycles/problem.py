@@ -25,7 +25,7 @@ from stoichjax.bifurcation.continuation.problem import (
 )
 from stoichjax.bifurcation.cycles.flow import MOST_STEPS, RECORDED_STEPS, SEGMENTS, Rows, sensitive_flow
 from stoichjax.bifurcation.cycles.loops import FEWEST_POPULATIONS, Resonance, resonance
-from stoichjax.bifurcation.cycles.mesh import better_times, even_times, progress, too_unstable
+from stoichjax.bifurcation.cycles.mesh import better_times, even_times, progress, too_unstable, within_totals
 from stoichjax.bifurcation.cycles.orbit import Orbit, distances, through_nodes
 from stoichjax.bifurcation.cycles.periodic import (
     MULTIPLIER_NOISE,
@@ -230,8 +230,11 @@ class CycleProblem(Problem[PeriodicOrbit]):
         return segments._replace(by_shift=segments.by_shift[:, :, : len(position)])
 
     def linearise(self, x: Unknowns) -> ShootingLinearisation:
-        position, nodes, durations = mesh = self.unpack(x)
-        segments = self.shoot(mesh)
+        mesh = self.unpack(x)
+        return self._equations(x, mesh, self.shoot(mesh))
+
+    def _equations(self, x: Unknowns, mesh: Mesh, segments: Segments) -> ShootingLinearisation:
+        position, nodes, durations = mesh
         gaps, of_gaps = matching_conditions(segments, nodes[:, self.family.resident(self.face)], durations)
         # The phase conditions start from the present nodes, so they have no residual. They are taken in the problem's
         # metric, and each is scaled to have an entry of 1 for its own duration.
@@ -244,7 +247,13 @@ class CycleProblem(Problem[PeriodicOrbit]):
         if last_step < _FAR_FROM_END or not self.forgiving:
             return None
         looser = _LOOSER_AT_FIRST if last_step == np.inf and not self.stiff else _LOOSER_WHILE_FAR
-        return dataclasses.replace(self, accuracy=looser * self.accuracy).linearise(x)
+        rough = dataclasses.replace(self, accuracy=looser * self.accuracy)
+        mesh = self.unpack(x)
+        # A node that cannot be integrated from is replaced by one that can, and the ends are moved back to first order.
+        possible = within_totals(self.family, self.face, mesh.position, mesh.nodes)
+        segments = rough.shoot(mesh._replace(nodes=possible))
+        moves = (mesh.nodes - possible)[:, self.family.resident(self.face), None]
+        return self._equations(x, mesh, segments._replace(end=segments.end + (segments.by_start @ moves)[:, :, 0]))
 
     def lap(self, x: Unknowns) -> Lap:
         """The whole orbit and the invasion rates, once the transverse states have become periodic."""
