@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from stoichjax.bifurcation.continuation import control
 from stoichjax.bifurcation.continuation.corrector import Solution, correct
@@ -72,5 +72,5 @@ def _locate(
     # SciPy raises a ValueError at a value that is not a number.
     with contextlib.suppress(EvaluationFailure, ArithmeticError, ValueError):
         accuracy = control.accuracy_of_zero(problem, length)
-        brentq(value, 0.0, 1.0, xtol=accuracy, maxiter=control.MOST_TRIES_AT_ZERO, disp=False)
+        scipy.optimize.brentq(value, 0.0, 1.0, xtol=accuracy, maxiter=control.MOST_TRIES_AT_ZERO, disp=False)
     return dataclasses.replace(nodes[min(nodes, key=lambda share: abs(value(share)))], event=label)

@@ -1,7 +1,7 @@
 """Whether a fold lies on a cycle of infinite period, which makes it a SNIC."""
 
 import numpy as np
-from scipy.signal import find_peaks
+import scipy
 
 from stoichjax.bifurcation.continuation.problem import Node
 from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS
@@ -58,7 +58,7 @@ def lies_on_cycle(fold: Node[SteadyState]) -> bool:
         if has_left and creeps and distance[-1] < _NEAR:
             # An orbit that has come back ahead of the fold is about to leave by the same way again.
             return bool(outward * mode.left.real @ offsets[-1] < 0)
-        passes += len(find_peaks(distance, prominence=_NEAR)[0])
+        passes += len(scipy.signal.find_peaks(distance, prominence=_NEAR)[0])
         if has_left and (comes_to_rest(orbit.u[:, resident]) or passes > _MOST_PASSES):
             return False
     return False

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.integrate import simpson
 
 from stoichjax.bifurcation.continuation.problem import Node
 from stoichjax.bifurcation.cycles.orbit import distances
@@ -111,7 +111,7 @@ def _describe(node: Node[PeriodicOrbit]) -> Cycle:
         stable=False if cycle.unstable else cycle.stable or None,
         minimum=family.named(y.min(axis=0) if forced else (_trough(times, column) for column in y.T)),
         maximum=family.named(y.max(axis=0) if forced else (_peak(times, column) for column in y.T)),
-        mean=family.named(simpson(y, times, axis=0) / cycle.period),
+        mean=family.named(scipy.integrate.simpson(y, times, axis=0) / cycle.period),
         multipliers=multipliers[np.argsort(-np.abs(multipliers), kind="stable")],
         invasion={names[i]: float(family.pace * rate) for i, rate in zip(node.face, cycle.invasion, strict=True)},
         shares=dict(itertools.compress(shares.items(), ~unreported(family.model, node.face))),

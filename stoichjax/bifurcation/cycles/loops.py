@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.continuation.problem import EvaluationFailure
@@ -81,7 +81,7 @@ def resonance(family: ModelFamily, saddles: Sequence[Saddle], position: float, d
     try:
         first = excess(position)
         near, far = next(pair for pair in itertools.pairwise(places) if first * excess(pair[1]) < 0)
-        found = brentq(excess, near, far, xtol=_ACCURACY)
+        found = scipy.optimize.brentq(excess, near, far, xtol=_ACCURACY)
         return Resonance(found, _moved(family, stops, found)) if 0 < found < SPAN else None
     except (EvaluationFailure, StopIteration, ValueError):
         return None
@@ -106,7 +106,7 @@ def _where_attracting(family: ModelFamily, stops: Sequence[Stop], low: float, hi
     places = [low + share * (high - low) for share in _SHARES_OF_GAP]
     attracts = [attraction(place) > 0 for place in places]
     turns = itertools.compress(itertools.pairwise(places), np.diff(attracts))
-    edges = [low, *(brentq(attraction, *pair, xtol=_ACCURACY) for pair in turns), high]
+    edges = [low, *(scipy.optimize.brentq(attraction, *pair, xtol=_ACCURACY) for pair in turns), high]
     spans = list(itertools.pairwise(edges))[0 if attracts[0] else 1 :: 2]
     return [AttractingLoop(_never_present(stops), *span) for span in spans]
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Float
-from scipy.interpolate import PPoly
 
 from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.cycles.flow import MOST_STEPS, RECORDED_STEPS, SEGMENTS, RecordedSteps, recorded_flow
@@ -45,13 +45,15 @@ class Orbit:
         return float(self.t[-1])
 
     @functools.cached_property
-    def at(self) -> PPoly:
+    def at(self) -> "scipy.interpolate.PPoly":
         """`at(t)` gives u, and `at(t, 1)` its rate. This is SciPy's cubic Hermite spline, without its slow checks."""
         dt = (self.t[1:] - self.t[:-1])[:, None]
         chord = (self.u[1:] - self.u[:-1]) / dt
         rate = self.rate[:-1]
         bend = (rate + self.rate[1:] - 2 * chord) / dt
-        return PPoly.construct_fast(np.array([bend / dt, (chord - rate) / dt - bend, rate, self.u[:-1]]), self.t.copy())
+        return scipy.interpolate.PPoly.construct_fast(
+            np.array([bend / dt, (chord - rate) / dt - bend, rate, self.u[:-1]]), self.t.copy()
+        )
 
     def fine_times(self, parts: int) -> Float[np.ndarray, " time"]:
         """Times that cut each step into `parts`."""

@@ -12,8 +12,8 @@ import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy.optimize import brentq
 
 from stoichjax.bifurcation.axes import Position
 from stoichjax.bifurcation.continuation.corrector import FROM_AFAR_BRIEFLY, correct
@@ -207,7 +207,7 @@ class CycleCurve(CurveProblem[PeriodicOrbit]):
 
         for (near, far), side in itertools.product(itertools.pairwise(_ANGLES), (1, -1)):
             if far <= sharpest and condition(side * near) * condition(side * far) < 0:
-                x, linear, _ = landing(brentq(condition, side * near, side * far, xtol=_ANGLE_ACCURACY))
+                x, linear, _ = landing(scipy.optimize.brentq(condition, side * near, side * far, xtol=_ANGLE_ACCURACY))
                 return Node(self, x, self.unit(x, x - node.x), linear, self.view(x, linear))
         raise EvaluationFailure
 

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from stoichjax.numerics.batching import in_blocks
 from stoichjax.numerics.compilation import serial_loop_options
+from stoichjax.numerics.kept import kept
 
 Result = TypeVar("Result")
 
@@ -137,4 +138,4 @@ def trace_lanes(
     def all_lanes(*arrays: jax.Array) -> PyTree:
         return jax.lax.map(one_lane, arrays) if one_by_one else jax.vmap(one_lane)(arrays)
 
-    return jax.jit(all_lanes).trace(*(jax.ShapeDtypeStruct((block, *shape), dtype) for shape, dtype in leaves))
+    return jax.jit(kept(all_lanes)).trace(*(jax.ShapeDtypeStruct((block, *shape), dtype) for shape, dtype in leaves))

@@ -24,6 +24,7 @@ from stoichjax.numerics.batching import in_blocks, padded
 from stoichjax.numerics.control import SolveStatus
 from stoichjax.numerics.coordinates import PerState, absent_biomass, from_log, from_ratios, to_ratios
 from stoichjax.numerics.field import Rates
+from stoichjax.numerics.kept import kept
 from stoichjax.numerics.sensitivities import is_value
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.simulation.extent import Extent
@@ -130,7 +131,8 @@ def _trace(model: LaneModel, stepper: Stepper | None, block: int, one_by_one: bo
     numbers = (*[specimen()] * 3, *[specimen(dtype=int)] * 2)
     task = _Task(*vectors, specimen(model.constant_count), *numbers)  # type: ignore[arg-type, call-arg]
     of_lane = functools.partial(_of_lane, model, stepper)
-    return jax.jit(functools.partial(jax.lax.map, of_lane) if one_by_one else jax.vmap(of_lane)).trace(task)
+    of_lanes = functools.partial(jax.lax.map, of_lane) if one_by_one else jax.vmap(of_lane)
+    return jax.jit(kept(of_lanes)).trace(task)
 
 
 def _of_lane(model: LaneModel, stepper: Stepper | None, task: _Task) -> Laps:

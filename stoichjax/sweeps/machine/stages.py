@@ -20,6 +20,7 @@ from jax.stages import Traced
 from jaxtyping import Float, Int, PyTree
 
 from stoichjax.core.arrays import AnyArray, Flag
+from stoichjax.numerics.kept import kept
 from stoichjax.numerics.steppers.base import Stepper
 from stoichjax.sweeps.integration.batches import BatchShape
 from stoichjax.sweeps.integration.lane_model import LaneModel
@@ -155,7 +156,7 @@ def trace_kernel(model: LaneModel, kernel: Kernel, layout: CellLayout, shape: Ba
 
     tables = {name: jax.ShapeDtypeStruct((shape.chunk, part.width), float) for name, part in layout.parts}
     queues = Queues(*(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in empty_queues(shape)))  # type: ignore[arg-type]
-    return jax.jit(serve, donate_argnums=(0, 1)).trace(tables, queues, jax.ShapeDtypeStruct((2,), float))
+    return jax.jit(kept(serve), donate_argnums=(0, 1)).trace(tables, queues, jax.ShapeDtypeStruct((2,), float))
 
 
 def empty_queues(shape: BatchShape) -> Queues:
