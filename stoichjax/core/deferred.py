@@ -1,7 +1,7 @@
 """pandas, xarray and h5py, imported on first use. They take a quarter of a second, and most commands only print.
 
 Annotations that name them are written as text, so that defining a function is no use of them. SciPy loads its own
-packages in this way, so files write `scipy.signal.find_peaks` for those that a common command does not need.
+packages in this way, so files write `scipy.optimize.brentq` for those that a common command does not need.
 """
 
 import importlib

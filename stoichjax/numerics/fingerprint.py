@@ -54,8 +54,7 @@ def _digest(thing: object) -> str:
 
 
 class _Describer(pickle.Pickler):
-    """Pickle walks any data. This adds what it cannot write, or writes by a name that says too little. Nothing is read
-    back."""
+    """Pickle walks any data, which is never read back. This adds what it cannot write, or writes by a mere name."""
 
     def persistent_id(self, thing: object) -> object:
         if isinstance(thing, set | frozenset):
@@ -72,7 +71,16 @@ class _Describer(pickle.Pickler):
             return _function(thing)
         if isinstance(thing, type):
             return _class(thing)
+        if type(thing).__module__.startswith(_PACKAGE) and (remembered := _cached_properties(type(thing))):
+            # These follow from the rest, and are there or not by what has been asked before.
+            return "object", type(thing), {name: one for name, one in vars(thing).items() if name not in remembered}
         return None
+
+
+@functools.cache
+def _cached_properties(cls: type) -> set[str]:
+    members = (member for owner in cls.__mro__ for member in vars(owner).items())
+    return {name for name, member in members if isinstance(member, functools.cached_property)}
 
 
 def _function(function: types.FunctionType) -> object:

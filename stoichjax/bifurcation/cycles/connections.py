@@ -1,7 +1,7 @@
 """Whether a fold lies on a cycle of infinite period, which makes it a SNIC."""
 
 import numpy as np
-import scipy
+from jaxtyping import Float
 
 from stoichjax.bifurcation.continuation.problem import Node
 from stoichjax.bifurcation.cycles.flow import RECORDED_STEPS
@@ -58,7 +58,20 @@ def lies_on_cycle(fold: Node[SteadyState]) -> bool:
         if has_left and creeps and distance[-1] < _NEAR:
             # An orbit that has come back ahead of the fold is about to leave by the same way again.
             return bool(outward * mode.left.real @ offsets[-1] < 0)
-        passes += len(scipy.signal.find_peaks(distance, prominence=_NEAR)[0])
+        passes += _peaks(distance, _NEAR)
         if has_left and (comes_to_rest(orbit.u[:, resident]) or passes > _MOST_PASSES):
             return False
     return False
+
+
+def _peaks(values: Float[np.ndarray, " step"], prominence: float) -> int:
+    """How often `values` rise and fall again by `prominence`. SciPy's `find_peaks` takes 0.3 s to import."""
+    turns = 0
+    heading = 1
+    extreme = values[0]
+    for value in values.tolist():
+        if heading * (value - extreme) >= prominence:
+            turns += 1
+            heading = -heading
+        extreme = min(extreme, value) if heading > 0 else max(extreme, value)
+    return turns // 2
