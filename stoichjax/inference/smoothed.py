@@ -1,11 +1,12 @@
 """What a result with process noise keeps of its series: the smoothed states and the one-step residuals."""
 
 import json
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.placement import Threads
 from stoichjax.inference.diagnostics.process import particle_check
 from stoichjax.inference.diagnostics.residuals import Residuals, residuals
@@ -14,10 +15,6 @@ from stoichjax.inference.study.outline import Measured
 from stoichjax.inference.study.unknowns import Position
 from stoichjax.results.notes import Note
 from stoichjax.results.text import cell, table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 GROUP = "smoothed"
 """In a saved result."""
@@ -86,8 +83,6 @@ class Smoothed(NamedTuple):
         return abs(self.particles.log_likelihood - self.gaussian) + self.particles.standard_error
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         count = len(self.quantities)
         rows = {"series": self.series * count, "time": np.tile(self.time, count)}
         rows["quantity"] = np.repeat(self.quantities, len(self.time))
@@ -107,8 +102,6 @@ class Smoothed(NamedTuple):
         }
 
     def to_xarray(self) -> "xr.Dataset":
-        import xarray as xr
-
         return xr.Dataset(
             {
                 "states": (("band", "quantity", "point"), self.states),

@@ -6,8 +6,10 @@ import pytest
 from coded_notes import numbers_in, only
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
+from scipy.signal import find_peaks
 
 import stoichjax as sj
+from stoichjax.bifurcation.cycles.connections import _peaks
 from stoichjax.bifurcation.cycles.saddles import saddles_of
 from stoichjax.bifurcation.plane import cycle_curves
 from toys import population
@@ -140,3 +142,8 @@ def test_loops_through_an_inner_saddle_beside_a_fold_and_a_hopf_point():
         assert point.heteroclinic is False
         assert (1 - y * uptake - 0.01 * x, x * uptake - 1 - 0.00486 * y) == pytest.approx((0, 0), abs=1e-8)
         assert np.linalg.det([[a * y * uptake**2 - 0.01, -uptake], [uptake**2, -0.00486]]) < 0
+
+
+def test_the_passes_of_an_orbit_are_counted_as_scipy_counts_peaks():
+    for walk in np.random.default_rng(0).normal(size=(50, 300)).cumsum(axis=1):
+        assert _peaks(walk, 2.0) == len(find_peaks(walk, prominence=2.0)[0])

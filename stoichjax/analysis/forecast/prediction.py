@@ -1,20 +1,17 @@
 """The result of `predict`."""
 
 import json
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, hidden, record, result
 from stoichjax.results.text import table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 LEVELS = {"lower": 0.025, "lower_50": 0.25, "median": 0.5, "upper_50": 0.75, "upper": 0.975}
 """The quantiles of a band."""
@@ -87,8 +84,6 @@ class Prediction(Result):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each band and time."""
-        import pandas as pd
-
         return pd.concat([pd.DataFrame(vars(band)) for band in self.bands], ignore_index=True)
 
     def to_xarray(self) -> "xr.DataTree":

@@ -2,21 +2,18 @@
 
 import itertools
 import json
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
 from stoichjax.core.declarations import Float64
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, note_attributes, read_notes, with_notes
 from stoichjax.results.result import Result, result
 from stoichjax.results.text import cell, table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 _Z = float(stats.norm.ppf(0.975))
 # In a file the axes are numbered, since a parameter may have any name.
@@ -125,14 +122,10 @@ class Risk(Result):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each treatment and point."""
-        import pandas as pd
-
         numbers = pd.DataFrame({name: np.ravel(values) for name, values in self._columns.items()})
         return pd.concat([pd.DataFrame(self._points, columns=list(self.dims)), numbers], axis=1)
 
     def to_xarray(self) -> "xr.Dataset":
-        import xarray as xr
-
         from stoichjax.results.netcdf import stamp
 
         axes = {dim: (dim, self.axes[name], {"long_name": name}) for dim, name in zip(_AXES, self.axes, strict=False)}

@@ -3,21 +3,18 @@
 import json
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 from scipy import stats
 
 from stoichjax.analysis.forecast.sampling_error import standard_error
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, record, result
 from stoichjax.results.text import table
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 LATER_TIMES = "later_times"
 LEFT_OUT_JARS = "left_out_jars"
@@ -180,8 +177,6 @@ class Validation(Result):
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame([vars(one) for one in self._scored])
 
     def to_xarray(self) -> "xr.DataTree":

@@ -4,12 +4,11 @@ import json
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from jaxtyping import Float
 
 from stoichjax.bifurcation.records import Cycle, Equilibrium, as_dict
 from stoichjax.bifurcation.results import Cycles, Equilibria
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, hidden, record, result
@@ -53,11 +52,11 @@ class Portrait(Result):
     cycles: tuple[Cycle, ...]
     notes: tuple[Note, ...]
     _sides: tuple[Side, ...]
-    _grid: xr.Dataset
+    _grid: "xr.Dataset"
     """Where the state is `real`, and on a coarser grid the `flow`."""
     _plot = "portrait"
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """One row for each vertex of each line, and of each cycle. `piece` numbers the unbroken stretches."""
         paths = [(one.kind, one.name, one.points) for one in self.lines]
         paths += [("cycle", str(number), one.states) for number, one in enumerate(self.cycles, 1)]
@@ -85,7 +84,7 @@ class Portrait(Result):
             "warnings": self.notes,
         }
 
-    def to_xarray(self) -> xr.DataTree:
+    def to_xarray(self) -> "xr.DataTree":
         settings = self._settings() | {"in_plane": self.in_plane, "sides": self._sides}
         groups = {"lines": self.lines, "equilibria": self.equilibria, "cycles": self.cycles}
         tree = to_tree("portrait", self.model, settings, self.notes, **groups)  # type: ignore[arg-type]
@@ -93,7 +92,7 @@ class Portrait(Result):
         return tree
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Portrait":
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Portrait":
         settings = json.loads(tree.attrs["settings"])
         return cls(
             model=model,

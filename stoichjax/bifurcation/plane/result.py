@@ -2,10 +2,8 @@
 
 import json
 
-import pandas as pd
-import xarray as xr
-
 from stoichjax.bifurcation.records import Curve, Junction, as_dict, community, community_text, state_text
+from stoichjax.core.deferred import pd, xr
 from stoichjax.core.model import Model
 from stoichjax.results.notes import Note, read_notes, with_notes
 from stoichjax.results.result import Result, result
@@ -30,7 +28,7 @@ class Plane(Result):
     def complete(self) -> bool:
         return not self.notes
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self) -> "pd.DataFrame":
         """One row for each computed point of each curve."""
         return pd.DataFrame(
             {"curve": number, **vars(curve), "present": community(curve.present)}
@@ -47,12 +45,12 @@ class Plane(Result):
             "warnings": self.notes,
         }
 
-    def to_xarray(self) -> xr.DataTree:
+    def to_xarray(self) -> "xr.DataTree":
         settings = {"initial": self.initial, "ranges": self.ranges, "cycles": self.cycles}
         return to_tree("plane", self.model, settings, self.notes, curves=self.curves, points=self.points)
 
     @classmethod
-    def _from_xarray(cls, tree: xr.DataTree, model: Model) -> "Plane":
+    def _from_xarray(cls, tree: "xr.DataTree", model: Model) -> "Plane":
         settings = json.loads(tree.attrs["settings"])
         settings["ranges"] = {name: tuple(ends) for name, ends in settings["ranges"].items()}
         found = {"curves": read_records(tree, "curves", Curve), "points": read_records(tree, "points", Junction)}
