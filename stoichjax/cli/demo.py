@@ -54,11 +54,12 @@ def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where resu
     print(f"{atlas['attractor'].size} cells, drawn in {out / 'map.png'}")
 
     print("\n3. Test the model, and find the tipping points along b, a risk and the next experiment\n", flush=True)
-    # The printed results and the page give each warning in its place.
+    # The printed results and the page give each warning in its place. The next experiment is for a parameter, since one
+    # for a tipping point takes much longer to compile.
     with warnings.catch_warnings(action="ignore", category=StoichjaxWarning):
-        report = sj.report(fit, {"b": (0, 2)}, title=_TITLE, quick=True)
-    arguments = ["report", str(out / "aquatron.toml"), "b=0:2", "--quick", "--title", _TITLE, "--out", str(page)]
-    with_command(report, arguments).save(page)
+        report = sj.report(fit, {"b": (0, 2)}, title=_TITLE, target="beta", quick=True)
+    flags = ["--target", "beta", "--quick", "--title", _TITLE, "--out", str(page)]
+    with_command(report, ["report", str(out / "aquatron.toml"), "b=0:2", *flags]).save(page)
     if report.thresholds is not None:
         of_thresholds.deliver(report.thresholds)
     print(f"\n{report}\n\nThe results, the figures and a copy of the data are in {out}.")

@@ -24,7 +24,7 @@ _ABRUPT = (Kind.FOLD, Kind.NONSMOOTH_FOLD, Kind.FOLD_OF_CYCLES, Kind.HOMOCLINIC)
 # root, whose first step is at most 2.4 times the second. Where an attractor is known to end, less is enough.
 _JUMP = 4.0
 _JUMP_AT_END = 1.5
-# A step below this share of the curve's whole range is too small to see.
+# A step below this share of the curve's largest value is too small to see, or is the solver's error on a level curve.
 _LEAST_JUMP = 0.02
 # A spread of tipping points within one gap is drawn in at most this many steps.
 _MOST_STEPS = 25
@@ -41,8 +41,7 @@ def with_jumps(places: Along, values: Along, thresholds: Sequence[Threshold]) ->
     """The curve, which holds its value up to each jump and from there on."""
     steps = np.abs(np.diff(values))
     beside = np.fmax(np.append(np.nan, steps[:-1]), np.append(steps[1:], np.nan))
-    finite = values[np.isfinite(values)]
-    visible = _LEAST_JUMP * np.ptp(finite) if len(finite) else np.inf
+    visible = _LEAST_JUMP * np.abs(np.nan_to_num(values)).max()
     x, y = [places[0]], [values[0]]
     for i, (low, high) in enumerate(itertools.pairwise(places)):
         near = [one for one in thresholds if one.lower <= high and low <= one.upper]

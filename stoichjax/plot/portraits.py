@@ -15,7 +15,7 @@ from stoichjax.bifurcation.records import Equilibrium, community_text
 from stoichjax.bifurcation.results import Cycles, Equilibria
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.core.model import Model
-from stoichjax.plot.regime_colours import regime_colour
+from stoichjax.plot.regime_colours import regime_colour, regime_colours
 from stoichjax.plot.style import GivenAxes, colour, key_beside, label, literal, panels
 
 _NULLCLINES = ("#0072B2", "#009E73")
@@ -44,7 +44,7 @@ def _phase_plane(model: Model, states: Sequence[str] | None, axes: GivenAxes) ->
     for name in states:
         if name not in model.state_names:
             raise unknown_name("state", name, model.state_names)
-    ax = panels(axes, size=(6, 4))[0, 0]
+    ax = panels(axes, size=(7, 4))[0, 0]
     ax.set(xlabel=label(model, states[0]), ylabel=label(model, states[1]))
     return ax, states[0], states[1]
 
@@ -57,18 +57,19 @@ def equilibria(result: Equilibria, axes: GivenAxes = None, *, states: Sequence[s
         across, up = ([item.state[state] for item in result.rejected] for state in (x, y))
         ax.plot(across, up, "x", color=colour(1), label="rejected candidate")
     if len(result):
-        ax.legend(frameon=False)
+        key_beside(ax, ax.get_legend_handles_labels()[0], widen=axes is None)
     return ax
 
 
 def cycles(result: Cycles, axes: GivenAxes = None, *, states: Sequence[str] | None = None) -> Axes:
     """Each cycle in the plane of two `states`: solid if stable, dashed if not."""
     ax, x, y = _phase_plane(result.model, states, axes)
-    for number, cycle in enumerate(result):
+    shades = regime_colours([f"cycle: {' + '.join(cycle.present)}" for cycle in result], result.model.populations)
+    for cycle, shade in zip(result, shades, strict=True):
         nature = _NATURES[cycle.stable]
         who = f"{community_text(result.model, cycle.present)}, " if result.model.populations else ""
         text = literal(f"{who}{nature}, period {cycle.period:.5g}")
-        ax.plot(cycle.states[x], cycle.states[y], "-" if cycle.stable else "--", color=colour(number), label=text)
+        ax.plot(cycle.states[x], cycle.states[y], "-" if cycle.stable else "--", color=shade, lw=2, label=text)
     if len(result):
         ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
     else:

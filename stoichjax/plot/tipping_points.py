@@ -20,6 +20,7 @@ from stoichjax.plot.style import GivenAxes, brief, key_beside, label, literal, p
 
 _BAND = "#3A3A3A"
 _OPACITY_OF_BAND = 0.18
+_ACROSS_JUMP = ":"
 # A threshold is the fainter the less probable it is, down to this opacity.
 _FAINTEST = 0.3
 # A probability from this on would print as 1.00, and is left out of a caption.
@@ -54,9 +55,11 @@ def thresholds(
     for column, one in zip(columns, groups, strict=True):
         regimes |= _draw_group(column, result, one, states)
         if len(groups) > 1:
-            column[0].annotate(brief(one), (0, 1.45), xycoords="axes fraction", fontweight="bold")
+            # It stands above the captions of the thresholds, if there are any.
+            column[0].set_title(brief(one), loc="left", fontsize="medium", y=1.4 if column[0].texts else 1)
     last = grid[: len(states) + 1, -1]
-    key_beside(last[0], _key(result, groups), widen=axes is None, title=f"From: {result.basis}")
+    jumps = any(line.get_linestyle() == _ACROSS_JUMP for ax in grid.flat for line in ax.lines)
+    key_beside(last[0], _key(result, groups, jumps), widen=axes is None, title=f"From: {result.basis}")
     key_beside(last[-1], list(regimes.values()), widen=axes is None)
     return grid
 
@@ -89,7 +92,7 @@ def _draw_attractor(ax: Axes, curve: Curve) -> None:
     jumps = np.flatnonzero(np.diff(curve.x) == 0)
     ax.plot(*(np.insert(values, jumps + 1, np.nan) for values in curve), color=_BAND, lw=1.5)
     for i in jumps:
-        ax.plot(curve.x[i : i + 2], curve.y[i : i + 2], color=_BAND, lw=1.5, ls=":")
+        ax.plot(curve.x[i : i + 2], curve.y[i : i + 2], color=_BAND, lw=1.5, ls=_ACROSS_JUMP)
 
 
 def _opacity(threshold: Threshold) -> float:
@@ -147,10 +150,10 @@ def _draw_regimes(ax: Axes, result: Thresholds, group: str, shown: Sequence[Thre
     return key | {"fitted": Line2D([], [], label=literal(f"{name} in the study"), **dot)}
 
 
-def _key(result: Thresholds, groups: Sequence[str]) -> list[Artist]:
+def _key(result: Thresholds, groups: Sequence[str], jumps: bool) -> list[Artist]:
     handles: list[Artist] = [
         Line2D([], [], color=_BAND, label="trough and peak, median"),
-        Line2D([], [], color=_BAND, ls=":", label="jump"),
+        *[Line2D([], [], color=_BAND, ls=_ACROSS_JUMP, label="jump")] * jumps,
         Patch(color=_BAND, alpha=_OPACITY_OF_BAND, lw=0, label="95% band"),
     ]
     shown = [one for one in result.thresholds if one.treatment in groups and mostly_changes_attractor(one)]

@@ -57,8 +57,9 @@ def answer(found: Findings) -> list[Statement]:
     doubt = f" This may rest on {listed(open_ended)}, which the fit left open." if open_ended else ""
     statements = []
     if found.thresholds is not None:
+        calm = " That is without its process noise." if found.study._options.process else ""
         statements += [Statement(text, Part.THRESHOLDS) for text in _tipping_points(found.thresholds)]
-        statements.append(Statement(_fitted_regimes(found.thresholds) + doubt, Part.THRESHOLDS))
+        statements.append(Statement(_fitted_regimes(found.thresholds) + calm + doubt, Part.THRESHOLDS))
     statements += [Statement(text, Part.FIT) for text in _estimates(found.fit)]
     if found.risk is not None:
         statements.append(Statement(risk_sentence(found.risk) + doubt, Part.RISK))
@@ -76,12 +77,14 @@ def limits(found: Findings) -> list[Statement]:
         assumed = dict.fromkeys(name for one in tipping.thresholds for name in one.assumed)
         texts = [f"The intervals take as exact the values of {listed(assumed)}, which were fixed."] if assumed else []
         if isinstance(found.fit, Fit):
-            texts.append("The probabilities are approximated from the fit. Use --sample before you publish them.")
+            texts.append("The probabilities are approximate. Sample the study (--sample) before you publish them.")
         texts += [note for note in notes_of(found, Part.THRESHOLDS) if note.code in SIMPLIFICATIONS]
         statements += [Statement(text, Part.THRESHOLDS) for text in texts]
     for part, note in found.missing.items():
         outcome = "could not be computed" if note.code == "part_failed" else "was left out"
-        statements.append(Statement(f"The part “{TITLES[Part(part)]}” {outcome}.", part))
+        # The reasons for trust already say that there was no test.
+        if part != Part.VALIDATE or note.code == "part_failed":
+            statements.append(Statement(f"The part “{TITLES[Part(part)]}” {outcome}.", part))
     return statements
 
 
@@ -119,7 +122,11 @@ def _tipping_points(result: Thresholds) -> Iterator[str]:
     ((name, (low, high)),) = result.ranges.items()
     groups = result.grid["group"].values.tolist()
     if len(groups) > _MOST_GROUPS:
-        yield f"The treatments fall into {len(groups)} groups with diagrams of their own along {name}. See the tables."
+        tipping = {one.treatment for one in result.thresholds if mostly_changes_attractor(one)}
+        yield (
+            f"The treatments fall into {len(groups)} groups, and in {len(tipping) or 'none'} of them the search found "
+            f"a possible tipping point for {name} from {low:g} to {high:g}."
+        )
         return
     for group in groups:
         where = "" if group == "all" else f"For {group}: "

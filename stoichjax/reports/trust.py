@@ -98,7 +98,7 @@ def unresolved(fit: Fit | Posterior) -> list[str]:
 def _of_fit(fit: Fit | Posterior) -> Iterator[Reason]:
     if not (fit.converged if isinstance(fit, Fit) else fit.trusted):
         what = "The search for the best fit did not converge" if isinstance(fit, Fit) else "The sampler failed a check"
-        text = f"{what}. That is a fault of the computation, and no finding about your data."
+        text = f"{what}. That is no finding about your data, and the warnings of the fit say what to try."
         yield Reason(Trust.UNRELIABLE, text, Part.FIT)
     for code in dict.fromkeys(note.code for note in fit.warnings if note.code in _GRAVE):
         yield Reason(*_GRAVE[code], Part.FIT)
@@ -119,7 +119,7 @@ def _of_fit(fit: Fit | Posterior) -> Iterator[Reason]:
 
 def _of_validation(validation: Validation | None) -> Iterator[Reason]:
     if validation is None:
-        yield Reason(Trust.UNTESTED, "It was not tested on data that it had not been fitted to.", Part.VALIDATE)
+        yield Reason(Trust.UNTESTED, "It was not tested on withheld data.", Part.VALIDATE)
         return
     withheld = listed(TITLES[split] for split in validation.splits)
     tested = f"Refitted without some of its data and tested on them ({withheld})"

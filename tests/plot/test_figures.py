@@ -67,9 +67,10 @@ def test_a_jump_is_drawn_at_its_fold():
     [
         (np.sqrt(np.maximum(PLACES - 0.451, 0)), threshold("hopf", 0.451)),
         (np.clip(50 * (PLACES - 0.5), 0, 1), threshold("transcritical", 0.5)),
+        (4 + 1e-9 * (PLACES > 0.5), threshold("fold", 0.5)),
     ],
 )
-def test_a_steep_rise_is_no_jump(values, point):
+def test_a_steep_rise_or_a_rounding_error_is_no_jump(values, point):
     assert_allclose(with_jumps(PLACES, values, [point]).x, PLACES)
 
 
