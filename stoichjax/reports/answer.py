@@ -77,7 +77,7 @@ def limits(found: Findings) -> list[Statement]:
         assumed = dict.fromkeys(name for one in tipping.thresholds for name in one.assumed)
         texts = [f"The intervals take as exact the values of {listed(assumed)}, which were fixed."] if assumed else []
         if isinstance(found.fit, Fit):
-            texts.append("The probabilities are approximate. Sample the study (--sample) before you publish them.")
+            texts.append("The probabilities are approximate. Before you publish, report on the study with --sample.")
         texts += [note for note in notes_of(found, Part.THRESHOLDS) if note.code in SIMPLIFICATIONS]
         statements += [Statement(text, Part.THRESHOLDS) for text in texts]
     for part, note in found.missing.items():
@@ -135,8 +135,8 @@ def _tipping_points(result: Thresholds) -> Iterator[str]:
         texts = [_tipping_point(result, one, own) for one in own if not is_fixed(one)]
         if fixed := [f"{one.effect} at {name} = {number(one.median)}" for one in own if is_fixed(one)]:
             texts.append(
-                f"Values that were fixed, and not these data, imply that as {name} rises, {listed(fixed)}. "
-                "How uncertain that is, the data cannot say."
+                f"In this model, as {name} rises, {listed(fixed)}. That follows from fixed parameters alone, "
+                "so it is no finding of these data."
             )
         texts += _unlocated_changes(result, group, own)
         if result.failed[group] == result.draws:

@@ -29,7 +29,7 @@ from stoichjax.results.result import Result, result
 from stoichjax.results.text import cell
 
 _PAGES = (".html", ".htm")
-_WIDTH = 100
+_WIDTH = 96
 _CLASSES: dict[str, type[Fit | Posterior | Validation | Thresholds | Risk | Design]] = {
     "fit": Fit,
     "posterior": Posterior,

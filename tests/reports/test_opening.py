@@ -98,7 +98,7 @@ def test_a_tipping_point_is_given_as_firmly_as_it_is_known(report):
     assert "0.0694" not in answer(with_threshold(report, undetermined=("d",)))
     assert "probability of 40%" in answer(with_threshold(report, probability=0.4))
     fixed = answer(with_threshold(report, values=np.full(400, 0.0694)))
-    assert "not these data" in fixed
+    assert "no finding of these data" in fixed
     assert "0.0686" not in fixed
 
 
