@@ -16,12 +16,14 @@ from stoichjax.core.errors import unknown_name
 from stoichjax.core.model import Model
 from stoichjax.plot.kinds import look
 from stoichjax.plot.regime_colours import regime_colour
-from stoichjax.plot.style import COLOURS, GivenAxes, colour, key_beside, label, literal, panels
+from stoichjax.plot.style import GivenAxes, key_beside, label, literal, panels
 from stoichjax.results.sides import side_text
 
 DASHED = (0, (4, 2.5))
 
 _CYCLE = "0.15"
+# The sides that limit an equilibrium have no warm colour, since those are for cycles.
+_SIDES = ("#0072B2", "#882E8F", "#009E73", "#56B4E9", "#7A8B1E", "#1B1B6B", "#CC79A7")
 _NO_SIDES = "0.55"
 # Several attractors are hatched, as on a map, so that no shade can be taken for a regime.
 _BISTABLE: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.82", "hatch": "////", "lw": 0}
@@ -84,11 +86,6 @@ def shown_states(model: Model, states: Sequence[str] | None) -> list[str]:
     return states
 
 
-def colour_but_black(index: int) -> str:
-    """Black is kept for markers and cycles."""
-    return colour(index + 1 if index >= COLOURS.index("#000000") else index)
-
-
 def captions_above(ax: Axes, captions: Sequence[Caption], rotation: int = 90) -> None:
     """Captions in a row above the panel, spread so that none overlaps, each tied to its value by a line."""
     if not captions:
@@ -146,8 +143,8 @@ def _colours(result: Diagram, limitations: Sequence[str]) -> dict[str, str]:
     for branch, text in zip(result.branches, limitations, strict=True):
         if text:
             lengths[text] += np.ptp(branch.values) * np.array([branch.stable, 1])
-    coloured = sorted(lengths, key=lambda text: tuple(-lengths[text]))[: len(COLOURS) - 1]
-    return {text: colour_but_black(i) for i, text in enumerate(sorted(coloured))}
+    coloured = sorted(lengths, key=lambda text: tuple(-lengths[text]))[: len(_SIDES)]
+    return dict(zip(sorted(coloured), _SIDES, strict=False))
 
 
 def _fill(result: Diagram, cycles: Branch) -> str:

@@ -30,7 +30,7 @@ _LEVELS = np.linspace(0.1, 0.9, 6)
 _LONGEST_LABEL = 40
 # The inches that a line of a legend takes, and those that a figure leaves for a legend beside its panels.
 _LINE_OF_KEY = 0.2
-_ROOM_FOR_KEY = 2.4
+ROOM_FOR_KEY = 2.4
 _LEAST_LINES_OF_KEY = 8
 
 
@@ -136,6 +136,6 @@ def key_beside(ax: Axes, handles: Sequence[Artist], *, widen: bool, title: str |
         fontsize="small",
     )
     if widen and isinstance(figure, Figure):
-        extra = key.get_window_extent().width / figure.dpi - _ROOM_FOR_KEY
+        extra = key.get_window_extent().width / figure.dpi - ROOM_FOR_KEY
         figure.set_figwidth(figure.get_figwidth() + max(extra, 0))
     return key

@@ -16,7 +16,7 @@ from stoichjax.plot.diagrams import Caption, captions_above, shown_states
 from stoichjax.plot.jumps import Curve, band_between, with_borders, with_jumps
 from stoichjax.plot.kinds import LOOKS
 from stoichjax.plot.regime_colours import regime_colours
-from stoichjax.plot.style import GivenAxes, brief, key_beside, label, literal, panels, wrapped_columns
+from stoichjax.plot.style import ROOM_FOR_KEY, GivenAxes, brief, key_beside, label, literal, panels, wrapped_columns
 
 _BAND = "#3A3A3A"
 _OPACITY_OF_BAND = 0.18
@@ -169,7 +169,9 @@ def _maps(result: Thresholds, axes: GivenAxes, groups: Sequence[str]) -> np.ndar
     x, y = result.ranges
     probability = result.grid["probability"]
     colours = {name: fill for name, fill in _colours(result).items() if probability.sel(regime=name).max() > 0}
-    grid = panels(axes, len(groups), len(colours), size=(3.2, 2.8), sharex=True, sharey=True)
+    grid = panels(
+        axes, len(groups), len(colours), size=(3 + ROOM_FOR_KEY / len(colours), 2.8), sharex=True, sharey=True
+    )
     for row, group in zip(grid, groups, strict=True):
         for ax, (regime, fill) in zip(row, colours.items(), strict=True):
             values = probability.sel(group=group, regime=regime).values.T

@@ -15,7 +15,7 @@ from stoichjax.bifurcation.kinds import Kind
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
 from stoichjax.reports.findings import TITLES, Findings, Part, notes_of
-from stoichjax.reports.trust import SIMPLIFICATIONS, model_unknowns, trust
+from stoichjax.reports.trust import SIMPLIFICATIONS, model_unknowns, reasons, trust
 from stoichjax.reports.wording import (
     chance,
     is_resolved,
@@ -86,6 +86,11 @@ def limits(found: Findings) -> list[Statement]:
         if part != Part.VALIDATE or note.code == "part_failed":
             statements.append(Statement(f"The part “{TITLES[Part(part)]}” {outcome}.", part))
     return statements
+
+
+def doubts(found: Findings) -> list[Statement]:
+    """All that bears on how far to trust the answer."""
+    return [*(Statement(one.text, one.section) for one in reasons(found)), *limits(found)]
 
 
 def symbols(found: Findings) -> str:
@@ -170,9 +175,10 @@ def _tipping_point(result: Thresholds, threshold: Threshold, of_group: Sequence[
 def _likely_regimes(result: Thresholds, group: str) -> list[tuple[float, str]]:
     """The places of the range at which one regime is likely, each with that regime."""
     (name,) = result.ranges
-    table = result.grid["probability"].sel(group=group).transpose(name, "regime").to_pandas()
-    likely = table[table.max(axis=1) >= _LIKELY].idxmax(axis=1)
-    return [(float(place), regime) for place, regime in likely.items() if is_resolved(regime)]
+    probability = result.grid["probability"].sel(group=group)
+    columns = (result.grid[name], probability.idxmax("regime"), probability.max("regime"))
+    rows = zip(*(column.values.tolist() for column in columns), strict=True)
+    return [(place, regime) for place, regime, share in rows if share >= _LIKELY and is_resolved(regime)]
 
 
 def _change(result: Thresholds, threshold: Threshold, of_group: Sequence[Threshold]) -> str:

@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -18,7 +18,7 @@ from stoichjax.results.notes import Note
 from stoichjax.results.text import cell
 
 # The browser sets the text of a figure, so that it has letters for any language. The salt makes its ids repeatable.
-_SVG = {"svg.fonttype": "none", "svg.hashsalt": "stoichjax", "text.usetex": False}
+_SVG: dict[Any, object] = {"svg.fonttype": "none", "svg.hashsalt": "stoichjax", "text.usetex": False}
 # The resolution of the parts of a figure that are images, such as a map.
 _DOTS_PER_INCH = 150
 _DIGITS = 4

@@ -1,6 +1,6 @@
 """The sections on what went in: the model with its equations, and how the table was read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from stoichjax.inference.study.study import Study, outline_of
@@ -94,8 +94,8 @@ def table_section(study: Study) -> Iterator[Block]:
 
     treatment = {name: label for label, names in outline.treatments.items() for name in names if label != "all"}
     series = series_summaries(data)
-    rows = [[one.name, treatment.get(one.name, ""), one.times, one.first, one.last] for one in series[:_MOST_SERIES]]
-    yield table(["series", "treatment", "sampling times", "first", "last"], rows)
+    shown = ([one.name, treatment.get(one.name, ""), one.times, one.first, one.last] for one in series[:_MOST_SERIES])
+    yield table(["series", "treatment", "sampling times", "first", "last"], shown)
     if len(series) > _MOST_SERIES:
         yield Text(f"There are {len(series) - _MOST_SERIES} more series.")
     if given := list(_options(study)):
@@ -106,7 +106,7 @@ def table_section(study: Study) -> Iterator[Block]:
 def _options(study: Study) -> Iterator[str]:
     options = study._options
     lists = {"Estimated": options.free, "Varying at random between jars": options.vary, "Inputs": list(options.inputs)}
-    mappings = {
+    mappings: dict[str, Mapping[str, object]] = {
         "Set": options.known,
         "Starts": options.initial,
         "Known standard errors": options.errors,

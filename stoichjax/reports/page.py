@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import jinja2
 
-from stoichjax.reports.answer import answer, limits, symbols
+from stoichjax.reports.answer import answer, doubts, symbols
 from stoichjax.reports.blocks import Block, failed
 from stoichjax.reports.findings import TITLES, Findings, Part
 from stoichjax.reports.inputs import model_section, table_section
 from stoichjax.reports.methods import methods_section
 from stoichjax.reports.sections import section
-from stoichjax.reports.trust import HEADLINES, reasons, trust
+from stoichjax.reports.trust import HEADLINES, trust
 from stoichjax.reports.wording import counted
 
 
@@ -48,7 +48,7 @@ def render(found: Findings) -> str:
         answer=answer(found),
         trust=trust(found),
         headline=HEADLINES[trust(found)],
-        doubts=[*reasons(found), *limits(found)],
+        doubts=doubts(found),
         sections=sections,
     )
 

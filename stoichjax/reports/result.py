@@ -18,7 +18,7 @@ from stoichjax.core.model import Model
 from stoichjax.inference.bayes.posterior import Posterior
 from stoichjax.inference.fit_result import Fit
 from stoichjax.inference.study.storage import study_from_tree, study_groups
-from stoichjax.reports.answer import answer, limits, symbols
+from stoichjax.reports.answer import Statement, answer, doubts, limits, symbols
 from stoichjax.reports.findings import Findings, Part, result_of, warnings_of
 from stoichjax.reports.trust import HEADLINES, reasons, trust
 from stoichjax.results.files import PathLike, check_output, replacing
@@ -83,7 +83,7 @@ class Report(Findings, Result):
 
     def to_pandas(self) -> pd.DataFrame:
         """The sentences of the opening, each with the section of the page that it rests on."""
-        kinds = {"answer": answer(self), "trust": reasons(self), "limit": limits(self)}
+        kinds = {"answer": answer(self), "trust": doubts(self)}
         rows = [(kind, str(one.section), str(one.text)) for kind, statements in kinds.items() for one in statements]
         return pd.DataFrame(rows, columns=["kind", "section", "text"])
 
@@ -125,12 +125,10 @@ class Report(Findings, Result):
         return "".join(as_html(one) for one in (self, self.fit, self.thresholds) if one is not None)
 
     def __str__(self) -> str:
-        def paragraph(heading: str, texts: Iterable[str]) -> str:
-            items = (textwrap.fill(cell(text), _WIDTH, initial_indent="- ", subsequent_indent="  ") for text in texts)
+        def paragraph(heading: str, statements: Iterable[Statement]) -> str:
+            wrapper = textwrap.TextWrapper(_WIDTH, "- ", "  ", break_long_words=False, break_on_hyphens=False)
+            items = (wrapper.fill(cell(one.text)) for one in statements)
             return "\n".join([cell(heading), *items])
 
-        doubts = [one.text for one in (*reasons(self), *limits(self))]
         heading = f"{self._settings['title']}. {symbols(self)}".rstrip()
-        return "\n\n".join(
-            [paragraph(heading, (one.text for one in answer(self))), paragraph(HEADLINES[trust(self)], doubts)]
-        )
+        return "\n\n".join([paragraph(heading, answer(self)), paragraph(HEADLINES[trust(self)], doubts(self))])

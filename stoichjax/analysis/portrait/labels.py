@@ -42,7 +42,7 @@ def side_labels(model: Model, grid: Float[np.ndarray, "y x 2"], sample: Sample) 
 def _borders(classes: np.ndarray) -> Mask:
     """The nodes at which any of the `classes` along the last axis differs from the node before."""
     upwards, across = (np.diff(classes, axis=axis, prepend=classes.take([0], axis)).any(axis=-1) for axis in (0, 1))
-    return upwards | across
+    return np.asarray(upwards | across)
 
 
 def _distance(marked: Mask) -> Float[np.ndarray, "y x"]:

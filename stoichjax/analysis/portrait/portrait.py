@@ -94,7 +94,7 @@ def portrait(
     else:
         begins = [_whole_start(section, list(asked), one, scales) for one in starts]
     orbits = list(_orbits(model, begins, times, notes))
-    seen = [
+    seen: list[Mapping[str, float | np.ndarray]] = [
         *(one.state for one, on in zip(rests, in_plane, strict=True) if on),
         *(one.states for one in loops),
         *orbits,
@@ -102,7 +102,7 @@ def portrait(
     limits = {name: ends or _limits(model, name, seen, scales) for name, ends in asked.items()}
     if starts is None:
         spread = section.at(_points(model, limits, np.array(_SPREAD)))
-        orbits += _orbits(model, spread.state[spread.real][:_MOST_ORBITS], times, notes)
+        orbits += _orbits(model, np.asarray(spread.state)[spread.real][:_MOST_ORBITS], times, notes)
 
     shares = np.linspace(0, 1, _NODES)
     grid = _points(model, limits, np.stack(np.meshgrid(shares, shares), axis=-1))
