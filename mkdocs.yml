@@ -74,9 +74,11 @@ nav:
       - guide/bayesian.md
       - guide/process-noise.md
   - Use the result:
+      - guide/report.md
       - guide/thresholds.md
       - guide/forecasts.md
       - guide/design.md
+      - guide/figures.md
       - guide/results.md
   - Reference:
       - reference/commands.md
