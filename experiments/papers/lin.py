@@ -15,8 +15,6 @@ from .store import Store
 from .values import Numbers, Row, Words, first_three, formula, invasion, only
 
 MAP = "the ranges, and the colours, which come from a sweep from the default start"
-QUICK = "In (b) and (c) only the colours show the borders between cycles"
-GROWTH = {"b1": (0, 5), "b2": (0, 5)}
 
 # For each panel: the parameters, the time span (ours), and the attractor that the paper states.
 FIGURE_4 = {
@@ -103,7 +101,7 @@ def figure_3(store: Store) -> Redrawn:
     ranges = {"b": (0, 20), "N_T": (0, 0.5)}
     close = {"b": (0, 4), "N_T": (0, 0.15)}
     plane = store.get(sj.bifurcations, sj.model("lin"), ranges)
-    plain = store.get(sj.bifurcations, sj.model("lin_nonstoichiometric"), ranges, cycles=False)
+    plain = store.get(sj.bifurcations, sj.model("lin_nonstoichiometric"), ranges)
     ours = f"{MAP}. Red letters are the runs of Fig. 4"
     figure, axes = sheet("Lin Fig. 3: growth and total nutrient", ours, 3, size=(9.5, 13))
     draw_plane(axes[0], store, plane, 96)
@@ -156,22 +154,17 @@ def figure_4(store: Store) -> Redrawn:
     return series(store, title, sj.model("lin"), ("b", "N_T"), FIGURE_4, [(2, 1, 0.02)] * 4 + [(0.5, 0.3, 0.003)])
 
 
-def full_plane(store: Store) -> Plane:
-    return store.get(sj.bifurcations, sj.model("lin_two_producers"), GROWTH)
-
-
-def quick_plane(store: Store, model: sj.Model, most: float = 5) -> Plane:
-    """Without the curves of cycles, which take minutes. The sweep beneath shows where they run."""
-    return store.get(sj.bifurcations, model, dict.fromkeys(GROWTH, (0, most)), cycles=False)
+def growth_plane(store: Store, model: sj.Model, most: float = 5) -> Plane:
+    return store.get(sj.bifurcations, model, {"b1": (0, most), "b2": (0, most)})
 
 
 def figure_5(store: Store) -> Redrawn:
     planes = {
-        "(a) lin_two_producers": full_plane(store),
-        "(b) wide view": quick_plane(store, sj.model("lin_two_producers"), 20),
-        "(c) without stoichiometry": quick_plane(store, sj.model("lin_two_producers_nonstoichiometric")),
+        "(a) lin_two_producers": growth_plane(store, sj.model("lin_two_producers")),
+        "(b) wide view": growth_plane(store, sj.model("lin_two_producers"), 20),
+        "(c) without stoichiometry": growth_plane(store, sj.model("lin_two_producers_nonstoichiometric")),
     }
-    ours = f"{MAP}. {QUICK}. Red letters are the runs of Fig. 6, and the dotted line is the cut of Fig. 7"
+    ours = f"{MAP}. Red letters are the runs of Fig. 6, and the dotted line is the cut of Fig. 7"
     figure, axes = sheet("Lin Fig. 5: the growth of two producers", ours, 3, size=(8.5, 16))
     for ax, (title, plane) in zip(axes, planes.items(), strict=True):
         draw_plane(ax, store, plane, harmless=False)
@@ -210,11 +203,11 @@ def figure_7(store: Store) -> Redrawn:
 
 
 def figure_8(store: Store) -> Redrawn:
-    figure, axes = sheet("Lin Fig. 8: nutrient uptake", f"{MAP}. {QUICK}", 3, size=(8.5, 16))
+    figure, axes = sheet("Lin Fig. 8: nutrient uptake", MAP, 3, size=(8.5, 16))
     draw_plane(axes[0], store, store.get(sj.bifurcations, sj.model("lin"), {"b": (0, 6), "beta": (0, 0.6)}), 96)
     axes[0].set_title("(a) lin")
     for ax, letter, beta1 in ((axes[1], "b", 0.2), (axes[2], "c", 0.1)):
-        draw_plane(ax, store, quick_plane(store, sj.model("lin_two_producers", beta1=beta1)), harmless=False)
+        draw_plane(ax, store, growth_plane(store, sj.model("lin_two_producers", beta1=beta1)), harmless=False)
         ax.set_title(f"({letter}) lin_two_producers, beta1 = {beta1}")
     return Redrawn(figure)
 
@@ -222,7 +215,7 @@ def figure_8(store: Store) -> Redrawn:
 def figure_9(store: Store) -> Redrawn:
     title = "Lin Fig. 9: lin_two_producers, with unstable branches"
     figure, (ax,) = sheet(title, f"{MAP}. Red letters are the runs of Fig. 6", size=(9.5, 7))
-    draw_plane(ax, store, full_plane(store))
+    draw_plane(ax, store, growth_plane(store, sj.model("lin_two_producers")))
     mark_runs_and_cut(ax, "abcde")
     return Redrawn(figure)
 

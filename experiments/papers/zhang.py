@@ -45,8 +45,8 @@ def eliminating(rate: float) -> sj.Model:
 
 
 def plane_of(store: Store, model: sj.Model) -> Plane:
-    """Cycles take most of the time. At rate 0 they have no curves, and the rates below 10 only show a trend."""
-    options = {"cycles": False} if model.parameters.get("m2", 10) < 10 else {}
+    """Without elimination the carbon is that of Rosenzweig and MacArthur's model, whose cycle never bifurcates."""
+    options = {"cycles": False} if model.parameters.get("m2") == 0 else {}
     return store.get(sj.bifurcations, model, RANGES, **options)
 
 
@@ -123,7 +123,7 @@ def draw_ratios(axes: Sequence[Axes], outcome: Outcome) -> None:
 
 
 def rising_rates(store: Store) -> Redrawn:
-    ours = "the ranges and the four rates between 0 and 10. Folds of cycles are sought only at 10"
+    ours = "the ranges and the four rates between 0 and 10"
     figure, axes = sheet("Zhang 5.3: zhang_5d as the consumer's elimination quickens", ours, 3, 2, (13, 11))
     key = {}
     for ax, rate in zip(axes, (0, 0.05, 0.1, 0.2, 1, 10), strict=True):
