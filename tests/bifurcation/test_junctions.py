@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import stoichjax as sj
+from stoichjax.bifurcation.plane import placement
 from toys import Takens, population
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")]
@@ -202,7 +203,10 @@ def loop_of_takens(b):
     return brentq(lambda a: crossing(a, 1) - crossing(a, -1), -0.4 * b**2, -0.1 * b**2, xtol=1e-10)
 
 
-def test_a_homoclinic_curve_ends_at_its_bogdanov_takens_point():
+def test_a_homoclinic_curve_ends_at_its_bogdanov_takens_point(monkeypatch):
+    """It is found even if all the usual cuts with cycles miss it."""
+    monkeypatch.setattr(placement, "FIRST_CUTS_WITH_CYCLES", ())
+    monkeypatch.setattr(placement, "further_cuts_with_cycles", lambda _: [])
     plane = sj.bifurcations(Takens(), {"a": (-0.1, 0.1), "b": (-0.5, 0.2)})
     (line,) = curves(plane, "homoclinic")
     assert_allclose(line[-1], (0, 0), atol=1e-7)

@@ -51,13 +51,18 @@ def _same_junction(mark: Mark, other: Mark) -> bool:
     gap = distance(mark.node, other.node)
     if mark.kind in _EXACT and other.kind in _EXACT:
         return mark.kind == other.kind and gap < _SAME_EXACT
-    return gap < (REACH_OF_CYCLES if _stops_short(mark) else SAME_PLACE)
+    return gap < _reach(other, _stops_short(mark))
+
+
+def _reach(junction: Mark, stops_short: bool) -> float:
+    """A curve that ran into an exact junction would have been joined to it."""
+    return REACH_OF_CYCLES if stops_short and junction.kind not in _EXACT else SAME_PLACE
 
 
 def _reaches(piece: CurvePiece, mark: Mark, loose: Sequence[Node[Invariant]]) -> bool:
     nodes = piece.nodes
     for node in (nodes[0], nodes[-1], *(node for node in nodes if node.event is not None)):
-        if distance(node, mark.node) < (REACH_OF_CYCLES if node in loose else SAME_PLACE):
+        if distance(node, mark.node) < _reach(mark, node in loose):
             return True
     # A curve can also end on another that has no event there: where it loses a population, or shrinks into a kink.
     problem = curve_of(nodes[len(nodes) // 2])

@@ -13,6 +13,7 @@ import numpy as np
 
 from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.continuation.path import Path
+from stoichjax.bifurcation.continuation.problem import Node
 from stoichjax.bifurcation.diagram.points import Invariant
 from stoichjax.bifurcation.kinds import Kind
 from stoichjax.bifurcation.plane.marks import clear_of_edges, marks
@@ -48,6 +49,8 @@ _ACROSS_FOLD_OFF_CYCLE = ((0.01, 0.1), (0.9, 0.99), (0.3, 0.7))
 # A cut beside a junction lies between these distances from it: far enough for its cycles to be resolved, and near
 # enough to meet a short curve.
 _BESIDE_JUNCTION = np.array([0.02, 0.6])
+# Cuts for a homoclinic curve that is still missing lie at these distances from its Bogdanov-Takens point, in turn.
+_BESIDE_TAKENS = (0.1, 0.02)
 
 
 class _WantedCut(NamedTuple):
@@ -79,6 +82,16 @@ def further_cuts_with_cycles(pieces: Sequence[CurvePiece]) -> list[CutLine]:
         if high - low > _NARROWEST_WITH_CYCLES and not any(cut.within(wanted.held, low, high) for cut in cuts):
             cuts.append(CutLine(wanted.held, low + _OFF_CENTRE_WITH_CYCLES * (high - low)))
     return cuts[len(FIRST_CUTS_WITH_CYCLES) : _MOST_CUTS_WITH_CYCLES]
+
+
+def cuts_beside_takens(point: Node[Invariant], paths: Sequence[Path[Invariant]]) -> list[CutLine]:
+    """Across the Hopf curve that ends at a Bogdanov-Takens point. The cycles born there end on its homoclinic curve."""
+    hopf = next(path.nodes for path in paths if point in path.nodes)
+    inner = hopf[1] if point is hopf[0] else hopf[-2]
+    held = int(np.abs(point.heading).argmax())
+    side = np.sign(inner.position[held] - point.position[held])
+    places = (point.position[held] + side * distance for distance in _BESIDE_TAKENS)
+    return [CutLine(held, place) for place in places if 0 < place < SPAN]
 
 
 def _wanted_cuts(piece: CurvePiece) -> Iterator[_WantedCut]:

@@ -51,6 +51,10 @@ _SHARE_OF_FIRST_SIZE = 0.6
 # Two loops differ if their maxima do so by more than this, in logarithms, which exceeds the longest step of a curve.
 _OTHER_LOOP = 0.5
 
+_FAILURES = UNFINISHED | {
+    Cause.NO_SADDLE: "the cycles that stand for it no longer touch a saddle",
+    Cause.ENDLESS: "its period keeps growing, and the junction that it runs into was not found",
+}
 _EQUILIBRIUM_CURVES: dict[str, type[equilibrium_curves.EquilibriumCurve]] = {
     Kind.TRANSCRITICAL: equilibrium_curves.TranscriticalCurve,
     Kind.FOLD: equilibrium_curves.FoldCurve,
@@ -99,12 +103,27 @@ class CurveSearch:
                 self._follow(seed)
         self._cut_along(placement.FIRST_CUTS_WITH_CYCLES, cycles=True, thorough=True)
         self._cut_along(further, cycles=True, thorough=False)
+        for point, _, kind in list(marks(self.paths)):
+            if kind == JunctionKind.BOGDANOV_TAKENS and clear_of_edges(point.position):
+                self._seek_homoclinic_curve(point)
         self._refine_snic_ends()
         self.true_ends = true_ends(self.paths)
         for node, _, kind in barren:
-            reached = any(distance(node, end.node) < SAME_PLACE for end in self.true_ends.values())
-            if not reached and kind != JunctionKind.ZERO_HOPF:
+            if kind != JunctionKind.ZERO_HOPF and not self._is_reached(node):
                 self._not_started(BORN_AT[kind].kind, node.position)
+
+    def _is_reached(self, junction: Node[Invariant]) -> bool:
+        """Whether a curve of cycles ends there."""
+        return any(distance(junction, end.node) < SAME_PLACE for end in true_ends(self.paths).values())
+
+    def _seek_homoclinic_curve(self, takens: Node[Invariant]) -> None:
+        """Every Bogdanov-Takens point has one, so it gets further cuts if the others have missed it."""
+        for line in placement.cuts_beside_takens(takens, self.paths):
+            if self._is_reached(takens):
+                return
+            self._cut_along([line], cycles=True, thorough=False)
+        if not self._is_reached(takens):
+            self._not_started(Kind.HOMOCLINIC, takens.position)
 
     def _refine_snic_ends(self) -> None:
         reached = [end.node for end in true_ends(self.paths).values() if end.kind == JunctionKind.SNIC_END]
@@ -224,11 +243,9 @@ class CurveSearch:
         """Write a note if a curve ends through a failure of the method, and at no junction."""
         if tip in self.true_ends or not clear_of_edges(tip.position):
             return
-        lost = end.cause == Cause.NO_SADDLE and not self._beside_curve_of_saddles(tip)
-        if lost or end.cause in UNFINISHED:
+        if end.cause in _FAILURES and not (end.cause == Cause.NO_SADDLE and self._beside_curve_of_saddles(tip)):
             what = self.family.of_community(f"{curve_of(tip).name} curve", tip.face)
-            reason = "the cycles that stand for it no longer touch a saddle" if lost else UNFINISHED[end.cause]
-            text = f"A {what} is unfinished at {self._at(tip.position)}: {reason}. {LOOK_CLOSER}"
+            text = f"A {what} is unfinished at {self._at(tip.position)}: {_FAILURES[end.cause]}. {LOOK_CLOSER}"
             self._note(Note(f"curve_{end.cause}", text), text)
 
     def _beside_curve_of_saddles(self, tip: Node[Invariant]) -> bool:
