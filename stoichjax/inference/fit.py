@@ -62,10 +62,13 @@ def fit(
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
-    """Estimate the unknowns of a `Study`, or of the one that `model`, `data` and `options` make.
+    """Estimate the unknowns of a study by maximum likelihood, each with a 95% interval.
 
-    `starts` sets the number of local searches, which is raised (at most fourfold, and to 48) while they leave the best
-    optimum in doubt. `intervals` is "profile" (likelihood) or the quicker "curvature".
+    Call it as `fit(study)`, or as `fit(model, data, free=...)` with any of the `options` of a `Study`.
+
+    `starts` sets the number of local searches, and `seed` their random numbers. While they leave the best optimum in
+    doubt, their number is raised, but at most fourfold and not beyond 48. `intervals` is "profile", for intervals from
+    the profile likelihood, or the quicker and rougher "curvature".
     `solver` is a diffrax solver or its name, in the place of the study's own.
     """
     if intervals not in _INTERVALS:
