@@ -24,7 +24,7 @@ Job: TypeAlias = Callable[[float], object]
 class Benchmark(NamedTuple):
     job: Job
     warm_calls: int = 0
-    """A plane takes too long to repeat."""
+    """Most planes take too long to repeat."""
 
 
 def diagram(name: str, moved: str, ranges: Mapping[str, tuple[float, float]], cycles: bool = True) -> Job:
@@ -77,7 +77,7 @@ JOBS = {
     "huisman-cycles": Benchmark(diagram("huisman_weissing", "S2", {"S1": (5, 15)}), warm_calls=1),
     "thresholds-narrow": Benchmark(thresholds({"beta": 0.1, "N_T": 0.05, "alpha": 0.02, "h": 0.05}), warm_calls=1),
     "thresholds-wide": Benchmark(thresholds({"beta": 0.5, "N_T": 0.25, "alpha": 0.05, "h": 0.1}), warm_calls=1),
-    "lin-plane": Benchmark(diagram("lin", "h", {"b": (0, 20), "N_T": (0, 0.5)})),
+    "lin-plane": Benchmark(diagram("lin", "h", {"b": (0, 20), "N_T": (0, 0.5)}), warm_calls=2),
     "lin-beta-plane": Benchmark(diagram("lin", "h", {"b": (0, 20), "beta": (0, 1)})),
     "two-producers-plane": Benchmark(diagram("lin_two_producers", "h", {"b1": (0, 4), "b2": (0, 4)})),
     "zhang-4d-plane": Benchmark(diagram("zhang_4d", "h", {"b": (0, 1), "IN": (0, 0.03)})),
