@@ -2,7 +2,7 @@
 
 Needs the `bench` extra. The sweep does the whole grid. The peers do evenly spaced samples of it, and their times are
 scaled up. Each peer's end states are checked against the sweep's range on the attractor. On a busy machine trust the
-CPU times, which add up all cores.
+CPU times, which add up all cores. Last come the counts of `sweep_device.py` for this grid.
 """
 
 import argparse
@@ -16,10 +16,10 @@ import xarray as xr
 
 import stoichjax as sj
 
+import sweep_device  # isort: skip
 import sweep_peers as peers  # isort: skip
 import jax  # isort: skip
 
-PLANES = {"lin": {"b": (0.1, 6), "N_T": (0.01, 0.3)}, "lin_two_producers": {"b1": (0.1, 6), "b2": (0.1, 6)}}
 # An end state lies in the sweep's range if it is within this share of it, and that much more.
 RELATIVE_SLACK = 1e-3
 ABSOLUTE_SLACK = 1e-6
@@ -75,15 +75,16 @@ def share_in_range(ends: np.ndarray, atlas: xr.Dataset) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", default="lin", choices=PLANES)
+    parser.add_argument("model", nargs="?", default="lin", choices=sweep_device.PLANES)
     parser.add_argument("--size", type=int, default=256, help="values on each axis, a multiple of 64")
     parser.add_argument("--device", default="cpu", help="of the sweep and of plain vmap")
     parser.add_argument("--solver", default="auto", help="of the sweep")
+    parser.add_argument("--no-counts", action="store_true", help="leave out the figures of sweep_device.py")
     options = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", False)
     model = sj.model(options.model)
     size = options.size
-    axes = {name: np.linspace(*span, size) for name, span in PLANES[options.model].items()}
+    axes = sweep_device.plane(options.model, size)
 
     def sweep() -> xr.Dataset:
         return sj.sweep(model, axes, device=options.device, solver=options.solver, progress=False)
@@ -116,6 +117,10 @@ def main() -> None:
         on_grid = Seconds(scale * seconds.wall * contender.cores / peers.CORES, scale * seconds.cpu)
         inside = share_in_range(ends, atlas.isel(dict.fromkeys(axes, sample)))
         report(contender.name, len(rows), on_grid, steps.mean(), f"{inside:.1%}")
+
+    if options.device == "cpu" and not options.no_counts:
+        sweep_device.print_host_share(model, size)
+        sweep_device.print_lanes(model, size)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,6 @@ import jax  # isort: skip
 PLANES = {"lin": {"b": (0.1, 6), "N_T": (0.01, 0.3)}, "lin_two_producers": {"b1": (0.1, 6), "b2": (0.1, 6)}}
 # One card, which two threads feed.
 ONE_GPU = SimpleNamespace(platform="gpu", workers=2)
-WARM_UP_SIZE = 128
 
 Axes = dict[str, np.ndarray]
 
@@ -108,6 +107,33 @@ def wall_seconds(model: sj.Model, axes: Axes) -> float:
     return min(times)
 
 
+def print_host_share(model: sj.Model, size: int) -> None:
+    share = share_outside_kernels(model, plane(model.name, size))
+    print(f"{size} x {size}: {share:.1%} of the CPU time is outside compiled code", flush=True)
+
+
+def print_lanes(model: sj.Model, size: int) -> None:
+    tallies = as_on_a_gpu(model, plane(model.name, size))
+    gpu, cpu = tallies["accelerator"], tallies.get("cpu", Tally())
+    left = cpu.useful_steps / (cpu.useful_steps + gpu.useful_steps)
+    print(
+        f"{size} x {size}: {gpu.useful_steps / max(gpu.lane_steps, 1):.1%} of an accelerator's lane-steps are useful, "
+        f"and {left:.1%} of the steps are left to the CPU\n"
+        f"{size} x {size}: at most {gpu.turns:,} loop turns in {gpu.calls:,} calls return to the host, "
+        f"one for every {gpu.useful_steps // max(gpu.turns, 1):,} useful steps",
+        flush=True,
+    )
+
+
+def print_cores(model: sj.Model, size: int) -> None:
+    axes = plane(model.name, size)
+    with on_one_core():
+        one = wall_seconds(model, axes)
+    every = wall_seconds(model, axes)
+    cores = len(os.sched_getaffinity(0))
+    print(f"{size} x {size}: {one:.2f} s on one core and {every:.2f} s on {cores}, {one / every:.2f} times as fast")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("model", nargs="?", default="lin", choices=PLANES)
@@ -120,28 +146,12 @@ def main() -> None:
         sj.sweep(model, plane(options.model, options.sizes[0]), device="cpu", progress=False)
 
     for size in options.sizes:
-        axes = plane(options.model, size)
         if "host" in options.only:
-            print(f"{size} x {size}: {share_outside_kernels(model, axes):.1%} of CPU time outside compiled code")
+            print_host_share(model, size)
         if "lanes" in options.only:
-            tallies = as_on_a_gpu(model, axes)
-            gpu, cpu = tallies["accelerator"], tallies.get("cpu", Tally())
-            left = cpu.useful_steps / (cpu.useful_steps + gpu.useful_steps)
-            print(
-                f"{size} x {size}: {gpu.useful_steps / gpu.lane_steps:.1%} of an accelerator's lane-steps are useful, "
-                f"and {left:.1%} of the steps are left to the CPU\n"
-                f"{size} x {size}: at most {gpu.turns:,} loop turns in {gpu.calls:,} calls return to the host, "
-                f"one for every {gpu.useful_steps // gpu.turns:,} useful steps",
-                flush=True,
-            )
-
+            print_lanes(model, size)
     if "cores" in options.only and hasattr(os, "sched_setaffinity"):
-        size = options.sizes[0]
-        with on_one_core():
-            one = wall_seconds(model, plane(options.model, size))
-        every = wall_seconds(model, plane(options.model, size))
-        cores = len(os.sched_getaffinity(0))
-        print(f"{size} x {size}: {one:.2f} s on one core and {every:.2f} s on {cores}, {one / every:.2f} times as fast")
+        print_cores(model, options.sizes[0])
 
 
 if __name__ == "__main__":

@@ -33,6 +33,8 @@ HostTable: TypeAlias = Float[np.ndarray, "cell column"]
 # often than this, so that the stragglers of an accelerator still fit into one.
 _SMALL_JACOBIAN = 32
 _MOST_HALVINGS = 4
+# No cell gets this far, and sums of such counts are still exact as floats.
+_MOST_STEPS = 2**50
 
 # Fresh memory costs a fifth of a chunk's time, so the tables of the last few chunks are kept for the next.
 _spares: collections.deque[tuple[Hashable, stages.Tables]] = collections.deque(maxlen=4)
@@ -119,7 +121,7 @@ class _Chunk:
             queues.cells[task, : queues.counts[stages.JOINED, task]] = np.flatnonzero(tasks == task)
         self.counts = queues.counts.tolist()
         self.queues = queues
-        self.limits = jax.device_put(np.array([machine.rtol, machine.max_steps], float))
+        self.limits = jax.device_put(np.array([machine.rtol, min(machine.max_steps, _MOST_STEPS)], float))
         self.table_kind = (batches.current_device(), shape.chunk, machine.layout)
         self.tables = _spare_tables(self.table_kind) | {
             name: np.pad(table, ((0, shape.chunk - self.count), (0, 0))) for name, table in given.items()
@@ -135,7 +137,7 @@ class _Chunk:
         while self._unfinished() > self.shape.stragglers:
             for number, kernel in enumerate(kernels):
                 joined, served, _ = self.counts
-                if waiting := sum([joined[task] - served[task] for task in tasks[number]]):
+                if waiting := sum(joined[task] - served[task] for task in tasks[number]):
                     self._call(number, kernel, waiting)
         turns, lane_steps, useful_steps, *_ = self.counts[stages.TALLY]
         self.tally.turns += turns
@@ -157,9 +159,8 @@ class _Chunk:
         if (number, block) not in self.compiled:
             layout = machine.layout.seen_by(kernel)
             static = (machine.model, kernel, layout, self.shape, block)
-            code = batches.compiled(
-                stages.trace_kernel, *static, one_by_one=not any(stage.across_lanes for stage in kernel)
-            )
+            one_by_one = not any(stage.across_lanes for stage in kernel)
+            code = batches.compiled(stages.trace_kernel, *static, one_by_one=one_by_one)
             self.compiled[number, block] = (code, [name for name, _ in layout.parts])
         code, parts = self.compiled[number, block]
         batches.stop_if_cancelled()

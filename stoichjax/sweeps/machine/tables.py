@@ -62,7 +62,7 @@ class RowReader:
     """Turns rows into records and back in compiled code. A row may have lanes along a last axis.
 
     It remembers where each array came from. One that a task has only passed on is then copied and not converted twice,
-    and one that it has left in its place is not written at all, which halves the time to compile.
+    and one that it has left in its place is not written at all, which spares the compiler much work.
     """
 
     def __init__(self) -> None:
