@@ -66,15 +66,15 @@ def share_outside_kernels(model: sj.Model, axes: Axes) -> float:
         return 1 - inside / (time.process_time() - began)
 
 
-def as_on_a_gpu(model: sj.Model, axes: Axes) -> dict[str, Tally]:
-    """What the kernels do with the chunks that a GPU would get."""
+def as_on_a_gpu(model: sj.Model, axes: Axes, every: int) -> dict[str, Tally]:
+    """What the kernels do with the chunks that a GPU would get, or with an even sample of one in `every`."""
     scales = CellScales(make_grid(model, axes, None))
     plan = SweepPlan.checked(scales, "auto", DEFAULT_RTOL, DEFAULT_MAX_STEPS)
     count = scales.grid.size
     chunk = chunk_size(ONE_GPU, count)
     on_cpu = jax.default_device(jax.local_devices(backend="cpu")[0])
     with on_cpu, batches.shaped_as(batches.batch_shape("gpu")), tallied() as tallies:
-        for first in range(0, count, chunk):
+        for first in range(every // 2 * chunk, count, every * chunk):
             cells = scales.cells(np.arange(first, min(first + chunk, count)))
             plan.classify(plan.constants(cells), cells.starts)
     return tallies
@@ -112,8 +112,8 @@ def print_host_share(model: sj.Model, size: int) -> None:
     print(f"{size} x {size}: {share:.1%} of the CPU time is outside compiled code", flush=True)
 
 
-def print_lanes(model: sj.Model, size: int) -> None:
-    tallies = as_on_a_gpu(model, plane(model.name, size))
+def print_lanes(model: sj.Model, size: int, every: int = 1) -> None:
+    tallies = as_on_a_gpu(model, plane(model.name, size), every)
     gpu, cpu = tallies["accelerator"], tallies.get("cpu", Tally())
     left = cpu.useful_steps / (cpu.useful_steps + gpu.useful_steps)
     print(
@@ -139,6 +139,7 @@ def main() -> None:
     parser.add_argument("model", nargs="?", default="lin", choices=PLANES)
     parser.add_argument("--sizes", type=int, nargs="+", default=[256, 1024], help="values on each axis")
     parser.add_argument("--only", choices=("host", "lanes", "cores"), nargs="+", default=("host", "lanes", "cores"))
+    parser.add_argument("--every", type=int, default=1, help="count the lanes in only one of so many chunks")
     options = parser.parse_args()
     model = sj.model(options.model)
     print(f"{model.name}, jax {jax.__version__}")
@@ -149,7 +150,7 @@ def main() -> None:
         if "host" in options.only:
             print_host_share(model, size)
         if "lanes" in options.only:
-            print_lanes(model, size)
+            print_lanes(model, size, options.every)
     if "cores" in options.only and hasattr(os, "sched_setaffinity"):
         print_cores(model, options.sizes[0])
 

@@ -1,14 +1,15 @@
 """All that is known of a cell between two tasks. `machine.tasks` tells its life."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from stoichjax.sweeps.confirm.cycle.state import CycleState, Departure, Differences, MeasuredLap
 from stoichjax.sweeps.confirm.recurrence import ReturnHistory
 from stoichjax.sweeps.integration import tangent
-from stoichjax.sweeps.integration.lane_model import ConstantRows, LaneModel
+from stoichjax.sweeps.integration.lane_model import LaneModel
 from stoichjax.sweeps.integration.lanes import Lanes, blank_lane
 from stoichjax.sweeps.integration.tangent import TangentRun
 from stoichjax.sweeps.machine.stages import CellLayout
@@ -22,7 +23,8 @@ DIRECTIONS_OF_CHAOS = 3
 class Start(NamedTuple):
     """What the host hands over."""
 
-    constants: ConstantRows
+    constants: Float[Any, "*lane constant"]
+    """A row of `ConstantRows`, with the sizes and the pace."""
     state: Vector
     z: Vector
     logged: Mask

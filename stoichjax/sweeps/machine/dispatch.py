@@ -19,6 +19,7 @@ import numpy as np
 from jax.stages import Compiled
 from jaxtyping import Float, Int, PyTree
 
+from stoichjax.core.arrays import AnyArray
 from stoichjax.sweeps.integration import batches
 from stoichjax.sweeps.integration.batches import BatchShape
 from stoichjax.sweeps.integration.lane_model import LaneModel
@@ -37,7 +38,7 @@ _MOST_HALVINGS = 4
 _MOST_STEPS = 2**50
 
 # Fresh memory costs a fifth of a chunk's time, so the tables of the last few chunks are kept for the next.
-_spares: collections.deque[tuple[Hashable, stages.Tables]] = collections.deque(maxlen=4)
+_spares: collections.deque[tuple[Hashable, dict[str, AnyArray]]] = collections.deque(maxlen=4)
 _taking_spares = threading.Lock()
 
 
@@ -93,7 +94,7 @@ def _fitted(shape: BatchShape, model: LaneModel) -> BatchShape:
     return shape._replace(chunk=shape.chunk >> min(max(halvings, 0), _MOST_HALVINGS))
 
 
-def _spare_tables(kind: Hashable) -> stages.Tables:
+def _spare_tables(kind: Hashable) -> dict[str, AnyArray]:
     """Tables that an earlier chunk has left, if there are any. What they hold does not matter."""
     with _taking_spares:
         for place, (its_kind, tables) in enumerate(_spares):
@@ -123,11 +124,11 @@ class _Chunk:
         self.queues = queues
         self.limits = jax.device_put(np.array([machine.rtol, min(machine.max_steps, _MOST_STEPS)], float))
         self.table_kind = (batches.current_device(), shape.chunk, machine.layout)
-        self.tables = _spare_tables(self.table_kind) | {
-            name: np.pad(table, ((0, shape.chunk - self.count), (0, 0))) for name, table in given.items()
-        }
+        self.tables = _spare_tables(self.table_kind)
         for name, part in machine.layout.parts:
-            if name not in self.tables:
+            if name in given:
+                self.tables[name] = np.pad(given[name], ((0, shape.chunk - self.count), (0, 0)))
+            elif name not in self.tables:
                 # These take no memory until a kernel is given them.
                 self.tables[name] = np.zeros((shape.chunk, part.width))
 

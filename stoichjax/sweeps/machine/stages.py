@@ -148,7 +148,7 @@ def trace_kernel(model: LaneModel, kernel: Kernel, layout: CellLayout, shape: Ba
             served_here = np.isin(np.arange(len(Task)), [stage.task for stage in kernel])
             # XLA leaves a loop with a sort in it to its runtime, and makes a piece of machine code of each stage. One
             # piece for all stages would take twice as long to compile.
-            longest_queue = jax.lax.sort(served_here * (counts[JOINED] - counts[SERVED]))[-1]
+            longest_queue = jax.lax.sort(jnp.asarray(served_here * (counts[JOINED] - counts[SERVED])))[-1]
             return (longest_queue > 0) & (counts[TALLY, TURNS_OF_STEPS] < last_turn)
 
         start = (tables, queues)
@@ -188,7 +188,7 @@ class _StageLoop:
         if not self.setting.shape.serial:
             return all_turns(tables, queues)
         # This is an `if`, but XLA makes one piece of machine code only of a loop.
-        start = (self._waiting(queues) > 0, tables, queues)
+        start: tuple[Flag, Tables, Queues] = (self._waiting(queues) > 0, tables, queues)
         return jax.lax.while_loop(lambda carry: carry[0], lambda carry: (False, *all_turns(*carry[1:])), start)[1:]
 
     def _waiting(self, queues: Queues) -> Array:
@@ -269,7 +269,7 @@ class _StageLoop:
         return tables, Queues(waiting, _written(counts, joined[None] + 1, JOINED, task[0]))
 
     def _commit_all(
-        self, tables: Tables, queues: Queues, served: _Served, cells: Array, real: Array
+        self, tables: Tables, queues: Queues, served: _Served, cells: Array, real: AnyArray
     ) -> tuple[Tables, Queues]:
         capacity = self.setting.shape.chunk
         # A row or a place beyond the end is dropped.

@@ -140,7 +140,7 @@ def judge_lap(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
     confirmed = functools.reduce(jnp.logical_and, criteria(cell.cycle, evidence))
     state, start, gives_up = next_round(setting, cell.cycle, evidence)
     onwards = jnp.where(gives_up, Task.ABANDON_CYCLE, Task.BEGIN_LAP)
-    verdicts = [
+    verdicts: list[tuple[Truth, NextTask]] = [
         (confirmed, jnp.where(cell.candidate.returns > 1, Task.SEEK_SHORTER, Task.REPORT_CYCLE)),
         (_spirals_in(evidence), Task.TEST_EQUILIBRIUM),
     ]
