@@ -24,8 +24,8 @@ Plan = TypeVar("Plan")
 
 # Chunks cost unequal times, so each worker should get this many, to keep all busy to the end...
 _CHUNKS_PER_WORKER = 4
-# ...but a chunk of fewer starts than this spends most of its time between kernels. It is made only where a worker
-# would otherwise have nothing, and never below that many.
+# ...but a chunk of fewer starts than this spends most of its time on its last slow cells. It is made only where a
+# worker would otherwise have nothing, and never below that many.
 _EFFICIENT_CHUNK = 1024
 _SMALLEST_CHUNK = 128
 
@@ -33,8 +33,11 @@ _SMALLEST_CHUNK = 128
 def chunk_size(executor: ChunkExecutor, cells: int, starts_each: int = 1) -> int:
     """The cells in a chunk."""
     per_worker = cells * starts_each / executor.workers
-    starts = max(math.ceil(per_worker / _CHUNKS_PER_WORKER), min(_EFFICIENT_CHUNK, math.ceil(per_worker)))
-    starts = min(max(starts, _SMALLEST_CHUNK), batch_shape(executor.platform).chunk)
+    shape = batch_shape(executor.platform)
+    # An accelerator needs all the cells that it can get to fill its blocks.
+    efficient = _EFFICIENT_CHUNK if shape.serial else shape.chunk
+    starts = max(math.ceil(per_worker / _CHUNKS_PER_WORKER), min(efficient, math.ceil(per_worker)))
+    starts = min(max(starts, _SMALLEST_CHUNK), shape.chunk)
     return max(1, starts // starts_each)
 
 

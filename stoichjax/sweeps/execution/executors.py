@@ -44,7 +44,7 @@ class LocalThreads:
     def __init__(self, device: DeviceChoice = None) -> None:
         self.devices = local_devices(device)
         self.platform = self.devices[0].platform
-        # On an accelerator, one thread judges its lanes on the host while the other's kernel runs.
+        # On an accelerator, one thread finishes its stragglers on the CPU while the other's kernel runs.
         self.workers = max(usable_cores(), len(self.devices)) if self.platform == "cpu" else 2 * len(self.devices)
 
     def run(self, work: Callable[..., ChunkArrays], model: Model, jobs: Jobs) -> Finished:
