@@ -58,6 +58,10 @@ _LEAST_EFFECTIVE = 100
 # It gives up after this many tries for each effective draw that is wanted, but no sooner than the second number.
 _TRIES_PER_DRAW = 10
 _LEAST_TRIES = 3000
+# Rough draws come in rounds of this many tries, until they are worth the second number or have taken the third.
+_ROUGH_ROUND = 50
+_ROUGH_EFFECTIVE = 25
+_ROUGH_TRIES = 100
 # A new t law is fitted to weights that are evened out until they are worth this many draws for each dimension.
 _EFFECTIVE_PER_DIMENSION = 10
 
@@ -74,7 +78,8 @@ class WeighedDraws(NamedTuple):
     notes: tuple[Note, ...]
 
 
-def weighed_draws(fit: Fit, count: int, seed: int) -> WeighedDraws:
+def weighed_draws(fit: Fit, count: int, seed: int, *, rough: bool = False) -> WeighedDraws:
+    """`rough` draws cost far fewer solves. They serve for a mean, but not for the ends of an interval."""
     study = compiled_study(fit.study)
     rng = np.random.default_rng(seed)
     objective = Objective(likelihood_of(fit.study), SolveOptions(_RTOL), penalty=WeakPrior.of(fit).penalty)
@@ -82,10 +87,12 @@ def weighed_draws(fit: Fit, count: int, seed: int) -> WeighedDraws:
     mode = descend(objective.marginalised(), start, _TO_MODE).point
     if not mode.solved:
         raise StoichjaxError(f"The solver fails at the estimates of this fit. Fit again, and {study.solver_remedy}.")
-    sampler = _Sampler(objective, mode, rng)
-    wanted = max(_WANTED_SHARE * count, _LEAST_EFFECTIVE)
+    sampler = _Sampler(objective, mode, rng, _ROUGH_ROUND if rough else _ROUND)
+    least = _ROUGH_EFFECTIVE if rough else _LEAST_EFFECTIVE
+    wanted = least if rough else max(_WANTED_SHARE * count, least)
+    most_tries = _ROUGH_TRIES if rough else max(_TRIES_PER_DRAW * wanted, _LEAST_TRIES)
     log_weights = sampler.add_round()
-    while _effective(log_weights) < wanted and len(log_weights) < max(_TRIES_PER_DRAW * wanted, _LEAST_TRIES):
+    while _effective(log_weights) < wanted and len(log_weights) < most_tries:
         sampler.adapt(log_weights)
         log_weights = sampler.add_round()
 
@@ -94,13 +101,14 @@ def weighed_draws(fit: Fit, count: int, seed: int) -> WeighedDraws:
         f"These draws are a fit's normal approximation, corrected by its likelihood, and are worth about "
         f"{min(effective, count):.0f} independent ones. They cover one optimum. Run sample before you publish them."
     )
-    notes = [Note("normal_approximation", text), *_on_normal_draws(fit, seed), *sampler.on_failures(log_weights)]
-    if effective < _LEAST_EFFECTIVE:
+    on_normal = [] if rough else _on_normal_draws(fit, seed)
+    notes = [Note("normal_approximation", text), *on_normal, *sampler.on_failures(log_weights)]
+    if effective < least:
         values = np.array([one.value for one in sampler.tries])
         allowed = np.where(values < objective(mode.x).value + _ruled_out_beyond(study), log_weights, -np.inf)
         if not np.isfinite(allowed).any():
             raise StoichjaxError("No draws that agree with the data were found from this fit. Use sample instead.")
-        log_weights = _evened(allowed, min(_LEAST_EFFECTIVE, np.isfinite(allowed).sum() / 2))
+        log_weights = _evened(allowed, min(least, np.isfinite(allowed).sum() / 2))
         text = (
             "Weighing the draws by the likelihood failed, since a few of them took nearly all the weight. The data "
             "rule out none of those that were kept, but their spread is only rough. Use the result of sample instead."
@@ -156,15 +164,15 @@ class _OuterLaw(NamedTuple):
     shape: Float[np.ndarray, "outer outer"]
     share_inside: float = 1.0
 
-    def drawn(self, low: Position, high: Position, rng: np.random.Generator) -> tuple[Self, np.ndarray]:
-        """The law with its `share_inside`, and a round of draws."""
+    def drawn(self, count: int, low: Position, high: Position, rng: np.random.Generator) -> tuple[Self, np.ndarray]:
+        """The law with its `share_inside`, and this many draws."""
         law = stats.multivariate_t(self.centre, self.shape, _LEAST_FREEDOM + len(self.centre), allow_singular=True)
         inside = np.zeros((0, len(self.centre)))
         for batches in range(1, _MOST_BATCHES + 1):
             draws = law.rvs(_BATCH, rng).reshape(_BATCH, -1)
             inside = np.vstack([inside, draws[((draws >= low) & (draws <= high)).all(axis=1)]])
-            if len(inside) >= _ROUND:
-                return self._replace(share_inside=len(inside) / (batches * _BATCH)), inside[:_ROUND]
+            if len(inside) >= count:
+                return self._replace(share_inside=len(inside) / (batches * _BATCH)), inside[:count]
         raise StoichjaxError("Too many unknowns of this fit lie on their bounds to draw from it. Use sample instead.")
 
     def log_density(self, points: Float[np.ndarray, "draw outer"]) -> Float[np.ndarray, " draw"]:
@@ -195,8 +203,9 @@ class _Try(NamedTuple):
 
 
 class _Sampler:
-    def __init__(self, objective: Objective, mode: Evaluation, rng: np.random.Generator) -> None:
+    def __init__(self, objective: Objective, mode: Evaluation, rng: np.random.Generator, round_size: int) -> None:
         self._objective = objective
+        self._round_size = round_size
         self._rng = rng
         study = objective.study
         # At a bound the likelihood still has a slope, which presses the draws against it.
@@ -214,7 +223,7 @@ class _Sampler:
     def add_round(self) -> Float[np.ndarray, " try"]:
         """The log weights of all tries so far."""
         low, high = self._objective.bounds
-        law, points = self._next.drawn(low[self._outer], high[self._outer], self._rng)
+        law, points = self._next.drawn(self._round_size, low[self._outer], high[self._outer], self._rng)
         self._laws.append(law)
         nearest = _nearest(points, np.array([ridge.x[self._outer] for ridge in self._ridges]), law)
         self.tries += [self._try(point, self._ridges[k]) for point, k in zip(points, nearest, strict=True)]

@@ -1,10 +1,13 @@
 """`validate`, `predict` and the risk of a fit, on simulated data for which the right forecasts have closed forms."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
 from noisy_toys import Exponential, Gompertz
 from scipy import stats
+from scipy.special import softmax
 
 import stoichjax as sj
 from stoichjax.analysis.forecast.splits import later_times, left_out_jars, without
@@ -137,6 +140,47 @@ def test_with_process_noise_forecasts_are_those_of_the_kalman_filter():
         sd = np.sqrt(variance * decay**2 + 0.3**2 * (1 - decay**2) / 0.6)
         np.testing.assert_allclose((np.log(band.median) - mean * decay) / sd, 0, atol=0.08)
         np.testing.assert_allclose(np.log(band.upper / band.lower), 2 * 1.96 * sd, rtol=0.06)
+
+
+@pytest.mark.slow
+def test_a_posterior_with_process_noise_goes_through_every_command(cli, tmp_path):
+    """Only the strength of the noise is unknown, so each answer is an integral over it."""
+    times = np.arange(16.0)
+    states = sj.simulate(Gompertz(r=0.3), times, process={"N": 0.3}, runs=2, seed=2)["N"]
+    logs = np.log(states) + np.random.default_rng(2).normal(0, 0.1, states.shape)
+    table = pd.DataFrame({"jar": np.repeat(["a", "b"], 16), "time": np.tile(times, 2), "N": np.exp(logs).ravel()})
+    table.to_csv(tmp_path / "jars.csv", index=False)
+    study = [f"{inspect.getfile(Gompertz)}:Gompertz", tmp_path / "jars.csv", "--series", "jar", "--process", "N"]
+    study += ["--set", "r=0.3", "--set", "noise.N=0.1", "--init", "N=1", "--prior", "process.N=halfnormal(0.5)"]
+    posterior = tmp_path / "posterior.nc"
+    assert cli("sample", *study, "--starts", 2, "--chains", 2, "--draws", 400, "--out", posterior).code == 0
+
+    strengths = np.linspace(0.1, 1, 91)
+    densities, means, variances = (
+        np.reshape(part, (len(strengths), 2, -1))
+        for part in zip(*(kalman(own, s=s) for s in strengths for own in logs), strict=True)
+    )
+
+    def weights(jars):
+        return softmax(densities[:, jars].sum(axis=(1, 2)) + stats.halfnorm(0, 0.5).logpdf(strengths))
+
+    scores = cli("validate", posterior, "--by", "jars", "--json").json["scores"]
+    exact = [np.log(weights([1 - jar]) @ np.exp(densities[:, jar, 1:])) for jar in (0, 1)]
+    assert scores["model"] == pytest.approx(np.mean(exact), abs=0.02)
+
+    cli("predict", posterior, "--until", 17, "--points", 3, "--runs", 2000, "--out", tmp_path / "later.nc")
+    for number, jar in enumerate("ab"):
+        band = sj.load(tmp_path / "later.nc").band("N", jar)
+        sd = np.sqrt(variances[:, number, 0] * np.exp(-1.2) - strengths**2 * np.expm1(-1.2) / 0.6)
+        law = stats.norm(means[:, number, 0] * np.exp(-0.6), sd)
+        assert weights([0, 1]) @ law.cdf(np.log(band.median[-1])) == pytest.approx(0.5, abs=0.035)
+        assert weights([0, 1]) @ law.cdf(np.log(band.upper[-1])) == pytest.approx(0.975, abs=0.011)
+
+    # Without its pull, log N is a Brownian motion, which has been below a level twice as often as it ends there.
+    changes = ["--set", "r=0", "--init", "N=4", "--event", "0.01:N*0.5"]
+    risk = cli("risk", posterior, *changes, "--below", "N=0.5", "--until", 9, "--runs", 4000, "--json").json
+    exact = weights([0, 1]) @ (2 * stats.norm.cdf(np.log(0.25) / (3 * strengths)))
+    assert abs(risk["probability"] - exact) < 3 * risk["standard_error"] < 0.04
 
 
 @pytest.mark.slow

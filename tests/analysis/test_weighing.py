@@ -105,3 +105,7 @@ def test_the_draws_of_a_regression_with_unknown_noise_follow_students_law():
     ends = stats.t(len(days) - 2).cdf(np.quantile(standardised, [0.025, 0.25, 0.75, 0.975]))
     assert ends[[0, 3]] == pytest.approx([0.025, 0.975], abs=0.015)
     assert ends[1:3] == pytest.approx([0.25, 0.75], abs=0.041)
+
+    # The tolerance is three standard errors of 25 independent draws.
+    rough = (weighed_draws(fit, 100, 0, rough=True).values[:, 0] - line.slope) / line.stderr
+    assert stats.t(len(days) - 2).cdf(np.quantile(rough, [0.25, 0.75])) == pytest.approx([0.25, 0.75], abs=0.26)

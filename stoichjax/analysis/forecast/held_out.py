@@ -6,6 +6,7 @@ left-out jar they tell of the jar's *own* unknowns: its start and its jar effect
 approximation given the earlier samples, which is renewed as the samples come in.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -79,11 +80,16 @@ def forecasts(
     found = np.full((3, study.observations), np.nan)
     unsolved = 0.0
     for rows, positions in _with_own_unknowns(likelihood, own, x, xs, wanted, rng) if own.any() else [(wanted, xs)]:
-        laws = [law for x in positions if not np.isnan((law := likelihood.pointwise(x, _RTOL)).log_density).all()]
-        unsolved = max(unsolved, 1 - len(laws) / max(len(positions), 1))
+        # A weighed draw is often repeated, and is solved only once.
+        distinct, repeats = np.unique(positions, axis=0, return_counts=True)
+        laws = [likelihood.pointwise(position, _RTOL) for position in distinct]
+        solved = np.array([not np.isnan(law.log_density).all() for law in laws], bool)
+        laws = list(itertools.compress(laws, solved))
+        repeats = repeats[solved]
+        unsolved = max(unsolved, 1 - int(repeats.sum()) / max(len(positions), 1))
         if laws:
-            mixed = logsumexp([law.log_density for law in laws], axis=0) - np.log(len(positions))
-            below, up_to = np.mean([probabilities(study, law) for law in laws], axis=0)
+            mixed = logsumexp([law.log_density for law in laws], axis=0, b=repeats[:, None] / len(positions))
+            below, up_to = np.average([probabilities(study, law) for law in laws], axis=0, weights=repeats)
             found[:, rows] = np.stack([on_common_scale(study, mixed), below, up_to])[:, rows]
     return Forecasts(found[0], found[1], found[2], unsolved)
 

@@ -30,7 +30,8 @@ from stoichjax.simulation.stochastic.outcomes import warn_of
 _SPLITS = {"times": LATER_TIMES, "jars": LEFT_OUT_JARS}
 # A forecast is the mixture of this many draws. Fewer would miss its tails, and so lower the score.
 _DRAWS = 400
-# With process noise a draw costs far more, and the noise and not the draws sets the tails of a forecast.
+# With process noise a draw costs far more, and the noise and not the draws sets the tails of a forecast. So fewer
+# will do, and a fit's are only weighed roughly.
 _DRAWS_WITH_PROCESS = 100
 # They need no long chains. This many in each still let the chains be checked.
 _DRAWS_PER_CHAIN = 400
@@ -134,12 +135,13 @@ def _refit(result: Fit | Posterior, rest: Study, fold: Fold, starts: int | None,
             warnings.simplefilter("ignore", StoichjaxWarning)
             refit = sample(rest, seed=seed, starts=starts, draws=length, progress=False, **settings)
     estimates = np.array(list(refit.estimates.values()))
-    count = _DRAWS_WITH_PROCESS if compiled_study(rest).process else _DRAWS
+    with_process = bool(compiled_study(rest).process)
+    count = _DRAWS_WITH_PROCESS if with_process else _DRAWS
     if isinstance(refit, Posterior):
         draws = np.column_stack(list(refit.draws(count, seed=seed).values()))
     else:
         try:
-            draws, on_draws = weighed_draws(refit, count, seed)
+            draws, on_draws = weighed_draws(refit, count, seed, rough=with_process)
             if any(note.code == "draws_uneven" for note in on_draws):
                 text = f"Without {fold.title}, the uncertainty of the parameters is only roughly known."
                 notes.append(remark("draws_uneven", text))
