@@ -1,134 +1,113 @@
 """Which model follows the bloom and the crash in measured Daphnia jars, and does stoichiometry help?
 
-    python experiments/studies/daphnia.py FOLDER [--out output] [--models bloom ...] [--temperature 20]
+    python experiments/studies/daphnia.py FOLDER [--fits bloom ...] [--validate bloom ...] [--folds 3] [--quick]
 
 FOLDER holds daphnia/daphnia_20C.csv and daphnia_12C.csv; docs/validation/studies.md says where they come from.
 """
 
-import argparse
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import fitted, parser_for
 
 import stoichjax as sj
-from stoichjax.analysis.forecast.sampling_error import standard_error
-from stoichjax.analysis.forecast.splits import left_out_jars, without
-from stoichjax.cli.output import save_figure
-from stoichjax.inference.diagnostics.baselines import baseline_scores, on_common_scale
 from stoichjax.inference.fit_result import Fit
-from stoichjax.inference.study.study import compiled_study, likelihood_of
 
 # One animal in a jar is roughly this much carbon, in mg/l.
 ANIMAL = 0.045
 # Counts tell only the product of efficiency and ingestion well, so the efficiency is set.
 EFFICIENCY = 0.5
-# Likewise a bloom tells only its growth less its losses, so the maximal growth, a day, is set.
+# Likewise a bloom tells only its growth less its losses, so its maximal growth, a day, is set.
 GROWTH = 2.0
-# A resource this plentiful, in mg C/l, never limits.
-PLENTY = 1e4
-FOLDS = 3
+# At 20 C the counts hardly tell the grazer's loss, a day, so it is set.
+LOSS = 0.05
+# The temperature of the jars in each fit.
+TEMPERATURES = {"bloom": 20, "bloom_phosphorus": 20, "rosenzweig_macarthur": 20, "cold_bloom": 12}
 
 
-def studies(table: Path) -> dict[str, sj.Study]:
-    """All are physical, with process noise on both populations and one start for all jars."""
+def study_of(name: str, table: Path) -> sj.Study:
+    """All are physical, with process noise on both populations and one start for all jars.
 
-    def study(model: sj.Model, free: str, known: dict | None = None, initial: dict | None = None) -> sj.Study:
-        algae, grazer = model.state_names[:2]
-        data = sj.read_table(table, time="day", series="jar", observe={algae: "algae", grazer: f"daphnia*{ANIMAL}"})
-        guesses = {f"init.{algae}": 5, f"init.{grazer}": 0.15, f"process.{algae}": 0.3, f"process.{grazer}": 0.3}
+    The data cannot separate that noise from the noise of measuring, so it is set unless `free` names it.
+    """
+
+    def study(model: sj.Model, free: str, known: dict | None = None, counts: str = "negbin") -> sj.Study:
+        detritus = "Z" in model.state_names
+        observe = {"algae" if detritus else "x": "algae", "y": f"daphnia*{ANIMAL}"}
         return sj.Study(
             model,
-            data,
-            free=[free, f"init.{algae}=0.05:50,init.{grazer}=0.02:5,process.{algae},process.{grazer}"],
-            known=guesses | (known or {}),
-            initial=initial,
-            noise={grazer: "negbin"},
+            sj.read_table(table, time="day", series="jar", observe=observe),
+            free=[free, "init.x=0.05:50,init.y=0.02:5"],
+            known={"init.x": 5.0, "init.y": 0.15, "process.x": 0.3, "process.y": 0.3} | (known or {}),
+            initial={"Z": 0.1} if detritus else None,
+            noise={"y": counts},
             physical=True,
         )
 
-    bloom = "m=0.02:3,rho=0.002:1,c=0.05:5,a=0.1:50,d=0.005:1"
-    resource = "k=1:500,init.S=5:1000"
+    if name == "rosenzweig_macarthur":
+        model = sj.model(name, e=EFFICIENCY, r=0.2, b=0.03, k=0.1, k2=0.1, d=LOSS)
+        return study(model, "r=0.01:5,b=0.001:5,k=0.001:50,k2=0.02:10,process.x")
+    if name == "cold_bloom":
+        # At 12 C the algae do not crash by themselves, so they neither settle nor get their resource back.
+        model = sj.model("bloom", r=GROWTH, k=4, e=EFFICIENCY, m=0, rho=0, s=0, c=1, a=1.5, d=0.3)
+        known = {"init.x": 0.4, "init.y": 0.25, "init.S": 6, "process.x": 0.1, "process.y": 0.1}
+        return study(model, "c=0.05:5,a=0.02:50,d=0.005:2,init.S=1:100", known, "poisson")
+    shared = {"r": GROWTH, "k": 25.0, "e": EFFICIENCY, "d": LOSS, "c": 0.3, "a": 0.5}
+    bloom = "m=0.02:3,rho=0.002:1,c=0.05:5,a=0.02:50,s=0.0001:0.1,init.S=5:1000"
+    if name == "bloom":
+        return study(sj.model(name, **shared), bloom)
     # The P:C of Daphnia is about 0.03, but the animals may be smaller than is assumed, which comes to the same.
-    phosphorus = "q=0.0001:0.05,theta=0.0003:0.03"
-    with_phosphorus = sj.model("bloom_phosphorus", r=GROWTH, e=EFFICIENCY, theta=0.003, q=0.001)
-    no_detritus = {"Z": 0.1}
-    return {
-        "bloom": study(sj.model("bloom", r=GROWTH, e=EFFICIENCY), f"{bloom},{resource}", initial=no_detritus),
-        "bloom_phosphorus": study(with_phosphorus, f"{bloom},{resource},{phosphorus}", {"P": "@total_P"}, no_detritus),
-        "phosphorus_alone": study(
-            with_phosphorus, f"{bloom},{phosphorus}", {"P": "@total_P"}, no_detritus | {"S": PLENTY}
-        ),
-        "rosenzweig_macarthur": study(
-            sj.model("rosenzweig_macarthur", e=EFFICIENCY, r=0.2, b=0.03, k=0.1, k2=0.1, d=0.05),
-            "r=0.01:5,b=0.001:5,k=0.001:50,k2=0.02:10,d=0.005:1",
-        ),
-        "lin": study(
-            sj.model("lin", q=0.003, gamma=EFFICIENCY, b=0.3, lam=0.02, alpha=0.8, h=10, d_C=0.05),
-            "b=0.05:5,lam=0.001:5,alpha=0.05:5,h=0.1:50,d_C=0.005:1,beta=0.01:100,q=0.0003:0.03",
-            {"N_T": "@total_P"},
-            {"Q": 0.01},
-        ),
-    }
+    model = sj.model(name, **shared | {"m": 1.3, "c": 0.5, "a": 2.5}, theta=0.001, q=0.0003)
+    return study(model, f"{bloom},q=0.0001:0.05,theta=0.0003:0.03", {"P": "@total_P", "init.S": 240})
 
 
-def course(fit: Fit, table: Path) -> pd.DataFrame:
+def course(fit: Fit, jars: pd.DataFrame) -> pd.DataFrame:
     """The geometric mean of the measured algae on each day, beside the fitted model's runs without noise."""
-    measured = np.exp(np.log(pd.read_csv(table).set_index("day").algae.dropna()).groupby("day").mean())
+    measured = np.exp(np.log(jars.set_index("day").algae.dropna()).groupby("day").mean())
     rows = {"measured": measured}
+    (algae,) = (channel.name for channel in fit.study.channels if channel.column == "algae")
     for treatment in fit.study.treatments:
         model, start = fit.study.at(fit.estimates, treatment=treatment)
         run = sj.simulate(model, measured.index.to_numpy(float), initial=start)
-        rows[f"model, {treatment}"] = np.asarray(run[model.state_names[0]])
+        rows[f"model, {treatment}"] = np.asarray(run[algae])
     return pd.DataFrame(rows).T
 
 
-def on_left_out_jars(fit: Fit) -> pd.DataFrame:
-    """Each jar's samples, forecast one by one at the estimates from the other two thirds of the jars.
-
-    `validate` also carries the uncertainty of those estimates, at many times the cost.
-    """
-    study = compiled_study(fit.study)
-    scores = np.full((3, study.observations), np.nan)
-    for fold in left_out_jars(study, FOLDS):
-        known = fold.known(study)
-        refit = sj.fit(without(fit.study, fold), starts=1, intervals="curvature")
-        x = study.coordinates.of(study.vector(refit.estimates))
-        model = on_common_scale(study, likelihood_of(fit.study).pointwise(x, 1e-6).log_density)
-        scores[:, ~known] = np.array([model, *baseline_scores(study, known)])[:, ~known]
-    scored = ~np.isnan(scores).any(axis=0)
-    jars = np.concatenate([channel.series for channel in study.channels])[scored]
-    scores = scores[:, scored]
-    leads = scores[0] - scores
-    errors = [standard_error(lead, jars) for lead in leads]
-    columns = {"score": scores.mean(axis=1), "lead of the model": leads.mean(axis=1), "standard error": errors}
-    return pd.DataFrame(columns, index=["model", "noise alone", "autoregression"])
+def facts(jars: pd.DataFrame) -> str:
+    """What the table shows without any model."""
+    algae = np.log(jars.pivot_table("algae", "jar", "day"))
+    rise = algae[17] - algae[14]
+    peaks = np.exp(algae[[3, 7]].max(axis=1).groupby(jars.groupby("jar").total_P.first()).mean())
+    most = jars.groupby(["total_P", "day"]).daphnia.max().dropna().unstack()
+    return (
+        f"From day 14 to day 17 the algae rise in {(rise > 0).sum()} jars, by a factor of {np.exp(rise.mean()):.1f}.\n"
+        f"Their peak in the first week, by total P: {peaks.round(1).to_dict()}\n"
+        f"The jars of one day scatter by a factor of {np.exp(np.sqrt(algae.var().mean())):.1f} in their algae.\n"
+        f"The most animals in a jar:\n{most}"
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--out", type=Path, default=Path("output"))
-    parser.add_argument("--temperature", choices=("12", "20"), default="20")
-    parser.add_argument("--models", nargs="+", help="by default all")
-    parser.add_argument("--starts", type=int, default=1)
+    parser = parser_for(__doc__)
+    names = list(TEMPERATURES)
+    parser.add_argument("--fits", nargs="+", choices=names, default=names)
+    parser.add_argument("--validate", nargs="*", choices=names, default=names, help="score these on left-out jars")
+    parser.add_argument("--folds", type=int, default=3)
     options = parser.parse_args()
-    options.out.mkdir(exist_ok=True)
-    # Each printed result ends with its own warnings.
-    warnings.simplefilter("ignore", sj.StoichjaxWarning)
-    table = options.folder / "daphnia" / f"daphnia_{options.temperature}C.csv"
-    every = studies(table)
-    fits = {}
-    for name in options.models or every:
-        fit = fits[name] = sj.fit(every[name], starts=options.starts, intervals="curvature")
-        stem = options.out / f"daphnia_{options.temperature}C_{name}"
-        fit.save(stem.with_suffix(".nc"))
-        print(f"\n== {name}\n{fit}\n\n{course(fit, table).round(1)}", flush=True)
-        save_figure(fit.plot, stem.with_suffix(".png"))
-        print(f"\n{on_left_out_jars(fit).round(3)}", flush=True)
-    if len(fits) > 1:
-        print(f"\n{sj.compare(fits)}")
+    shown = set()
+    for name in options.fits:
+        table = options.folder / "daphnia" / f"daphnia_{TEMPERATURES[name]}C.csv"
+        jars = pd.read_csv(table)
+        if table not in shown:
+            shown.add(table)
+            print(f"\n== {table.name}\n{facts(jars)}")
+        fit = fitted(study_of(name, table), f"daphnia_{name}", options)
+        print(course(fit, jars).round(1), flush=True)
+        if name in options.validate:
+            validation = sj.validate(fit, by="jars", folds=options.folds)
+            validation.save(options.out / f"daphnia_{name}_validation.nc")
+            print(f"\n{validation}", flush=True)
 
 
 if __name__ == "__main__":
