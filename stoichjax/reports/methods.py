@@ -131,7 +131,7 @@ def _tipping_points(result: Thresholds) -> Iterator[str]:
     if len(result.ranges) == 1:
         kinds = "cycles" if result.model.depends_on_time else "equilibria" + " and cycles" * result.cycles
         yield (
-            f"Bifurcations of {kinds} were located for {ranges} by pseudo-arclength continuation (Keller 1977), and "
-            f"followed through {result.draws:,} draws."
+            f"Bifurcations of {kinds} were located for {ranges} by pseudo-arclength continuation (Keller 1977), in "
+            f"each of {result.draws:,} draws."
         )
     yield f"Regimes were found for {ranges} by running the model from the fitted start until it settled."

@@ -5,7 +5,6 @@ import importlib
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 from stoichjax.results.files import PathLike
-from stoichjax.results.notebook import as_html
 
 T = TypeVar("T")
 
@@ -48,4 +47,6 @@ class Result:
         return str(self)
 
     def _repr_html_(self) -> str:
+        from stoichjax.results.notebook import as_html
+
         return as_html(self)
