@@ -21,7 +21,8 @@ Ranges: TypeAlias = Mapping[str, Sequence[float]]
 Position: TypeAlias = Sequence[float] | Float[np.ndarray, " axis"]
 """One coordinate for each axis. It is empty where no parameter varies."""
 
-Numbers = TypeVar("Numbers", float, np.ndarray, Array)
+Numbers = TypeVar("Numbers", float, np.ndarray)
+Traceable = TypeVar("Traceable", float, np.ndarray, Array)
 
 SPAN = 8.0
 """The length of each parameter range in continuation coordinates, in which a state's factor of e has length 1."""
@@ -40,7 +41,7 @@ class SinhMap(NamedTuple):
     offset: float
     rate: float
 
-    def value(self, position: Numbers) -> Numbers:
+    def value(self, position: Traceable) -> Traceable:
         return self.knee * library_of(position).sinh(self.offset + self.rate * position)
 
 

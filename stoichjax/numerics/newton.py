@@ -34,14 +34,14 @@ class Policy(NamedTuple):
 
     tolerance: Scalar
     """The iteration has converged at a size below this. That last step is still taken."""
-    max_iterations: int
+    max_iterations: int | Int[AnyArray, ""]
     longest_step: float = math.inf
     """A longer step is shortened to this size."""
     hopeless_step: float = math.inf
     """A step of this size, or one that is not a number, means that no root is near."""
     most_growth: float = math.inf
     """So does a step that is this many times the one before it..."""
-    patience: int = 0
+    patience: int | Int[AnyArray, ""] = 0
     """...once this many steps have been taken."""
 
 

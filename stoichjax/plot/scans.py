@@ -45,7 +45,7 @@ def scan(dataset: xr.Dataset, axes: GivenAxes = None) -> Axes | np.ndarray:
             "dataset.isel(name=0)."
         )
     dataset = dataset.squeeze([name for name in status.dims if name not in names]).sortby(names)
-    return _markers(dataset, names[0], axes) if len(names) == 1 else _maps(dataset, *names, axes)
+    return _markers(dataset, names[0], axes) if len(names) == 1 else _maps(dataset, names[0], names[1], axes)
 
 
 def _value_label(dataset: xr.Dataset) -> str:

@@ -77,8 +77,8 @@ class CellRows(NamedTuple):
 
     @classmethod
     def blank(cls, count: int) -> "CellRows":
-        flags = (np.full(count, flag.value, dtype=np.int8) for flag in (CellStatus.COMPLETE, Search.DIAGRAM))
-        return cls(*flags, np.zeros(count, dtype=np.int16), np.full((count, HINTS_OF_CELL, 2), np.nan))
+        status, search = (np.full(count, flag.value, dtype=np.int8) for flag in (CellStatus.COMPLETE, Search.DIAGRAM))
+        return cls(status, search, np.zeros(count, dtype=np.int16), np.full((count, HINTS_OF_CELL, 2), np.nan))
 
 
 @dataclasses.dataclass

@@ -104,13 +104,12 @@ def _slots(family: ModelFamily, points: PointRows) -> tuple[Int[np.ndarray, " po
     ordinal = pd.Series(sort).groupby([points.cell, sort]).cumcount().to_numpy()
     pairs, slot = np.unique(np.column_stack([sort, ordinal]), axis=0, return_inverse=True)
     order = np.argsort(pd.Series(points.value).groupby(slot.ravel()).median().to_numpy(), kind="stable")
-    return np.argsort(order)[slot.ravel()], [
-        (_name(*described[i], number), *described[i]) for i, number in pairs[order]
-    ]
+    return np.argsort(order)[slot.ravel()], [(_name(described[i], number), *described[i]) for i, number in pairs[order]]
 
 
-def _name(kind: str, present: str, population: str, switch: str, direction: str, earlier: int) -> str:
+def _name(description: tuple[str, ...], earlier: int) -> str:
     """Such as "transcritical C on P, rising" or "fold on P+C, falling, 2"."""
+    kind, present, population, switch, direction = description
     what = " ".join(filter(None, [kind, population, switch, "on", present]))
     return ", ".join(filter(None, [what, direction, str(earlier + 1) if earlier else ""]))
 

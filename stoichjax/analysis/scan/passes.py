@@ -20,6 +20,7 @@ from stoichjax.analysis.scan.chunk import CellRows, Findings, ScanPlan, Search, 
 from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.diagram.rows import PointRows
 from stoichjax.bifurcation.family import with_values
+from stoichjax.results.notes import Note
 from stoichjax.sweeps.cell_scales import CellScales
 from stoichjax.sweeps.execution.chunks import CellNumbers, ChunkRunner
 from stoichjax.sweeps.execution.executors import ChunkExecutor
@@ -112,7 +113,7 @@ class _Passes:
 
     def findings(self) -> Findings:
         parts = []
-        notes = {}
+        notes: dict[int, Note] = {}
         for number, some, found in self._chunks:
             kept = self._kept_from[some] == number
             parts.append(found.points._replace(cell=some[found.points.cell]).take(kept[found.points.cell]))

@@ -23,7 +23,7 @@ from stoichjax.sweeps.execution.chunks import ChunkRunner
 from stoichjax.sweeps.execution.devices import DeviceChoice
 from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
 from stoichjax.sweeps.execution.store import ChunkStore, identity_of_grid
-from stoichjax.sweeps.grid import Over, SweepGrid, make_grid, require_room
+from stoichjax.sweeps.grid import START_PREFIX, Over, SweepGrid, make_grid, require_room
 
 # A cell of a small model has about ten points, which are held as rows and then in the dataset.
 _BYTES_PER_CELL_AND_STATE = 1000
@@ -130,8 +130,9 @@ def _notes_on_cells(grid: SweepGrid, found: Findings) -> list[Note]:
         cells[note.code].append(cell)
     notes = []
     for first, *others in cells.values():
-        places = (first,) * len(grid.axes) if grid.scattered else np.unravel_index(first, grid.shape)
-        where = ", ".join(f"{name} = {axis[i]:.7g}" for (name, axis), i in zip(grid.axes.items(), places, strict=True))
+        values, starts = grid.cells(np.array([first]))
+        values |= {START_PREFIX + name: column for name, column in zip(grid.model.state_names, starts.T, strict=True)}
+        where = ", ".join(f"{name} = {values[name][0]:.7g}" for name in grid.axes)
         verdict = "failed" if found.cells.status[first] == CellStatus.FAILED else "may lack points"
         note = found.notes[first]
         notes.append(note.reworded(f"{1 + len(others):,} of {grid.size:,} cells {verdict}. At {where}: {note}"))

@@ -14,6 +14,7 @@ from stoichjax.bifurcation.continuation.machine import CompiledNode, Seeds
 from stoichjax.bifurcation.diagram.rows import PointRows
 from stoichjax.bifurcation.equilibria.compiled import BranchArguments, CompiledEquilibria, Steady
 from stoichjax.bifurcation.kinds import ON_SWITCH, Kind
+from stoichjax.core.arrays import AnyArray
 
 # Truncation and rounding then each err by about 1e-10.
 _STEP = 1e-5
@@ -45,13 +46,14 @@ def effects(cells: Cells, points: PointRows) -> Float[np.ndarray, "point leaf"]:
     beside = solve(point, 1 + steps[:, :-1], np.asarray(own.view.x[point]) + steps[:, -1:] * tangent, tangent).view
 
     states = points.state.shape[1]
+    watched: AnyArray
     if points.kind[0] in ON_SWITCH:
         watched, which = beside.solution.local.margins, points.subject
     elif points.kind[0] == Kind.TRANSCRITICAL:
         watched, which = beside.solution.local.invasion, points.subject
     else:
         watched, which = beside.tests, np.abs(own.view.tests[:, :states]).argmin(axis=1)
-    measured = (axis.value(beside.x[:, -1]), watched[np.arange(len(point)), which[point]])
+    measured = (axis.value(np.asarray(beside.x[:, -1])), watched[np.arange(len(point)), which[point]])
     value, test = (np.subtract(*np.reshape(one, (2, count, -1))) / (2 * _STEP) for one in measured)
     with np.errstate(divide="ignore", invalid="ignore"):
         return value[:, :-1] - test[:, :-1] * value[:, -1:] / test[:, -1:]

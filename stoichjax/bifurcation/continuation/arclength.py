@@ -50,7 +50,7 @@ def follow(
         taken = min(length, float(control.step_to_end_of_range(node.position, node.heading)))
         new, angle = _try_step(node, taken)
         if new is not None:
-            ahead = control.look_ahead(problem, taken, *map(_tests_and_walls, (node, new)), new.view.noise)
+            ahead = control.look_ahead(problem, taken, _tests_and_walls(node), _tests_and_walls(new), new.view.noise)
             length = float(min(control.after_angle(problem, length, angle), ahead))
             hopped = False
         elif control.may_shorten(problem, taken) and not hopped:

@@ -28,7 +28,7 @@ class Bracket(NamedTuple):
     @property
     def width(self) -> Scalar:
         """Zero if no zero is left to narrow down."""
-        return jnp.where(self.at_newest * self.at_opposite < 0, abs(self.opposite - self.newest), 0.0)
+        return jnp.where(self.at_newest * self.at_opposite < 0, jnp.abs(self.opposite - self.newest), 0.0)
 
     def narrowed(self, value: Array, accuracy: Scalar) -> "Bracket":
         """After the function has had `value` at the trial. The next keeps half of `accuracy` away from both ends."""

@@ -69,7 +69,7 @@ def follow_all(problem: CompiledProblem[Lane, Solution], arguments: PyTree, seed
 
     curve = np.concatenate(curves)
     record = machine.records.unpack(np.concatenate(records))
-    order = np.lexsort((record.order, curve))
+    order = np.lexsort((np.asarray(record.order), curve))
     nodes, events = record.node[order], np.asarray(record.event)[order]
     curve = curve[order]
     # The two nodes of a kink share the event that the far one was given.
@@ -90,7 +90,7 @@ def _kernel(problem: CompiledProblem[Lane, Solution], vectorised: bool) -> Calla
 class _Found(NamedTuple):
     lanes: Int[Array, " record"]
     records: Float[Array, "record entry"]
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
 
 def _in_turn(
@@ -107,7 +107,7 @@ def _in_turn(
 
         def goes_on(state: tuple[Progress, _Found]) -> Array:
             now, found = state
-            return (found.count < _NODES_OF_CALL) & (now.phase != Phase.DONE.value)
+            return (found.filled < _NODES_OF_CALL) & (now.phase != Phase.DONE.value)
 
         def turn(state: tuple[Progress, _Found]) -> tuple[Progress, _Found]:
             now, (lanes, records, count) = state

@@ -96,7 +96,7 @@ def look_ahead(limits: StepLimits, length: Scalar, before: Vector, now: Vector, 
     `before` and `now` hold their values at the ends of the last step, which had this `length`.
     """
     xp = library_of(now)
-    nearing = (before * now > 0) & (abs(now) < abs(before)) & (abs(now) > xp.maximum(noise, _FLAT))
+    nearing = (before * now > 0) & (xp.abs(now) < xp.abs(before)) & (xp.abs(now) > xp.maximum(noise, _FLAT))
     steps_to_zero = xp.where(nearing, abs(now / xp.where(nearing, before - now, 1.0)), np.inf).min()
     return xp.maximum(_LOOK_AHEAD * length * steps_to_zero, limits.shortest_look)
 

@@ -235,7 +235,7 @@ class Machine(Generic[Lane, Solution]):
         return _Try(guess, length, *self._correct(lane, guess, direction, now.sides, starts | crosses, free_sides))
 
     def _correct(
-        self, lane: Lane, guess: Array, direction: Array, sides: AnyArray, from_afar: Array, free_sides: Flag
+        self, lane: Lane, guess: Array, direction: Array, sides: AnyArray, from_afar: Flag, free_sides: Flag
     ) -> tuple[Array, Array]:
         """As `corrector.correct`. Without a `direction`, the first iteration only finds the tangent, as `start_at`."""
         problem = self.problem
@@ -365,7 +365,7 @@ class Machine(Generic[Lane, Solution]):
             sought=self._tests + _first(ahead),
             passed=now.passed | ahead,
             located=now.located | (self._walls == _first(ahead)),
-            unlocated=(now.signs * view.tests < 0) & (abs(view.tests) > view.noise),
+            unlocated=(now.signs * view.tests < 0) & (jnp.abs(view.tests) > view.noise),
         )
 
     def _check_tests(self, lane: Lane, now: Progress) -> Progress:
@@ -408,11 +408,13 @@ class Machine(Generic[Lane, Solution]):
     def _based_on(self, now: Progress, node: AnyArray) -> Progress:
         """With `node` as the start of the next step. A test that jumps at a kink has no zero there."""
         view = self.nodes.unpack(node).view
-        signs = jnp.where(abs(view.tests) > view.noise, jnp.sign(view.tests), now.signs)
+        signs = jnp.where(jnp.abs(view.tests) > view.noise, jnp.sign(view.tests), now.signs)
         return now._replace(near=node, sides=view.sides, signs=signs)
 
     def _recorded(self, now: Progress, node: AnyArray, event: int | AnyArray, order: Scalar, wanted: Flag) -> Progress:
-        return now._replace(record=Record(node, event, jnp.where(wanted, order, -1.0)), nodes=now.nodes + wanted)
+        return now._replace(
+            record=Record(node, event, jnp.where(wanted, order, -1.0)), nodes=now.nodes + jnp.asarray(wanted)
+        )
 
     def _span(self, lane: Lane, now: Progress) -> AnyArray:
         """The length of the chord of the present step."""

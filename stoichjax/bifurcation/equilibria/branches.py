@@ -166,7 +166,7 @@ class BranchSearch:
         if failed.any():
             self._failed.append(starts.take(failed))
         seeds = _Starts(starts.cell[solved], starts.face[solved], *map(np.asarray, (view.x, tangent, view.sides)))
-        new = valid & room & ~self._on_branches(seeds)
+        new = np.flatnonzero(valid & room & ~self._on_branches(seeds))
         return solved[new], seeds.take(new)
 
     def _on_branches(self, solutions: _Starts) -> Bool[np.ndarray, " start"]:
@@ -196,7 +196,7 @@ class BranchSearch:
         halves.direction[::2] *= -1
         half, packed, events, ends = self._follow(halves, _MOST_NODES)
         ends = ends.reshape(count, 2)
-        whole = np.bincount(half, minlength=2 * count).reshape(count, 2).all(axis=1)
+        whole = np.bincount(half, minlength=2 * count).reshape(count, 2).min(axis=1) > 0
         if not whole.all():
             self._failed.append(seeds.take(~whole))
         closed = self.table.have_cause(ends[:, 1], Cause.CLOSED)

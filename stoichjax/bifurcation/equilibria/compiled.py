@@ -6,6 +6,7 @@ resident have no weight, and an equation that leaves them as they are.
 
 import dataclasses
 import functools
+from collections.abc import Sized
 from typing import NamedTuple
 
 import jax
@@ -128,7 +129,7 @@ class CompiledEquilibria(CompiledProblem[_Lane, Steady]):
     @functools.cached_property
     def walls(self) -> tuple[Label, ...]:  # type: ignore[override]
         local = self.blank.solution.local
-        like = {
+        like: dict[Cause, Sized] = {
             Cause.SWITCH: local.margins,
             Cause.REGION: local.clearance,
             Cause.EXTINCT: local.u,
@@ -150,7 +151,9 @@ class CompiledEquilibria(CompiledProblem[_Lane, Steady]):
         rate, jacobian = with_jacobian(lambda x: self._field_at(lane, x[-1])(x[:-1], sides).change, x)
         resident = lane.field.resident
         unknown = jnp.append(resident, True)
-        return jnp.where(resident, rate, 0.0), jnp.where(resident[:, None] & unknown, jacobian, np.eye(*jacobian.shape))
+        return jnp.where(resident, rate, 0.0), jnp.where(
+            resident[:, None] & unknown, jacobian, np.eye(len(rate), len(x))
+        )
 
     def view(self, lane: _Lane, x: Array, jacobian: Array, sides: Array, free_sides: Flag) -> CompiledView[Steady]:
         field = self._field_at(lane, x[-1])

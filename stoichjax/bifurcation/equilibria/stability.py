@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from stoichjax.bifurcation.family import Face, HeldSides, LocalAnalysis, ModelFamily
-from stoichjax.core.arrays import AnyArray
+from stoichjax.core.arrays import AnyArray, library_of
 
 NEUTRAL_RATE = 1e-9
 """A growth rate or a frequency below this cannot be told from zero, since the root itself is no more exact."""
@@ -77,7 +77,7 @@ class SteadyState(NamedTuple):
 
 def noise_of(jacobian: Float[AnyArray, "n n"]) -> Float[AnyArray, ""]:
     """An eigenvalue's real part has no sign below this."""
-    return _EIGENVALUE_NOISE * abs(jacobian).max(initial=1.0)
+    return _EIGENVALUE_NOISE * library_of(jacobian).abs(jacobian).max(initial=1.0)
 
 
 def depends_on_direction(absent: Face, local: LocalAnalysis) -> bool:

@@ -209,7 +209,7 @@ class BranchTable:
         gaps = Gaps.between(pieces, len(self.cells), narrowest)
         piece, gap = gaps.spanned_by(pieces)
         real, invasion = np.split(pieces.tests[piece], 2, axis=1)
-        eigenvalues = real + 1j * self.nodes.view.solution.frequencies[pieces.typical[piece]]
+        eigenvalues = real + 1j * self.eigenvalues(pieces.typical[piece]).imag
         census = Census(gap, self.cells.absent[pieces.face[piece]], eigenvalues, invasion)
         fails = unbalanced(self.cells.family, census, len(gaps.cell)).any(axis=0)
         return Gaps(*(column[fails] for column in gaps))
