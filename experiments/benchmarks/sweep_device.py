@@ -12,15 +12,15 @@ Last it times the sweep on one core and on all, where the system lets it choose.
 import argparse
 import contextlib
 import os
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 
 import stoichjax as sj
+from stoichjax.sweeps import sweep as sweep_module
 from stoichjax.sweeps.cell_scales import CellScales
 from stoichjax.sweeps.execution.chunks import chunk_size
 from stoichjax.sweeps.grid import make_grid
@@ -41,29 +41,24 @@ def plane(name: str, size: int) -> Axes:
     return {parameter: np.linspace(*span, size) for parameter, span in PLANES[name].items()}
 
 
-def share_outside_kernels(model: sj.Model, axes: Axes) -> float:
-    """Of the process's CPU time. A kernel runs in the thread that calls it, so that thread's clock times it."""
-    inside = 0.0
-    adding = threading.Lock()
-    compiled = batches.compiled
+def share_of_python(model: sj.Model, axes: Axes) -> float:
+    """The share of the process's CPU time that Python's threads take, with NumPy and the calls of the kernels.
 
-    def timed_kernel(*static: object, **options: bool) -> Callable[..., object]:
-        kernel = compiled(*static, **options)
+    The kernels run in XLA's own threads. One that XLA chooses to run in the caller's counts against the sweep.
+    """
+    of_chunks = []
+    work = sweep_module.from_own_start
 
-        def call(*arguments: object) -> object:
-            nonlocal inside
-            began = time.thread_time()
-            result = jax.block_until_ready(kernel(*arguments))
-            with adding:
-                inside += time.thread_time() - began
-            return result
+    def timed_work(*arguments: object) -> object:
+        began = time.thread_time()
+        result = work(*arguments)
+        of_chunks.append(time.thread_time() - began)
+        return result
 
-        return call
-
-    with mock.patch.object(batches, "compiled", timed_kernel):
-        began = time.process_time()
+    with mock.patch.object(sweep_module, "from_own_start", timed_work):
+        process_began, thread_began = time.process_time(), time.thread_time()
         sj.sweep(model, axes, device="cpu", progress=False)
-        return 1 - inside / (time.process_time() - began)
+        return (time.thread_time() - thread_began + sum(of_chunks)) / (time.process_time() - process_began)
 
 
 def as_on_a_gpu(model: sj.Model, axes: Axes, every: int) -> dict[str, Tally]:
@@ -108,7 +103,7 @@ def wall_seconds(model: sj.Model, axes: Axes) -> float:
 
 
 def print_host_share(model: sj.Model, size: int) -> None:
-    share = share_outside_kernels(model, plane(model.name, size))
+    share = share_of_python(model, plane(model.name, size))
     print(f"{size} x {size}: {share:.1%} of the CPU time is outside compiled code", flush=True)
 
 

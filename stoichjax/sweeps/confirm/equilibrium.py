@@ -230,7 +230,7 @@ def rest_quotas(setting: Setting, cell: Cell) -> tuple[Cell, NextTask]:
 
         def correct(state: NewtonState[None]) -> Correction[None]:
             rate, jacobian = with_jacobian(rates, state.x)
-            step = -rate / jnp.diagonal(jacobian)
+            step = -rate / jacobian[np.diag_indices(len(rate))]
             step = jnp.where(frozen & jnp.isfinite(step), step, 0.0)
             return Correction(step, jnp.max(jnp.abs(step) / (jnp.abs(state.x) + jnp.abs(step) + TINY)), None)
 

@@ -4,8 +4,8 @@ A cell waits for exactly one task at a time. The function that does a task sees 
 So the whole sweep of a cell is a path through the lists below, and does not depend on what other cells do.
 
 Only STEP and STEP_IMPLICIT integrate, and with tangent vectors STRETCH and STRETCH_IMPLICIT. A task that needs more
-of the orbit writes down where that is to end and which task is to see the result.
-Such a *run* is shown as `~>`, and a direct handover as `->`.
+of the orbit writes down where that is to end and which task is to see the result. Such a *run* is shown as `~>`, and a
+direct handover as `->`.
 
 Every cell is followed in short legs, and after each a review chooses what is worth trying (`confirm.review`).
 
