@@ -285,6 +285,7 @@ def test_a_hopf_point_on_a_vertical_branch_is_not_called_a_branch_point():
         pytest.param(300143, "diagrams", id="two points lie closer than the tolerance"),
         pytest.param(200007, "fits", id="only a profile finds the optimum"),
         pytest.param(400092, "fits", id="a narrow peak lies at the edge of a plateau"),
+        pytest.param(500044, "fits", id="a profile ends at a cliff, far from an estimate that ran off"),
         pytest.param(200052, "fits", id="one search in twelve finds the optimum"),
     ],
 )

@@ -61,17 +61,19 @@ _MOST_GROWTH = 3
 _LONGEST_STRIDE = 1.5
 # A flat stretch counts as gaining this much of the root, which gives the most growth.
 _LEAST_ROOT_GAIN = 1e-9
-# After a refit that cannot be solved the stride is cut by this factor. The side is given up below the least, or
-# once the stride is as narrow as a bracket that has found its end.
+# After a refit that cannot be solved the stride is cut by this factor. The side is given up below the least stride, or
+# below this share of the way from the estimate.
 _BACK_OFF = 4
+_LEAST_SHARE_OF_WAY = 1e-3
 _LEAST_STRIDE = 1e-9
 # A target within rounding of the edge is put on it, so that the walk knows that it has arrived.
 _AT_EDGE = 1e-12
 
 # The end is found once a root is within this of the last, which is 0.01 in log likelihood...
 _ROOT_TOLERANCE = 0.005
-# ...or once the bracket is this share of the way from the estimate, as happens where the profile jumps.
-_NARROW_BRACKET = 1e-3
+# ...or, where the profile jumps, once the bracket is this share of the way from the estimate. That way counts for at
+# most an ordinary move, since an estimate may have run off towards zero or infinity.
+_NARROW_BRACKET = 1e-4
 # Beyond this root a profile is too steep to interpolate, so the next point goes at least this share into the bracket.
 _STEEP_ROOT = 3
 _LEAST_SHARE = 0.1
@@ -225,7 +227,7 @@ class _ProfileWalk:
                 self.stride = abs(target - self._place(self.inside)) / _BACK_OFF
                 self.outside = None
                 walked = abs(self._place(self.inside) - self._place(self.best))
-                if self.stride < max(_LEAST_STRIDE, _NARROW_BRACKET * walked):
+                if self.stride < max(_LEAST_STRIDE, _LEAST_SHARE_OF_WAY * walked):
                     break
                 continue
             if point.value < restart_below:
@@ -284,7 +286,8 @@ class _ProfileWalk:
         root_is_close = (
             min(self.last_root - self._root(self.inside), self._root(outside) - self.last_root) < _ROOT_TOLERANCE
         )
-        return root_is_close or abs(self._place(outside) - here) < _NARROW_BRACKET * abs(here - self._place(self.best))
+        way = min(abs(here - self._place(self.best)), self._ordinary_move(self.inside))
+        return root_is_close or abs(self._place(outside) - here) < _NARROW_BRACKET * way
 
     def _interpolated(self, outside: Evaluation, least_share: float) -> float:
         """Where in the bracket the root would reach its last value, if it were linear there."""
