@@ -8,6 +8,7 @@ interface and without diagnostics, and it follows only the branches that are con
 coarsest of a list that gives the periods accurately enough. stoichjax also searches for detached branches.
 """
 
+import functools
 import os
 import resource
 import shutil
@@ -30,7 +31,7 @@ POINT_ACCURACY = 1e-6
 PERIOD_ACCURACY = 1e-5
 """The relative errors allowed on either side. Where a cycle crosses the switch, no mesh gives AUTO a digit more."""
 
-MESHES = (20, 30, 40, 60, 80, 120, 160, 240, 320)
+MESHES = (20, 40, 60, 80, 160, 320)
 """Numbers of intervals, each with four collocation points."""
 
 # The periods are compared at the nodes of our branch that are nearest to these values. The last two cross the switch.
@@ -147,12 +148,14 @@ def matching_mesh(auto: Auto, model: sj.Model, branch: Branch) -> int:
     print(f"\nGreatest error of {len(values)} periods: {ours:.1e} on our branch of {len(branch.values)} cycles")
     if ours > PERIOD_ACCURACY:
         sys.exit("Our own periods are not accurate enough.")
+    longest = float(branch.period.max())
     for intervals in MESHES:
-        rows = auto.with_cycles(intervals, float(branch.period.max()), values)
+        rows = auto.with_cycles(intervals, longest, values)
         periods = [row.measures[-1] for row in rows if row.kind == _ASKED_FOR]
         # The last is the end of the branch.
         error = np.abs(periods[:-1] / exact - 1).max() if len(periods) == len(values) + 1 else np.inf
-        print(f"    {error:.1e} on AUTO's of {len(rows)} cycles, with {intervals} intervals")
+        seconds = best_time(functools.partial(auto.with_cycles, intervals, longest)).wall
+        print(f"    {error:.1e} on AUTO's of {len(rows)} cycles, with {intervals} intervals, in {seconds:.3f} s")
         if error < PERIOD_ACCURACY:
             return intervals
     sys.exit("AUTO does not reach that accuracy.")

@@ -32,7 +32,7 @@ from stoichjax.bifurcation.family import Face, FaceCoordinates, ModelFamily
 _MOST_NODES = 400
 _MOST_BRANCHES = 24
 _MOST_DOUBLINGS = 2
-# All the work of one diagram, in integration steps along the cycles of its branches. It takes a minute or two, and
+# All the work of one diagram, in integration steps along the cycles of its branches. It takes a few minutes, and
 # is counted and not timed so that every machine gives the same diagram. A try of a step along a branch also has a fixed
 # cost, and a step of a trial orbit, which needs no sensitivities and no iteration, is cheap. An implicit one is not.
 _MOST_WORK = 4e6

@@ -38,9 +38,9 @@ _MOST_EDGES = 3
 _EXTENSIONS = (1, 4, 9, 16)
 # Bisection places a start on an edge to 1e-7 of the way between the two, which is the accuracy of a trial.
 _BISECTIONS = 24
-# It ends sooner if an orbit comes this near to an equilibrium with one unstable direction, which then is the edge. An
-# orbit of the bisection has met one of the two fates once its range is within the second value of it.
-_AT_SADDLE = 0.01
+# It ends sooner if the orbits on both sides come this near to an equilibrium with one unstable direction, which then is
+# the edge. An orbit of the bisection has met one of the two fates once its range is within the second value of it.
+_AT_SADDLE = 0.003
 _SAME_FATE = 0.01
 # One group of segments resolves a lap with this many peaks.
 _PEAKS_PER_GROUP = 2
@@ -181,7 +181,6 @@ class CycleSearch:
 
     def _search_edge(self, one: _Basin, other: _Basin, saddles: Sequence[FaceCoordinates]) -> None:
         """Bisect between starts with different fates. The orbit on the edge shadows what divides the basins."""
-
         reached: list[Float[np.ndarray, " 2*resident"]] = []
 
         def decided(latest: Orbit) -> bool:
@@ -191,21 +190,25 @@ class CycleSearch:
                 reached.extend(basin.fate for basin in (one, other) if np.abs(seen - basin.fate).max() < _SAME_FATE)
             return bool(reached)
 
+        ends = [one, other]
+        passed_saddle = [False, False]
         for _ in range(_BISECTIONS):
-            middle = (one.start + other.start) / 2
+            middle = (ends[0].start + ends[1].start) / 2
             if (orbit := self._run(middle, decided)) is None:
                 return
-            if any(np.abs(orbit.u - saddle)[:, self._resident].max(axis=1).min() < _AT_SADDLE for saddle in saddles):
-                break
             fate = reached.pop() if reached else self._fate(orbit)
-            if np.abs(fate - one.fate).max() < np.abs(fate - other.fate).max():
-                one = one._replace(start=middle)
-            else:
-                other = other._replace(start=middle)
+            side = int(np.abs(fate - one.fate).max() >= np.abs(fate - other.fate).max())
+            ends[side] = ends[side]._replace(start=middle)
+            nearest = (np.abs(orbit.u - saddle)[:, self._resident].max(axis=1).min() for saddle in saddles)
+            passed_saddle[side] = min(nearest, default=np.inf) < _AT_SADDLE
+            if all(passed_saddle):
+                break
         assert orbit is not None
         self._refine_laps(orbit, early=True)
 
     def _fate(self, orbit: Orbit) -> Float[np.ndarray, " 2*resident"]:
+        if self._trials.at_sink(orbit.u[-1]):
+            return self._range(orbit.u[-1:])
         return self._range(orbit.u[orbit.t >= _TRANSIENT * orbit.duration])
 
     def _range(self, steps: Float[np.ndarray, "step state"]) -> Float[np.ndarray, " 2*resident"]:

@@ -130,10 +130,13 @@ class Trials:
             part = integrate(self.family, self.face, self.position, start, FOREVER, accuracy, steps, stiff)
             parts.append(part)
             start = part.u[-1]
-            arrived = any(np.abs(start - sink)[self.resident].max() < _AT_SINK for sink in self.sinks) or decided(part)
+            arrived = self.at_sink(start) or decided(part)
             if arrived or len(part.t) < steps // 2:
                 break
         return Orbit.joined(parts), arrived
+
+    def at_sink(self, u: FaceCoordinates) -> bool:
+        return any(np.abs(u - sink)[self.resident].max() < _AT_SINK for sink in self.sinks)
 
     def _rests(self, orbit: Orbit) -> bool:
         """A population that is recovering from a crash, however deep, is not at rest."""
