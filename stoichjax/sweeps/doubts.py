@@ -43,7 +43,7 @@ def doubts(grid: SweepGrid, found: Mapping[str, np.ndarray]) -> list[Note]:
     def add(code: str, cells: Bool[np.ndarray, " cell"], finding: str, remedy: str) -> None:
         if cells.any():
             count = f"{np.count_nonzero(cells):,} of {grid.size:,} cells"
-            notes.append(Note(code, f"{count} {finding}.{_first_of(grid, cells)} {remedy}"))
+            notes.append(Note(code, f"{count} {finding}.{first_of(grid, cells)} {remedy}"))
 
     for reason, texts in _OF_REASONS.items():
         add(reason.name.lower(), found["reason"] == reason, *texts)
@@ -96,7 +96,7 @@ def _on_any_attractor(found: Mapping[str, np.ndarray], name: str) -> np.ndarray:
     return np.asarray(found[f"each_{name}"].any(axis=1)) if "share" in found else found[name]
 
 
-def _first_of(grid: SweepGrid, cells: Bool[np.ndarray, " cell"]) -> str:
+def first_of(grid: SweepGrid, cells: Bool[np.ndarray, " cell"]) -> str:
     if not grid.axes:
         return ""
     first = int(np.argmax(cells))

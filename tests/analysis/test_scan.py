@@ -122,7 +122,7 @@ def test_a_closed_jar_in_real_units_along_its_total_and_when_it_is_opened():
 @pytest.mark.slow
 def test_a_degenerate_cell_is_not_called_complete():
     # Without producer death, its quota alone is at rest anywhere.
-    with pytest.warns(sj.StoichjaxWarning, match="1 of 3 cells .* d_P = 0:"):
+    with pytest.warns(sj.StoichjaxWarning, match="1 of 3 cells .* at d_P=0\\. "):
         found = sj.scan(LIN, {"b": (1, 2)}, {"d_P": [0.05, 0.0, 0.04]})
     assert (found["status"] == CellStatus.COMPLETE).values.tolist() == [True, False, True]
     assert (to_table(found).groupby("d_P")["note"].first() == "none").tolist() == [False, True, True]

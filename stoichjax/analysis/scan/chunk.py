@@ -120,6 +120,8 @@ class ScanPlan:
     cycles: bool
     batched: bool
     """Otherwise each cell needs a diagram of its own."""
+    thorough_diagrams: bool = True
+    """As a `Cut` is or is not `thorough`."""
 
     @classmethod
     def of(cls, family: ModelFamily, model: Model, cycles: bool) -> Self:
@@ -214,7 +216,7 @@ def _add_diagram(
         found.cells.status[cell] = CellStatus.FAILED
         found.notes[cell] = Note(NO_DIAGRAM, str(error))
         return
-    cut = Cut(family, cycles=plan.cycles, snic=plan.cycles, hints=hints)
+    cut = Cut(family, cycles=plan.cycles, thorough=plan.thorough_diagrams, snic=plan.cycles, hints=hints)
     points = rows_of_cut(cut)
     found.points = PointRows.joined([found.points, points._replace(cell=points.cell + cell)])
     if cut.equilibria is not None:

@@ -19,11 +19,12 @@ from stoichjax.core.placement import on_host
 from stoichjax.results.files import PathLike, check_output
 from stoichjax.results.netcdf import check_replaceable, save, stamp
 from stoichjax.results.notes import Note, note_attributes
+from stoichjax.sweeps.doubts import first_of
 from stoichjax.sweeps.execution.chunks import ChunkRunner
 from stoichjax.sweeps.execution.devices import DeviceChoice
 from stoichjax.sweeps.execution.executors import DaskClient, choose_executor
 from stoichjax.sweeps.execution.store import ChunkStore, identity_of_grid
-from stoichjax.sweeps.grid import START_PREFIX, Over, SweepGrid, make_grid, require_room
+from stoichjax.sweeps.grid import Over, SweepGrid, make_grid, require_room
 
 # A cell of a small model has about ten points, which are held as rows and then in the dataset.
 _BYTES_PER_CELL_AND_STATE = 1000
@@ -130,10 +131,8 @@ def _notes_on_cells(grid: SweepGrid, found: Findings) -> list[Note]:
         cells[note.code].append(cell)
     notes = []
     for first, *others in cells.values():
-        values, starts = grid.cells(np.array([first]))
-        values |= {START_PREFIX + name: column for name, column in zip(grid.model.state_names, starts.T, strict=True)}
-        where = ", ".join(f"{name} = {values[name][0]:.7g}" for name in grid.axes)
+        where = first_of(grid, np.arange(grid.size) == first)
         verdict = "failed" if found.cells.status[first] == CellStatus.FAILED else "may lack points"
         note = found.notes[first]
-        notes.append(note.reworded(f"{1 + len(others):,} of {grid.size:,} cells {verdict}. At {where}: {note}"))
+        notes.append(note.reworded(f"{1 + len(others):,} of {grid.size:,} cells {verdict}.{where} {note}"))
     return notes

@@ -1,5 +1,7 @@
 """The bifurcations in every draw, from a scan in which each draw is a cell."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,6 +29,9 @@ class PointsInDraws:
         self.draws = draws
         grid = _as_cells(family, draws)
         plan = ScanPlan.of(family, grid.model, cycles)
+        if family.model.depends_on_time and not cycles:
+            # Cycles with the period of the forcing are found by few trials, and there are many draws.
+            plan = dataclasses.replace(plan, thorough_diagrams=False)
         executor = LocalThreads(jax.default_device.value or "cpu")
         runner = ChunkRunner(
             scales_of(grid, plan), plan, executor, cells_in_chunk(executor, plan, len(draws)), progress
