@@ -1,6 +1,6 @@
 """How often the 95% intervals of a fit with process noise hold the truth, over simulated studies.
 
-    python experiments/process_noise/coverage.py [--studies 100]
+    python experiments/process_noise/coverage.py [--studies 100] [--seed 1]
 
 Each study has two jars of `rosenzweig_macarthur` on a cycle, with noise on both species and 30 samples. Prey are
 measured with lognormal noise, and predators are counted, with a tenth or so of the counts zero. The jars are simulated
@@ -48,12 +48,13 @@ def simulated(studies: int, rng: np.random.Generator) -> list[pd.DataFrame]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--write", metavar="FILE", help="only write one simulated study, as data/cycles.csv is")
     arguments = parser.parse_args()
     if arguments.write:
         simulated(1, np.random.default_rng(0))[0].to_csv(arguments.write, index=False, float_format="%.3g")
         return
-    tables = simulated(arguments.studies, np.random.default_rng(0))
+    tables = simulated(arguments.studies, np.random.default_rng(arguments.seed))
     print(f"zero counts: {np.mean([table['count'] == 0 for table in tables]):.0%}")
     truth = TRUTH | {f"init.x[jar{k}]": START["x"] for k in range(JARS)}
     rows = []

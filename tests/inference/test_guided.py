@@ -15,6 +15,7 @@ from stoichjax.inference.bayes import guided
 from stoichjax.inference.bayes.chains import run_chains
 from stoichjax.inference.bayes.density import Guided, PosteriorDensity, SamplerCoordinates
 from stoichjax.inference.bayes.initial import ChainStarts
+from stoichjax.inference.bayes.pinned import PinnedStarts
 from stoichjax.inference.bayes.prior_density import prior_density
 from stoichjax.inference.bayes.records import SamplerSettings
 from stoichjax.inference.bayes.surrogate import Surrogate
@@ -72,7 +73,9 @@ def chain_starts():
 @slow
 def test_a_wrong_surrogate_leaves_the_posterior_exact():
     rng = np.random.default_rng(0)
-    wrong = Surrogate.normal(MODE._replace(x=np.ones(1), curvature=np.eye(1) / 4), np.eye(1), np.zeros(1), rng)
+    wrong = Surrogate.normal(
+        MODE._replace(x=np.ones(1), curvature=np.eye(1) / 4), np.eye(1), np.zeros(1), PinnedStarts.none(), rng
+    )
     coordinates, positions, covariance = chain_starts()
     density = PosteriorDensity(Guided(wrong, Rippled(0.0, 1.0), coordinates.prior), coordinates)
     found = run_chains(density, positions, covariance, SETTINGS._replace(draws=10_000), rng, lambda _: None)
@@ -100,7 +103,9 @@ def test_a_likelihood_that_cannot_be_learnt_takes_more_proposals_or_is_given_up(
 
 @slow
 def test_a_tail_that_the_surrogate_makes_too_thin_is_noticed(monkeypatch):
-    narrow = Surrogate.normal(MODE._replace(curvature=4 * np.eye(1)), np.eye(1), np.zeros(1), np.random.default_rng(0))
+    narrow = Surrogate.normal(
+        MODE._replace(curvature=4 * np.eye(1)), np.eye(1), np.zeros(1), PinnedStarts.none(), np.random.default_rng(0)
+    )
     monkeypatch.setattr(Surrogate, "trained", lambda *_: narrow)
     monkeypatch.setattr(guided, "acceptance_rate", lambda *_: 1.0)
     exact = Rippled(0.0, 100.0)
@@ -109,22 +114,24 @@ def test_a_tail_that_the_surrogate_makes_too_thin_is_noticed(monkeypatch):
 
 
 @slow
-def test_two_noises_that_stand_in_for_each_other_and_jar_effects():
+def test_the_funnels_of_jar_effects_and_of_starts_whose_noise_may_vanish():
     rng = np.random.default_rng(4)
-    series = [gompertz_series(TIMES, rng, K=K) for K in 100 * np.exp(rng.normal(0, 0.4, 4))]
-    table = pd.concat(pd.DataFrame({"jar": f"j{k}", "time": TIMES, "N": one}) for k, one in enumerate(series))
-    priors = dict.fromkeys(("noise.N", "process.N", "spread.K"), "halfnormal(0.3)") | {"K": "lognormal(4.6, 0.5)"}
+    times = np.arange(6.0)
+    series = [gompertz_series(times, rng, K=K, noise=0.1) for K in 100 * np.exp(rng.normal(0, 0.4, 4))]
+    table = pd.concat(pd.DataFrame({"jar": f"j{k}", "time": times, "N": one}) for k, one in enumerate(series))
+    priors = dict.fromkeys(("noise.N", "process.N", "spread.K"), "halfnormal(0.3)")
+    priors |= {"K": "lognormal(4.6, 0.5)", "init.N": "lognormal(3, 1)"}
     data = sj.read_table(table, series="jar")
-    posterior = sj.sample(Gompertz(), data, free="K", vary="K", priors=priors, starts=2, **OPTIONS)
+    posterior = sj.sample(Gompertz(), data, free="K", vary="K", process="N", priors=priors, starts=2)
     assert posterior._settings["surrogate"]
 
-    # The logarithms of all measurements are jointly normal, with log K and each jar's effect integrated out.
+    # The logarithms of all measurements are jointly normal, with log K, the effects and the starts integrated out.
     grid = np.arange(0.02, 1.2, 0.04)
     scales = dict(zip(priors, np.meshgrid(grid / 2, grid * 0.75, grid), strict=False))
     noise, process, spread = (each[..., None, None] ** 2 for each in scales.values())
-    mean, unit = gompertz_law(TIMES, 0.5, math.exp(4.6), 1.0)
-    reach = np.outer(*[-np.expm1(-0.5 * TIMES)] * 2)
-    own = noise * np.eye(len(TIMES)) + process * unit + spread * reach
+    mean, unit = gompertz_law(times, 0.5, math.exp(4.6), 1.0, math.exp(3))
+    reach = np.outer(*[-np.expm1(-0.5 * times)] * 2)
+    own = noise * np.eye(len(times)) + process * unit + spread * reach + np.exp(-0.5 * np.add.outer(times, times))
     residuals = np.log(series) - mean
     centre = residuals.mean(axis=0)
     density = sum(stats.norm.logpdf(each, 0, 0.3) for each in scales.values())
@@ -137,3 +144,6 @@ def test_two_noises_that_stand_in_for_each_other_and_jar_effects():
         ) / 2
     for name, each in scales.items():
         agrees(posterior.parameters[name], *moments(each, density))
+    assert np.mean(posterior["noise.N"] < 0.02) == pytest.approx(
+        moments(scales["noise.N"] < 0.02, density)[0], abs=0.03
+    )

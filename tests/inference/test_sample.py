@@ -13,6 +13,7 @@ from stoichjax.inference.bayes.chains import run_chains
 from stoichjax.inference.bayes.density import PosteriorDensity, SamplerCoordinates
 from stoichjax.inference.bayes.prior_density import prior_density
 from stoichjax.inference.bayes.records import SamplerSettings
+from stoichjax.inference.study.prior_text import FAMILIES, distribution
 from stoichjax.inference.study.study import likelihood_of
 from support import SAMPLES, agrees, measured, moments
 
@@ -103,6 +104,16 @@ def test_the_mode_that_a_prior_favours_is_found_far_from_the_likelihoods():
     grid = centre + np.linspace(-0.05, 0.2, 250_001)
     density = stats.norm(grid[:, None] * TIMES, 0.1).logpdf(LOGS).sum(axis=1) + stats.t(3, centre, 1e-6).logpdf(grid)
     assert found.parameters["r"].median == pytest.approx(moments(grid, density)[0], abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_draws_of_a_prior_follow_its_density(family):
+    rng = np.random.default_rng(0)
+    arguments = (2.0, 3.0, 0.5)[: len(FAMILIES[family].arguments)]
+    draws = [FAMILIES[family].draw(rng, *arguments) for _ in range(20_000)]
+    grid = np.linspace(*np.quantile(draws, [0.2, 0.6]), 2000)
+    assert np.exp(distribution(family, arguments).log_prob(grid)).mean() * np.ptp(grid) == pytest.approx(0.4, abs=0.015)
 
 
 def test_short_chains_are_not_trusted(posterior, tmp_path):

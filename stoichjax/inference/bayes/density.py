@@ -7,7 +7,8 @@ Jar effects and their spread form a funnel, in which no step size suits both end
 removes it only where the data say little of each jar, and makes a new one where they say much. So each effect is
 standardised by its mean and deviation given the spread, under a normal approximation to the jar's own likelihood. That
 is the partially non-centred parametrisation (Papaspiliopoulos, Roberts and Skold 2007). A poor approximation costs
-speed, not exactness.
+speed, not exactness. The starts of `pinned.py` are treated alike, with their measurement as centre and its noise as
+spread.
 """
 
 from typing import NamedTuple
@@ -39,15 +40,16 @@ class SamplerCoordinates(NamedTuple):
 
     @classmethod
     def without_evidence(cls, prior: PriorDensity) -> "SamplerCoordinates":
-        return cls(prior, JarEvidence._make(np.zeros(prior.effects.size) for _ in JarEvidence._fields))
+        return cls(
+            prior, JarEvidence._make(np.zeros(prior.effects.size + len(prior.pinned.own)) for _ in JarEvidence._fields)
+        )
 
     def position(self, w: Float[Array, " unknown"]) -> tuple[Float[Array, " unknown"], Float[Array, ""]]:
         """The x at w, and the log determinant of that map."""
         bounds = self.prior.bounds
         v = w
         log_determinant = jnp.zeros(())
-        if self.prior.effects.size:
-            own = self.prior.effects.own
+        if len(own := self.prior.in_funnels):
             centre, spread = self._effect_laws(bounds.bounded(w))
             information, anchor, slope = self.evidence
             variance = 1 / (information + spread**-2)
@@ -62,9 +64,8 @@ class SamplerCoordinates(NamedTuple):
     ) -> tuple[JarEvidence, Float[Array, " unknown"]]:
         """The evidence from a `mode` and the diagonal of its `curvature`, and that mode as w under this evidence."""
         v = self.prior.bounds.unbounded(mode)
-        if not self.prior.effects.size:
+        if not len(own := self.prior.in_funnels):
             return self.evidence, v
-        own = self.prior.effects.own
         centre, spread = self._effect_laws(mode)
         _, x_by_v = jax.jvp(self.prior.bounds.bounded, (v,), (jnp.ones_like(v),))
         # The jar's data supply the curvature that the spread does not, and at a mode their slope balances its pull.
@@ -72,13 +73,14 @@ class SamplerCoordinates(NamedTuple):
         return JarEvidence(information, v[own], (v[own] - centre) / spread**2), v.at[own].set(0.0)
 
     def _effect_laws(self, x: Float[Array, " unknown"]) -> tuple[Float[Array, " effect"], Float[Array, " effect"]]:
-        """The centre and the spread of each jar effect, in the coordinate v of that effect."""
-        effects = self.prior.effects
-        values, _ = self.prior.parametrisation(x)
-        coordinates, bounds = jax.tree.map(
-            lambda leaf: leaf[effects.own], (self.prior.parametrisation.coordinates, self.prior.bounds)
-        )
-        return bounds.unbounded(coordinates.of(values[effects.centre], jnp)), values[effects.spread] / coordinates.unit
+        """The centre and the spread of each unknown in a funnel, in its coordinate v."""
+        prior = self.prior
+        effects = prior.effects
+        values, _ = prior.parametrisation(x)
+        coordinates = jax.tree.map(lambda leaf: leaf[effects.own], prior.parametrisation.coordinates)
+        centres = jnp.concatenate([coordinates.of(values[effects.centre], jnp), prior.pinned.measured])
+        spreads = jnp.concatenate([values[effects.spread] / coordinates.unit, prior.pinned.deviations(x)])
+        return jax.tree.map(lambda leaf: leaf[prior.in_funnels], prior.bounds).unbounded(centres), spreads
 
 
 class Guided(NamedTuple):

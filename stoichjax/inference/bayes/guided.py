@@ -43,6 +43,8 @@ _ATYPICAL = 5.0
 # Along a direction without curvature, the first surrogate takes a deviation of 1 in x as its scale.
 _CURVATURE_FLOOR = 1.0
 
+# Short steps on a surrogate cost little and spare divergences. So NUTS aims to reject this share as often as was asked.
+_CAUTION = 0.25
 # A draw is the end of so many proposals that it repeats the draw before with at most this chance.
 _MOST_REPEATS = 0.2
 # So a chain that stays for more than this many draws has met a place to which the surrogate gives far too little mass.
@@ -60,7 +62,7 @@ class _Round(NamedTuple):
 def compile_guided(exact: TracedValue, coordinates: SamplerCoordinates, max_depth: int) -> None:
     size = len(coordinates.prior.has_prior)
     flat = Evaluation(np.zeros(size), 0.0, np.zeros(size), np.eye(size))
-    surrogate = Surrogate.normal(flat, np.eye(size), np.zeros(size), np.random.default_rng(0))
+    surrogate = Surrogate.normal(flat, np.eye(size), np.zeros(size), coordinates.prior.pinned, np.random.default_rng(0))
     compile_sampler(PosteriorDensity(Guided(surrogate, exact, coordinates.prior), coordinates), max_depth)
     surrogate.compile()
 
@@ -80,8 +82,7 @@ class GuidedSampler:
         self._exact = exact
         self._rtol = rtol
         self._starts = starts
-        # Short steps cost little here, and spare divergences that the true posterior would not have.
-        self._settings = settings._replace(target_accept=(1 + settings.target_accept) / 2)
+        self._settings = settings._replace(target_accept=1 - _CAUTION * (1 - settings.target_accept))
         self._rng = rng
         self._tick = tick
         self._rounds: list[_Round] = []
@@ -93,7 +94,9 @@ class GuidedSampler:
         study = self._likelihood.study
         spread = covariance(study.coordinates, mode, _CURVATURE_FLOOR)
         # A likelihood is nearer to normal in a noise's standard deviation than in its logarithm.
-        surrogate = Surrogate.normal(at_mode, spread, study.noise_powers, self._rng)
+        surrogate = Surrogate.normal(
+            at_mode, spread, study.noise_powers, self._starts.coordinates.prior.pinned, self._rng
+        )
         stuck = np.zeros((0, len(mode.x)))
         for _ in range(_MOST_RUNS):
             if (learnt := self._learnt(surrogate, stuck)) is None:

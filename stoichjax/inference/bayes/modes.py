@@ -26,6 +26,7 @@ from stoichjax.inference.optimise.descent import polish
 from stoichjax.inference.optimise.search import ROUGH_RTOL, rough_optimum
 from stoichjax.inference.optimise.starts import with_jars_centred
 from stoichjax.inference.study.compiled import CompiledStudy
+from stoichjax.inference.study.prior_text import FAMILIES
 from stoichjax.inference.study.priors import Prior
 from stoichjax.inference.study.unknowns import Position
 
@@ -142,7 +143,7 @@ def _prior_starts(
 ) -> list[Position]:
     """Points at the medians of the user's own priors, then at draws from them, which may lie far from any optimum."""
     coordinates = study.coordinates
-    key = jax.random.key(int(rng.integers(2**31)))
+    seed = int(rng.integers(2**31))
     if not (given := {name: prior for name, prior in priors.items() if not prior.default}):
         return []
     # Jars and segments start afresh, as their values belong to the optimum that is being left.
@@ -151,7 +152,14 @@ def _prior_starts(
     for name, prior in given.items():
         # An improper prior has no draws.
         with contextlib.suppress(NotImplementedError):
-            draws = np.asarray(prior.distribution.sample(key, (_PRIOR_DRAWS,)))
+            draws = _draws(prior, seed)
             if len(draws := draws[(draws > prior.low) & (draws < prior.high)]):
                 rows[:, study.names.index(name)] = [np.median(draws), *rng.choice(draws, _PRIOR_STARTS - 1)]
     return [np.where(study.latent, with_jars_centred(study, x), x) for x in coordinates.of(rows)]
+
+
+def _draws(prior: Prior, seed: int) -> Float[np.ndarray, " draw"]:
+    if not prior.family:
+        return np.asarray(prior.distribution.sample(jax.random.key(seed), (_PRIOR_DRAWS,)))
+    rng = np.random.default_rng(seed)
+    return np.array([FAMILIES[prior.family].draw(rng, *prior.arguments) for _ in range(_PRIOR_DRAWS)])

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from numpyro.distributions import Distribution
 
+from stoichjax.inference.bayes.pinned import PinnedStarts
 from stoichjax.inference.likelihood.runs import STATIC
 from stoichjax.inference.study import prior_text
 from stoichjax.inference.study.compiled import CompiledStudy
@@ -74,6 +75,12 @@ class PriorDensity(NamedTuple):
     has_prior: UnknownMask
     bounds: SoftBounds
     effects: JarEffects
+    pinned: PinnedStarts
+
+    @property
+    def in_funnels(self) -> Int[Array, " member"]:
+        """The jar effects and then the pinned starts, whose width another unknown sets."""
+        return jnp.concatenate([self.effects.own, self.pinned.own])
 
     def log_prob(self, x: Float[Array, " unknown"]) -> Float[Array, ""]:
         values, slopes = self.parametrisation(x)
@@ -99,7 +106,9 @@ def prior_density(study: CompiledStudy, priors: Mapping[str, Prior]) -> PriorDen
     )
     with np.errstate(divide="ignore"):
         bounds = SoftBounds(*study.coordinates.of(supports(study, priors)))
-    return PriorDensity(study.parametrisation, groups, ~study.latent, bounds, study.effects)
+    return PriorDensity(
+        study.parametrisation, groups, ~study.latent, bounds, study.effects, PinnedStarts.of(study, *bounds)
+    )
 
 
 def supports(study: CompiledStudy, priors: Mapping[str, Prior]) -> Float[np.ndarray, "end unknown"]:

@@ -20,6 +20,7 @@ from jax import Array
 from jaxtyping import Float
 
 from stoichjax.core.arrays import AnyArray
+from stoichjax.inference.bayes.pinned import PinnedStarts
 from stoichjax.inference.likelihood.protocol import Evaluation
 from stoichjax.inference.study.unknowns import Position
 
@@ -76,6 +77,8 @@ class Surrogate(NamedTuple):
     factor_inverse: Float[AnyArray, "unknown unknown"]
     """These two standardise the transformed unknowns."""
     weights: _Weights
+    pinned: PinnedStarts
+    """Their part of the likelihood is known, and is added to what is learnt."""
 
     @classmethod
     def normal(
@@ -83,6 +86,7 @@ class Surrogate(NamedTuple):
         mode: Evaluation,
         covariance: Float[np.ndarray, "unknown unknown"],
         powers: Position,
+        pinned: PinnedStarts,
         rng: np.random.Generator,
     ) -> "Surrogate":
         """The normal approximation at the `mode` of a posterior that has about this `covariance`.
@@ -90,6 +94,7 @@ class Surrogate(NamedTuple):
         It is normal in `exp(powers * x)`, or in x where a power is zero.
         """
         size = len(mode.x)
+        mode = pinned.taken_from(mode)
         deviation = np.sqrt(np.diag(covariance))
         factor = np.linalg.cholesky(covariance)
         information, axes = np.linalg.eigh(factor.T @ mode.curvature @ factor)
@@ -108,7 +113,7 @@ class Surrogate(NamedTuple):
             to_gains=np.zeros((size, len(offsets))),
             gain_offsets=np.zeros(len(offsets)),
         )
-        return cls(mode.x, deviation, np.zeros(size), np.linalg.inv(factor) * deviation, weights)
+        return cls(mode.x, deviation, np.zeros(size), np.linalg.inv(factor) * deviation, weights, pinned)
 
     def __call__(self, x: Float[AnyArray, "*point unknown"]) -> Float[Array, " *point"]:
         weights = self.weights
@@ -117,7 +122,8 @@ class Surrogate(NamedTuple):
         residuals = z @ weights.to_residuals + weights.residual_offsets + units @ weights.from_units
         # A gain is near the exponential of its input at first, but grows only in proportion to it.
         inputs = z @ weights.to_gains + weights.gain_offsets
-        return weights.top - jnp.sum((residuals * (inputs + jnp.sqrt(1 + inputs**2))) ** 2, axis=-1) / 2
+        gains = inputs + jnp.sqrt(1 + inputs**2)
+        return weights.top - jnp.sum((residuals * gains) ** 2, axis=-1) / 2 + self.pinned.log_density(x)
 
     def _transformed(self, x: Float[AnyArray, "*point unknown"]) -> Float[Array, "*point unknown"]:
         distance = (x - self.centre) / self.deviation

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -134,6 +134,15 @@ class CompiledStudy:
     def by_channel(self, array: Float[np.ndarray, "... measurement"]) -> list[np.ndarray]:
         """Split the last axis, along which the measurements of the channels follow each other."""
         return np.split(array, np.cumsum([len(channel.value) for channel in self.channels])[:-1], axis=-1)
+
+    def samples_at_starts(self) -> Iterator[tuple[Channel, int]]:
+        """The measurements of an unknown start at its own time, with noise of unknown size. Each is a channel's row."""
+        begins = np.array([timeline.begins[0] for timeline in self.timelines])
+        for channel in self.channels:
+            if channel.name in self.model.state_names:
+                start, noise = (self.sources[f"{kind}.{channel.name}"][channel.series] for kind in ("init", "noise"))
+                rows = (channel.time == begins[channel.series]) & ~channel.below & is_unknown(start) & is_unknown(noise)
+                yield from ((channel, row) for row in np.flatnonzero(rows).tolist() if not self.latent[start[row]])
 
     def with_constants(self, values: Float[np.ndarray, "*draw unknown"]) -> Float[np.ndarray, "*draw number"]:
         """The vectors that references point into."""

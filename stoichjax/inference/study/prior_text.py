@@ -6,7 +6,7 @@ numpyro is loaded on use, since a fit that is saved with the texts of its priors
 import inspect
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from stoichjax.core.arrays import Scalar
 from stoichjax.core.errors import StoichjaxError, unknown_name
 from stoichjax.inference.study.options import GivenPrior
+from stoichjax.numerics.thresholds import TINY
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -27,21 +28,35 @@ class PriorFamily(NamedTuple):
     numpyro_class: str
     arguments: tuple[str, ...]
     """As an error message shows them. Those that end in "> 0" must be positive."""
+    draw: Callable[..., float]
+    """`draw(rng, *arguments)`. NumPyro would compile each family's sampler first, which for some takes seconds."""
 
 
 FAMILIES = {
-    "normal": PriorFamily("Normal", ("mean", "sd > 0")),
-    "lognormal": PriorFamily("LogNormal", ("mean of log", "sd of log > 0")),
-    "halfnormal": PriorFamily("HalfNormal", ("sd > 0",)),
-    "uniform": PriorFamily("Uniform", ("low", "high")),
-    "loguniform": PriorFamily("LogUniform", ("low > 0", "high > 0")),
-    "exponential": PriorFamily("Exponential", ("rate > 0",)),
-    "gamma": PriorFamily("Gamma", ("shape > 0", "rate > 0")),
-    "inversegamma": PriorFamily("InverseGamma", ("shape > 0", "rate > 0")),
-    "beta": PriorFamily("Beta", ("a > 0", "b > 0")),
-    "cauchy": PriorFamily("Cauchy", ("centre", "scale > 0")),
-    "halfcauchy": PriorFamily("HalfCauchy", ("scale > 0",)),
-    "studentt": PriorFamily("StudentT", ("df > 0", "centre", "scale > 0")),
+    "normal": PriorFamily("Normal", ("mean", "sd > 0"), lambda rng, mean, sd: rng.normal(mean, sd)),
+    "lognormal": PriorFamily(
+        "LogNormal", ("mean of log", "sd of log > 0"), lambda rng, mean, sd: rng.lognormal(mean, sd)
+    ),
+    "halfnormal": PriorFamily("HalfNormal", ("sd > 0",), lambda rng, sd: abs(rng.normal(0, sd))),
+    "uniform": PriorFamily("Uniform", ("low", "high"), lambda rng, low, high: rng.uniform(low, high)),
+    "loguniform": PriorFamily(
+        "LogUniform", ("low > 0", "high > 0"), lambda rng, low, high: low * (high / low) ** rng.uniform()
+    ),
+    "exponential": PriorFamily("Exponential", ("rate > 0",), lambda rng, rate: rng.exponential(1 / rate)),
+    "gamma": PriorFamily("Gamma", ("shape > 0", "rate > 0"), lambda rng, shape, rate: rng.gamma(shape, 1 / rate)),
+    "inversegamma": PriorFamily(
+        "InverseGamma", ("shape > 0", "rate > 0"), lambda rng, shape, rate: rate / max(rng.gamma(shape), TINY)
+    ),
+    "beta": PriorFamily("Beta", ("a > 0", "b > 0"), lambda rng, a, b: rng.beta(a, b)),
+    "cauchy": PriorFamily(
+        "Cauchy", ("centre", "scale > 0"), lambda rng, centre, scale: centre + scale * rng.standard_cauchy()
+    ),
+    "halfcauchy": PriorFamily("HalfCauchy", ("scale > 0",), lambda rng, scale: abs(scale * rng.standard_cauchy())),
+    "studentt": PriorFamily(
+        "StudentT",
+        ("df > 0", "centre", "scale > 0"),
+        lambda rng, df, centre, scale: centre + scale * rng.standard_t(df),
+    ),
 }
 
 # A stored prior must give back the original's density at those of these points that lie in its support.

@@ -26,7 +26,6 @@ from stoichjax.inference.likelihood.state_space.plan import EXPLICIT, plan_filte
 from stoichjax.inference.likelihood.state_space.table import Block, FilterTable, FilterValue
 from stoichjax.inference.likelihood.terms import RunChecks, Terms, TermSum
 from stoichjax.inference.study.compiled import CompiledStudy
-from stoichjax.inference.study.references import is_unknown
 from stoichjax.inference.study.unknowns import Position, UnknownMask
 from stoichjax.numerics.control import SolveStatus
 from stoichjax.simulation.series import SeriesSettings
@@ -202,10 +201,6 @@ class FilterLikelihood(TermLikelihood):
 def _matched_starts(study: CompiledStudy) -> UnknownMask:
     """The unknown starts that are measured at their own time, with noise of unknown size."""
     matched = np.zeros(len(study.names), bool)
-    begins = np.array([timeline.begins[0] for timeline in study.timelines])
-    for channel in study.channels:
-        if channel.name in study.model.state_names:
-            series = channel.series[(channel.time == begins[channel.series]) & ~channel.below]
-            starts = study.sources[f"init.{channel.name}"][series]
-            matched[starts[is_unknown(starts) & is_unknown(study.sources[f"noise.{channel.name}"][series])]] = True
-    return matched & ~study.latent
+    for channel, row in study.samples_at_starts():
+        matched[study.sources[f"init.{channel.name}"][channel.series[row]]] = True
+    return matched
