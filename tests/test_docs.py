@@ -48,10 +48,19 @@ def test_outputs_may_differ_only_in_spacing_rounding_and_chance(printed, same):
     assert (differences("b 0.3507 stable in 9 jars. 8 of 8 independent searches", printed, 0.01) == []) is same
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", text_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
+    broken = []
     for page in (README, ROOT / "data" / "README.md", *PAGES):
-        for target in re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", text_of(page)):
-            assert (page.parent / target).exists(), (name_of(page), target)
+        for file, anchor in re.findall(r"\]\(([^)#:\s]*)(?:#([\w-]+))?\)", text_of(page)):
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors_of(target)):
+                broken.append((name_of(page), file, anchor))
+    assert broken == []
 
 
 @pytest.mark.parametrize("contents", ["README.md", "mkdocs.yml"])
