@@ -66,9 +66,9 @@ _FROZEN_QUOTA = 1e-25
 # A quota's rate is linear in it, or nearly so. The size of a step is relative.
 _QUOTA_POLICY = Policy(tolerance=1e-12, max_iterations=8)
 
-MOST_TURNS = _ROOT_POLICY.max_iterations + 1 + len(DyingAt) + 1
+MOST_TURNS = int(_ROOT_POLICY.max_iterations) + 1 + len(DyingAt) + 1
 """Of the loops in the test, each with the turn that ends it."""
-MOST_TURNS_OF_QUOTAS = 2 * (_QUOTA_POLICY.max_iterations + 1)
+MOST_TURNS_OF_QUOTAS = 2 * (int(_QUOTA_POLICY.max_iterations) + 1)
 
 
 class _Approach(NamedTuple):
