@@ -9,8 +9,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import stoichjax as sj
+from stoichjax.bifurcation.axes import SPAN
 from stoichjax.bifurcation.plane import placement
-from toys import Takens, population
+from toys import Takens, Tube, population
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")]
 
@@ -31,6 +32,18 @@ def curves(plane, kind):
     """Each as rows of two parameters, with the first one rising."""
     lines = (np.column_stack(list(curve.points.values())) for curve in plane.curves if curve.kind == kind)
     return [line if line[0, 0] < line[-1, 0] else line[::-1] for line in lines]
+
+
+@pytest.fixture
+def only_cuts(monkeypatch):
+    """Seek cycles on the given cuts alone, each as the held axis and a share of it. The others only add to the cost."""
+
+    def keep(*cuts):
+        lines = [placement.CutLine(held, share * SPAN) for held, share in cuts]
+        monkeypatch.setattr(placement, "FIRST_CUTS_WITH_CYCLES", ())
+        monkeypatch.setattr(placement, "further_cuts_with_cycles", lambda _: lines)
+
+    return keep
 
 
 class Lorenz84(sj.Model):
@@ -131,7 +144,8 @@ class Rings(sj.Model):
         return growth * x - y, growth * y + x
 
 
-def test_folds_of_cycles_run_from_a_bautin_point_through_a_cusp():
+def test_folds_of_cycles_run_from_a_bautin_point_through_a_cusp(only_cuts):
+    only_cuts()
     plane = sj.bifurcations(Rings(), {"a": (-0.02, 0.05), "b": (-0.4, 0.1)})
     assert [point.kind for point in plane.points if point.kind != "meeting"] == ["bautin", "cusp_of_cycles"]
     assert_allclose(places(plane, "cusp_of_cycles"), [(1 / 27, -1 / 3)], atol=1e-5)
@@ -152,7 +166,8 @@ class Invaded(sj.Model):
         return growth * x - turn * y, growth * y + turn * x, (self.c - x - z) * z
 
 
-def test_the_invasion_of_a_cycle_runs_from_the_hopf_curve_to_the_snic():
+def test_the_invasion_of_a_cycle_runs_from_the_hopf_curve_to_the_snic(only_cuts):
+    only_cuts()
     plane = sj.bifurcations(Invaded(), {"a": (-0.2, 1.2), "c": (-0.2, 1.2)})
     (line,) = curves(plane, "transcritical_of_cycles")
     assert_allclose(line[[0, -1]], [(0, 0), (1, 1)], atol=1e-7)
@@ -177,39 +192,78 @@ class TwoModes(sj.Model):
         return one * x - y, one * y + x, other * u - 1.3 * v, other * v + 1.3 * u
 
 
-def test_two_torus_curves_leave_a_double_hopf_point():
+def test_two_torus_curves_leave_a_double_hopf_point(only_cuts):
+    only_cuts()
     plane = sj.bifurcations(TwoModes(), {"a": (-0.2, 0.1), "b": (-0.2, 0.1)})
     steep, flat = sorted(curves(plane, "torus"), key=lambda line: line[-1, 0])
     assert_allclose([steep[[0, -1]], flat[[0, -1]]], [[(0, 0), (0.05, 0.1)], [(0, 0), (0.1, 0.05)]], atol=1e-6)
 
 
+def test_a_torus_curve_ends_where_its_multipliers_turn_real(only_cuts):
+    """Their exponents are a - 0.19 +- sqrt(0.01 - spin^2), in a frame that turns half as fast as the cycle."""
+    only_cuts((1, 0.9))
+    plane = sj.bifurcations(Tube(split=0.1, c=0.3), {"a": (0.18, 0.2), "spin": (0.05, 0.15)})
+    lines = np.vstack(curves(plane, "torus"))
+    assert_allclose(lines[:, 0], 0.19, atol=1e-6)
+    assert (lines[:, 1].min(), lines[:, 1].max()) == pytest.approx((0.1, 0.15), abs=2e-5)
+
+
+def gap_of_loop(force, x, side):
+    """Of x'' = force(x, x'): between the first turns of the saddle's two manifolds on one side, by SciPy."""
+    by_x, by_y = force(x + 1e-30j, 0).imag / 1e-30, force(x, 1e-30j).imag / 1e-30
+
+    def turns(_, z):
+        return z[1]
+
+    turns.terminal = True
+
+    def turning_point(direction):
+        start = [x + side * 1e-8, side * 1e-8 * (by_y + direction * np.sqrt(by_y**2 + 4 * by_x)) / 2]
+        span = (0, direction * 1e4)
+        run = solve_ivp(lambda _, z: (z[1], force(*z)), span, start, "DOP853", events=turns, rtol=1e-10, atol=1e-14)
+        return run.y[0, -1]
+
+    return turning_point(1) - turning_point(-1)
+
+
 def loop_of_takens(b):
-    """The value of a at which the two manifolds of the saddle meet on the axis y = 0, by SciPy."""
+    def gap(a):
+        return gap_of_loop(lambda x, y: a + b * x + x**2 - x * y, (np.sqrt(b**2 - 4 * a) - b) / 2, -1)
 
-    def crossing(a, direction):
-        saddle = (-b + np.sqrt(b**2 - 4 * a)) / 2
-        rate = (-saddle + direction * np.sqrt(saddle**2 + 4 * (b + 2 * saddle))) / 2
-
-        def rates(_, z):
-            return z[1], a + b * z[0] + z[0] ** 2 - z[0] * z[1]
-
-        def arrives(_, z):
-            return z[1]
-
-        arrives.terminal = True
-        start = [saddle - 1e-8, -1e-8 * rate]
-        return solve_ivp(rates, (0, direction * 1e4), start, "DOP853", events=arrives, rtol=1e-10, atol=1e-14).y[0, -1]
-
-    return brentq(lambda a: crossing(a, 1) - crossing(a, -1), -0.4 * b**2, -0.1 * b**2, xtol=1e-10)
+    return brentq(gap, -0.4 * b**2, -0.1 * b**2, xtol=1e-10)
 
 
-def test_a_homoclinic_curve_ends_at_its_bogdanov_takens_point(monkeypatch):
+def test_a_homoclinic_curve_ends_at_its_bogdanov_takens_point(only_cuts):
     """It is found even if all the usual cuts with cycles miss it."""
-    monkeypatch.setattr(placement, "FIRST_CUTS_WITH_CYCLES", ())
-    monkeypatch.setattr(placement, "further_cuts_with_cycles", lambda _: [])
+    only_cuts()
     plane = sj.bifurcations(Takens(), {"a": (-0.1, 0.1), "b": (-0.5, 0.2)})
     (line,) = curves(plane, "homoclinic")
     assert_allclose(line[-1], (0, 0), atol=1e-7)
     assert np.abs(line[-2]).max() < 0.01 * 0.7
     for a, b in line[:-1:15]:
         assert a == pytest.approx(loop_of_takens(b), abs=1e-5)
+
+
+def in_well(x, y, a, b):
+    return x - x**2 + y * (a + b * x + 0.5 * x**3)
+
+
+class Well(sj.Model):
+    """A particle in a well beside a saddle at the origin, whose eigenvalues sum to a."""
+
+    states = signed("x", "y")
+    a: float = free(0.0)
+    b: float = free(-0.5)
+
+    def rates(self, state):
+        x, y = state
+        return y, in_well(x, y, self.a, self.b)
+
+
+def test_a_fold_of_cycles_ends_on_the_loop_of_a_neutral_saddle(only_cuts):
+    only_cuts((0, 0.1))
+    plane = sj.bifurcations(Well(), {"a": (-0.15, 0.3), "b": (-0.9, -0.3)})
+    (point,) = (point for point in plane.points if point.curves == ("fold_of_cycles", "homoclinic"))
+    b = brentq(lambda b: gap_of_loop(lambda x, y: in_well(x, y, 0, b), 0, 1), -0.6, -0.5, xtol=1e-10)
+    assert tuple(point.values.values()) == pytest.approx((0, b), abs=1e-5)
+    assert any(tuple(point.values.values()) in map(tuple, line[[0, -1]]) for line in curves(plane, "fold_of_cycles"))
