@@ -260,10 +260,11 @@ class Well(sj.Model):
         return y, in_well(x, y, self.a, self.b)
 
 
-def test_a_fold_of_cycles_ends_on_the_loop_of_a_neutral_saddle(only_cuts):
+def test_a_fold_of_cycles_does_not_run_past_the_loop_of_a_neutral_saddle(only_cuts):
     only_cuts((0, 0.1))
     plane = sj.bifurcations(Well(), {"a": (-0.15, 0.3), "b": (-0.9, -0.3)})
-    (point,) = (point for point in plane.points if point.curves == ("fold_of_cycles", "homoclinic"))
+    (point,) = (point for point in plane.points if "homoclinic" in point.curves)
     b = brentq(lambda b: gap_of_loop(lambda x, y: in_well(x, y, 0, b), 0, 1), -0.6, -0.5, xtol=1e-10)
     assert tuple(point.values.values()) == pytest.approx((0, b), abs=1e-5)
-    assert any(tuple(point.values.values()) in map(tuple, line[[0, -1]]) for line in curves(plane, "fold_of_cycles"))
+    (fold,) = curves(plane, "fold_of_cycles")
+    assert fold[:, 0].max() < 1e-5

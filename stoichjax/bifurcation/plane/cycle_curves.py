@@ -54,6 +54,9 @@ _DIFFERENCE = 2e-4
 _REUSE_GRADIENT = 0.01
 # From farther away than this, one Newton step does not land near the surface.
 _FARTHEST_FROM_SURFACE = 1.0
+# Nearer to its saddle than this share of its range, a cycle's multipliers are noise, and their curve would run on along
+# the homoclinic one. A saddle that lacks a population is resolved in logarithms, however near.
+_ON_SADDLE = 1e-4
 # The wall of a torus curve: the squared sine of the angle of its multipliers.
 _RESONANCE = Label(Cause.MULTIPLIER)
 
@@ -241,6 +244,14 @@ class MultiplierCurve(CycleCurve):
         view.tests = {label: value for label, value in view.tests.items() if label.cause != Cause.MULTIPLIER}
         view.tests |= labelled(Cause.MULTIPLIER, others)
         return view
+
+    def finished(self, node: Node[PeriodicOrbit]) -> Cause | None:
+        orbit = node.solution.orbit
+        if self.base.lengthening(node.x, node.tangent) > 0:
+            saddles = saddles_of(self.family, self.face, node.position, orbit)
+            if any(saddle.face == self.face and saddle.gap < _ON_SADDLE for saddle in saddles):
+                return Cause.ENDLESS
+        return super().finished(node)
 
 
 class FoldOfCyclesCurve(MultiplierCurve):

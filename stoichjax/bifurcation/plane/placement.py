@@ -50,7 +50,7 @@ _ACROSS_FOLD_OFF_CYCLE = ((0.01, 0.1), (0.9, 0.99), (0.3, 0.7))
 # enough to meet a short curve.
 _BESIDE_JUNCTION = np.array([0.02, 0.6])
 # Cuts for a homoclinic curve that is still missing lie at these distances from its Bogdanov-Takens point, in turn.
-_BESIDE_TAKENS = (0.1, 0.02)
+_BESIDE_TAKENS = (1.0, 0.1, 0.02)
 
 
 class _WantedCut(NamedTuple):
