@@ -183,7 +183,7 @@ def _advance(
             chain, report = _tested_move(density, density.likelihood, move, chain)
         else:
             chain, report = move(chain)
-        x, _ = density.coordinates.position(chain.w)
+        x, _ = density.coordinates.position(jnp.asarray(chain.w))
         return chain, jax.tree.map(lambda rows, row: rows.at[i].set(row), draws, ChainDraws(chain.w, x, report))
 
     return jax.lax.fori_loop(0, count, draw, (chain, _empty_draws(len(chain.w))))
@@ -197,7 +197,7 @@ def _tested_move(
 ) -> tuple[ChainState, Transitions]:
     """Propose a point by moves under the surrogate, and accept it by Metropolis's rule."""
     proposed, reports = jax.lax.scan(lambda chain, _: move(chain), chain, length=_TRANSITIONS_PER_PROPOSAL)
-    x, _ = density.coordinates.position(proposed.w)
+    x, _ = density.coordinates.position(jnp.asarray(proposed.w))
     excess = jax.lax.cond(density.power == 1, likelihood.excess, lambda _: jnp.zeros(()), x)
     key, of_test = jax.random.split(proposed.key)
     accepted = jnp.log(jax.random.uniform(of_test)) < excess - chain.excess

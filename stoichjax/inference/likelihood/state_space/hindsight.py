@@ -66,8 +66,9 @@ class FilterHindsight:
         grid = FineGrid.of(self._study, np.inf, self._stepper)
         x = self._study.coordinates.guess
         path = grid.path(x[None], self._settings._replace(until=0.0))
-        unguided = messages(jax.tree.map(np.zeros_like, path), np.ones(grid.length, bool))
-        run_particles(grid.plan, 0, x, _guide(grid, x, unguided), 0)
+        blank = jax.tree.map(np.zeros_like, path)._replace(predicted=path.predicted, jumped=path.jumped)
+        with np.errstate(all="ignore"):
+            run_particles(grid.plan, 0, x, _guide(grid, x, messages(blank, np.ones(grid.length, bool))), 0)
 
     def _solved(
         self, step: float, xs: Float[np.ndarray, "draw unknown"], *, stiff: bool = False

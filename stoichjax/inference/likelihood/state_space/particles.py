@@ -99,7 +99,9 @@ class Guide(NamedTuple):
 
 @jax.jit
 @kept
-def _loadings(plan: FilterPlan, x: Position, zs: Float[AnyArray, "stop state"]) -> Float[Array, "stop state noise"]:
+def _loadings(
+    plan: FilterPlan, x: Float[Array, " unknown"], zs: Float[Array, "stop state"]
+) -> Float[Array, "stop state noise"]:
     numbers = numbers_at(plan, x, sensitivities=False)
 
     def at(stop: FilterStops, z: Array) -> Array:
@@ -111,7 +113,7 @@ def _loadings(plan: FilterPlan, x: Position, zs: Float[AnyArray, "stop state"]) 
 
 @functools.partial(jax.jit, compiler_options=serial_loop_options())
 @kept
-def run_particles(plan: FilterPlan, count: int, x: Position, guide: Guide, seed: int) -> ParticleRun:
+def run_particles(plan: FilterPlan, count: int, x: Float[Array, " unknown"], guide: Guide, seed: int) -> ParticleRun:
     """One estimate from the first `count` stops."""
     numbers = numbers_at(plan, x, sensitivities=False)
     key = jax.random.key(seed)
@@ -183,6 +185,6 @@ def _resampled(cloud: _Cloud, key: Array) -> _Cloud:
     return _Cloud(cloud.z[chosen], jnp.full(PARTICLES, -np.log(PARTICLES)), cloud.promise[chosen])
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _times(matrix: AnyArray, vector: Array) -> Array:
     """Unlike a product of matrices, this fuses with what is around it."""
     return dot(matrix.T, vector)
