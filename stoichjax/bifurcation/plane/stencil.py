@@ -78,4 +78,4 @@ def _analyses(
         parts = [local.u, local.rate, local.invasion, local.jacobian.ravel(), local.margins, local.clearance]
         return jnp.asarray(local.u), jnp.concatenate(parts)
 
-    return jax.lax.scan(analyse, u, _DIFFERENCE * np.eye(1 + size + MOST_AXES)[:, 1:])[1]
+    return jax.lax.scan(analyse, u, _DIFFERENCE * jnp.eye(1 + size + MOST_AXES)[:, 1:])[1]
