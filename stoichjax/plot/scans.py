@@ -11,7 +11,7 @@ from stoichjax.analysis.scan.dataset import POINT, followed
 from stoichjax.core.errors import StoichjaxError
 from stoichjax.plot.kinds import LOOKS
 from stoichjax.plot.maps import axis_label, cell_edges, is_logarithmic
-from stoichjax.plot.style import GivenAxes, literal, panels
+from stoichjax.plot.style import GivenAxes, key_beside, literal, panels
 from stoichjax.sweeps.grid import SET_DIMENSION
 
 _MOST_COLUMNS = 3
@@ -85,9 +85,7 @@ def _markers(dataset: xr.Dataset, name: str, axes: GivenAxes) -> Axes:
     ax.autoscale_view(scalex=False)
     if kinds or doubtful.any():
         title = "open: no attractor changes" if kinds else None
-        ax.legend(
-            loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, frameon=False, title=title, alignment="left"
-        )
+        key_beside(ax, ax.get_legend_handles_labels()[0], widen=axes is None, title=title)
     return ax
 
 
