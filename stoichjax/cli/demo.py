@@ -32,6 +32,7 @@ def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where resu
     import numpy as np
 
     import stoichjax as sj
+    from stoichjax.core.placement import Threads
 
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -47,17 +48,23 @@ def command(out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where resu
     fit = sj.fit(sj.Study.from_toml(example_folder() / "aquatron.toml"))
     of_fit.deliver(fit)
 
-    print("\n2. Map the fitted model's attractors over growth (b) and total phosphorus (N_T)\n", flush=True)
+    print(
+        "\n2. Map the fitted model's attractors over growth (b) and total phosphorus (N_T), and test it\n", flush=True
+    )
     grid = {"b": np.linspace(0.02, 2, 96), "N_T": np.linspace(0.002, 0.08, 96)}
-    atlas = sj.sweep(next(iter(fit.models.values())), grid, out=out / "map.nc")
+    # Both jobs spend most of their time compiling, which leaves a core free for the other.
+    with Threads(1) as pool:
+        mapping = pool.submit(sj.sweep, next(iter(fit.models.values())), grid, progress=False)
+        # The printed results and the page give each warning in its place. The next experiment is for a parameter, since
+        # one for a tipping point takes much longer to compile.
+        with warnings.catch_warnings(action="ignore", category=StoichjaxWarning):
+            report = sj.report(fit, {"b": (0, 2)}, title=_TITLE, target="beta", quick=True)
+    atlas = mapping.result()
+    sj.save(atlas, out / "map.nc")
     save_figure(lambda: _map_with_jars(atlas, fit), out / "map.png")
     print(f"{atlas['attractor'].size} cells, drawn in {out / 'map.png'}")
 
-    print("\n3. Test the model, and find the tipping points along b, a risk and the next experiment\n", flush=True)
-    # The printed results and the page give each warning in its place. The next experiment is for a parameter, since one
-    # for a tipping point takes much longer to compile.
-    with warnings.catch_warnings(action="ignore", category=StoichjaxWarning):
-        report = sj.report(fit, {"b": (0, 2)}, title=_TITLE, target="beta", quick=True)
+    print("\n3. Give the tipping points along b, a risk and the next experiment\n")
     flags = ["--target", "beta", "--quick", "--title", _TITLE, "--out", str(page)]
     with_command(report, ["report", str(out / "aquatron.toml"), "b=0:2", *flags]).save(page)
     if report.thresholds is not None:
