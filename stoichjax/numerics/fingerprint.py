@@ -71,9 +71,10 @@ class _Describer(pickle.Pickler):
             return _function(thing)
         if isinstance(thing, type):
             return _class(thing)
-        if type(thing).__module__.startswith(_PACKAGE) and (remembered := _cached_properties(type(thing))):
+        cls: type = type(thing)
+        if cls.__module__.startswith(_PACKAGE) and (remembered := _cached_properties(cls)):
             # These follow from the rest, and are there or not by what has been asked before.
-            return "object", type(thing), {name: one for name, one in vars(thing).items() if name not in remembered}
+            return "object", cls, {name: one for name, one in vars(thing).items() if name not in remembered}
         return None
 
 

@@ -29,7 +29,7 @@ T = TypeVar("T")
 class _Program(NamedTuple):
     """From a flat list of arrays to another."""
 
-    exported: bytes
+    exported: bytearray
     outputs: PyTreeDef
 
 

@@ -54,7 +54,7 @@ def equations(model: Model) -> list[Markup]:
     meant: dict[Number, str] = {term: switch.name for term, switch in system.switches.items()}
     meant |= {formula: name for name, formula in system.derived.items() if name.isidentifier()}
 
-    definitions = []
+    definitions: list[Markup] = []
     defined = set()
     for term in terms:
         length = len(written(term, names))

@@ -143,7 +143,7 @@ def _integrate(problem: InitialValueProblem, times: AnyArray, method: Method) ->
     if is_traced((problem, times, method)):
         return _integrate_traced(problem, times, method)
     with on_cpu():
-        return _integrate_once(problem, times, method)
+        return _integrate_once(problem, jnp.asarray(times), method)
 
 
 def _failure(run: Run, report: Report) -> str:

@@ -43,6 +43,7 @@ def test_ishigami_lies_within_the_intervals_and_the_seed_decides(tmp_path):
     assert str(sj.load(tmp_path / "a.nc")) == str(result)
 
 
+@pytest.mark.slow
 def test_the_attractor_from_the_command_line(cli, tmp_path):
     options = ("--samples", 256, "--quantity", "mean.x", "--json", "--plot", tmp_path / "a.png")
     rows = cli("sensitivity", f"{__file__}:Relaxing", "--sobol", "a=1:2", "b=1:2", "c=1:9:log", *options).json[

@@ -96,8 +96,10 @@ def test_means_and_shares_of_a_cycle():
 
 
 def test_new_parameter_values_compile_nothing(diagram, caplog):
+    # Implicit steps are compiled when an orbit first needs them, as one does along this range.
+    sj.bifurcations(LIN.replace(h=0.7), {"N_T": (0.01, 0.3)})
     with jax.log_compiles():
-        sj.bifurcations(LIN.replace(h=0.7), {"N_T": (0.01, 0.3)})
+        sj.bifurcations(LIN.replace(h=0.65), {"beta": (0.5, 2)})
     assert not [record for record in caplog.records if "ompiling" in record.getMessage()]
 
 

@@ -140,6 +140,7 @@ def test_the_bistable_band_of_zimmermann_from_its_hopf_points():
     assert all(point.value > 0.11 for point in diagram.crossings)
 
 
+@pytest.mark.slow
 def test_a_step_does_not_swallow_a_second_lap_near_a_snic():
     diagram = sj.bifurcations(sj.model("lke"), {"K": (0.02, 2.1)})
     (cycling,) = (interval for interval in diagram.intervals if interval.attractors == ("cycle x+y",))

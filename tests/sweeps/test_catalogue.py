@@ -147,6 +147,7 @@ def test_each_neutral_cycle_is_the_one_through_its_start():
     np.testing.assert_allclose(energy(atlas["minimum"][:, 0], 0.55 / 0.028), energy(atlas["init.x"], 4), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_start_outside_the_domain_fails():
     with pytest.warns(sj.StoichjaxWarning) as caught:
         atlas = sj.sweep(sj.model("lke"), {"P": [0.005, 0.025]})

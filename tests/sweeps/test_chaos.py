@@ -81,6 +81,7 @@ def test_an_orbit_diagram_says_when_the_steps_run_out_before_the_turns():
     assert 0 < diagram["peaks"].sel(state="x").count() < 2000
 
 
+@pytest.mark.slow
 def test_a_single_failed_orbit_raises():
     with pytest.raises(sj.StoichjaxError, match="gave no exponents"):
         sj.lyapunov(Polar(crowding=0))

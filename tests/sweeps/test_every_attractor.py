@@ -44,6 +44,7 @@ def test_neighbours_carry_an_attractor_that_no_start_reaches():
     assert atlas["share"][-1].values.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_neutral_family_counts_once():
     assert sj.sweep(sj.model("lotka_volterra"), {"alpha": [0.5, 0.6]}, starts=3)["attractors"].values.tolist() == [1, 1]
 

@@ -103,6 +103,7 @@ def test_an_attractor_that_leaves_the_region_is_marked():
         assert len(sj.plot.regimes(atlas).collections) == 2
 
 
+@pytest.mark.slow
 def test_an_undeclared_state_below_zero_is_marked():
     class Drained(sj.Model):
         states = (sj.State("S", 1.0),)
@@ -121,6 +122,7 @@ def test_an_undeclared_state_below_zero_is_marked():
     assert warning_codes(caught) == {"negative_state"}
 
 
+@pytest.mark.slow
 def test_further_starts_that_reach_nothing_are_reported():
     class Runaway(sj.Model):
         states = (sj.State("x", 0.5, population=True),)

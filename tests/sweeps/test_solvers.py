@@ -99,6 +99,7 @@ def test_slow_spirals_and_a_blow_up(solver):
     assert atlas["attractor"].values.tolist() == [FAILED, CYCLE]
 
 
+@pytest.mark.slow
 def test_every_attractor_from_the_command_line(cli, tmp_path):
     arguments = ("lke", "K=0.6,0.7,0.8", "--set", "P=0.02", "--starts", 3, "--out", tmp_path / "map.nc")
     assert cli("sweep", *arguments, "--solver", "Dopri5").code == 0

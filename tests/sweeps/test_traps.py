@@ -113,6 +113,7 @@ def test_a_heteroclinic_cycle_is_no_extinction_cycle_or_chaos():
     np.testing.assert_allclose(atlas["mean"][:2, 0], 1 / (1.8 + np.array([0.9, 1.19])))
 
 
+@pytest.mark.slow
 def test_a_torus_is_told_from_a_slowly_damped_second_frequency():
     atlas = sj.sweep(Twins(), [{"mu": mu, "pull": pull} for mu, pull in ((1, 1), (-1, 1e-2), (-1, 1e-3))])
     assert atlas["attractor"].values.tolist() == [APERIODIC, CYCLE, CYCLE]

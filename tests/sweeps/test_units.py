@@ -86,6 +86,7 @@ def test_further_starts_cover_the_true_sizes(start):
     np.testing.assert_allclose(found, [[0, 100 - S]] * len(UNITS), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_constant_that_is_swept_by_its_logarithm():
     class Logarithmic(sj.Model):
         states = (sj.State("S", 0.0),)

@@ -23,7 +23,7 @@ def zero_lines(
     zero is left out.
     """
     pieces = [
-        (number, np.round(line, 9))
+        (number, np.round(np.asarray(line, dtype=float), 9))
         for number, field in enumerate(np.moveaxis(values, -1, 0))
         for line in contourpy.contour_generator(z=np.ma.masked_invalid(field), corner_mask=False).lines(0.0)
     ]

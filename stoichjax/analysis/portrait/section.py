@@ -150,7 +150,7 @@ def _balance(
         return rates.at[np.array(layout.fixed_by_totals, dtype=int)].set(surplus)
 
     def correct(current: NewtonState[None]) -> Correction[None]:
-        x = current.x
+        x = jnp.asarray(current.x)
         step = -solve_pivoted(jax.jacfwd(residual)(x), residual(x))
         size = jnp.max(jnp.abs(step) / jnp.maximum(jnp.abs(x), jnp.where(signed, 1.0, _NEGLIGIBLE)))
         steps = jnp.where(signed, step, jnp.maximum(step, -_MOST_LOSS * x)) * _SHARES_OF_STEP[:, None]
@@ -158,4 +158,5 @@ def _balance(
         return Correction(steps[jnp.argmax(inside)], size, None)
 
     root = newton(correct, jnp.full(len(own), factor), _POLICY, None)
-    return whole(root.x), root.converged & _is_real(model, whole(root.x))
+    balanced = whole(jnp.asarray(root.x))
+    return balanced, _is_real(model, balanced) & root.converged

@@ -91,12 +91,12 @@ class ChunkStore:
         # Another version traces and describes even the same model differently, so nothing else can be compared.
         if other := [name for name in _VERSIONS if stored.get(name) != settings[name]]:
             raise StoichjaxError(
-                f"{self.folder} holds an unfinished sweep by another version of stoichjax ({', '.join(other)}). "
+                f"{self.folder} holds unfinished work by another version of stoichjax ({', '.join(other)}). "
                 "Finish it with that version, choose another output name, or delete that folder."
             )
         if changed := [name for name, value in settings.items() if stored.get(name) != value]:
             raise StoichjaxError(
-                f"{self.folder} holds an unfinished sweep with other settings ({', '.join(changed)}). {remedy}"
+                f"{self.folder} holds unfinished work with other settings ({', '.join(changed)}). {remedy}"
             )
         return chunk
 
