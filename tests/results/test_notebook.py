@@ -7,7 +7,7 @@ import pytest
 import stoichjax as sj
 from support import SAMPLES
 
-DATASETS = ("sweep", "lyapunov", "orbit_diagram")
+DATASETS = ("sweep", "scan", "lyapunov", "orbit_diagram")
 
 
 def words(page):

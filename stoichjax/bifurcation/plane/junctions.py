@@ -32,6 +32,7 @@ def junctions(
     """One record for each place. Of several marks there, a specific one and one of equilibria go first."""
     found = [true_ends.get(mark.node, mark) for mark in marks(paths)]
     named = [mark for mark in found if mark.kind and clear_of_edges(mark.node.position)]
+    named = [mark for mark in named if not _is_false_snic_end(mark, found)]
     named.sort(key=lambda mark: (mark.kind == JunctionKind.MEETING, is_cycle(mark.node), _stops_short(mark)))
     taken: list[Mark] = []
     for mark in named:
@@ -40,6 +41,15 @@ def junctions(
     loose = [mark.node for mark in named if _stops_short(mark)]
     records = [_record(mark, [piece for piece in pieces if _reaches(piece, mark, loose)]) for mark in taken]
     return sorted(records, key=lambda junction: tuple(junction.values.values()))
+
+
+def _is_false_snic_end(mark: Mark, others: Sequence[Mark]) -> bool:
+    """Beside the place where a fold loses a population, orbits return too slowly to show that it lies on a cycle."""
+    losses = (other.node for other in others if other.label.cause == Cause.EXTINCT)
+    return mark.kind == JunctionKind.SNIC_END and any(
+        node.face == mark.node.face and curve_of(node).kind == Kind.FOLD and distance(node, mark.node) < SAME_PLACE
+        for node in losses
+    )
 
 
 def _stops_short(mark: Mark) -> bool:
