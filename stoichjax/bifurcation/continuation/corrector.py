@@ -38,9 +38,13 @@ class _LastSolve(NamedTuple):
 
 
 def correct(
-    problem: Problem[Solution], guess: Unknowns, direction: Unknowns, policy: Policy = ALONG_CURVE
+    problem: Problem[Solution], guess: Unknowns, direction: Unknowns, policy: Policy = ALONG_CURVE, close: bool = False
 ) -> Node[Solution] | None:
-    """The solution in the plane through `guess` that is normal to `direction`, its tangent pointing that way."""
+    """The solution in the plane through `guess` that is normal to `direction`, its tangent pointing that way.
+
+    A `close` guess gets no rough iterations. They would move it away, and the node's tests are read where the last
+    iteration began.
+    """
     weights = problem.weights(guess)
     bordered = np.empty((len(guess), len(guess)))
     bordered[-1] = weights**2 * direction
@@ -48,7 +52,7 @@ def correct(
     right_sides[-1, 1] = 1.0
 
     def newton_step(now: NewtonState[_LastSolve | None]) -> Correction[_LastSolve | None]:
-        rough = problem.linearise_roughly(np.asarray(now.x), float(now.size))
+        rough = None if close else problem.linearise_roughly(np.asarray(now.x), float(now.size))
         linear = rough or problem.linearise(np.asarray(now.x))
         bordered[:-1] = linear.jacobian
         right_sides[:-1, 0] = -linear.residual

@@ -59,9 +59,8 @@ def _locate(
 
     def value(share: float) -> float:
         if share not in nodes:
-            node = correct(
-                problem, near.x + control.guess_within(share, length, chord, near.tangent, far.tangent), chord
-            )
+            guess = near.x + control.guess_within(share, length, chord, near.tangent, far.tangent)
+            node = correct(problem, guess, chord, close=True)
             if node is None:
                 raise EvaluationFailure
             nodes[share] = node
