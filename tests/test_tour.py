@@ -1,11 +1,15 @@
 """A short tour that uses every library for what we need of it. `.ci/run` repeats it at their lowest versions."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import stoichjax as sj
 from stoichjax.cli.main import COMMANDS
+from stoichjax.core.evaluation import stacked
+from stoichjax.core.setup import PROGRAM_FOLDER
+from stoichjax.numerics.kept import kept
 from support import ROOT, SAMPLES
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::stoichjax.StoichjaxWarning")]
@@ -81,3 +85,15 @@ def test_a_saved_result_is_drawn(kind, tmp_path):
     axes = sj.load(SAMPLES / "v1" / f"{kind}.nc").plot()
     np.ravel(axes)[0].figure.savefig(tmp_path / "figure.svg")
     assert "<path" in (tmp_path / "figure.svg").read_text()
+
+
+def test_a_page_and_a_phase_plane(cli, tmp_path):
+    sj.load(SAMPLES / "v2" / "report.nc").save(tmp_path / "report.html")
+    assert "<img" in (tmp_path / "report.html").read_text()
+    assert cli("portrait", "rosenzweig_macarthur", "--plot", tmp_path / "plane.png").code == 0
+
+
+def test_a_traced_program_is_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv(PROGRAM_FOLDER, str(tmp_path))
+    assert jax.jit(kept(stacked))([1.0, 3.0]).tolist() == [1, 3]
+    assert len(list(tmp_path.iterdir())) == 1
