@@ -11,12 +11,14 @@ import io
 import pickle
 import sys
 import types
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -123,7 +125,7 @@ def _of_own_model(cls: type[Model]) -> str:
     return _digest((cls.name, model.states, model.declared, model._anatomy(), period, source_of(cls).text, equations))
 
 
-def _lowered_equations(model: Model) -> str:
+def _lowered_equations(model: Model) -> tuple[str, list[np.ndarray]]:
     """All that a model computes, with its constants in full, and with its derivatives, which may have own rules."""
 
     def everything(model: Model, state: tuple[Array, ...], t: Array) -> PyTree:
@@ -133,7 +135,22 @@ def _lowered_equations(model: Model) -> str:
         return evaluate(now, state), jump_gaps(now, state), quantities, None if isinstance(period, str) else period
 
     point = (model, tuple(np.ones(len(model.states))), np.float64(1))
-    return jax.jit(lambda point, change: jax.jvp(everything, point, change)).lower(point, point).as_text()
+    traced = jax.jit(lambda point, change: jax.jvp(everything, point, change)).trace(point, point)
+    # Newer versions of JAX pass a large constant as an argument, so that the text does not show it.
+    return traced.lower().as_text(), [np.array(constant) for constant in _constants(traced.jaxpr)]
+
+
+def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[object]:
+    """Those of a traced program, and of all the programs inside it."""
+    yield from getattr(program, "consts", ())
+    jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+    for equation in jaxpr.eqns:
+        for setting in equation.params.values():
+            for inner in setting if isinstance(setting, tuple | list) else (setting,):
+                if isinstance(inner, ClosedJaxpr | Jaxpr):
+                    yield from _constants(inner)
 
 
 @functools.cache
